@@ -1,0 +1,56 @@
+"""Total-variation denoising with a learned weight, a certified solution and exact gradients."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tv_param.data import PatchDataset
+    from tv_param.errors import ConvergenceWarning
+    from tv_param.models import (
+        AdaptiveAlphaPredictor,
+        AlphaPredictor,
+        ConstantAlphaPredictor,
+        QuadraticAlphaPredictor,
+        TVDenoise,
+        TVDenoiseLayer,
+        estimate_sigma,
+        load_predictor,
+        save_predictor,
+    )
+    from tv_param.rof import ROFResult, solve_rof, tv_denoise
+    from tv_param.training import HPGCGTrainer
+
+__all__ = [
+    "AdaptiveAlphaPredictor",
+    "AlphaPredictor",
+    "ConstantAlphaPredictor",
+    "ConvergenceWarning",
+    "HPGCGTrainer",
+    "PatchDataset",
+    "QuadraticAlphaPredictor",
+    "ROFResult",
+    "TVDenoise",
+    "TVDenoiseLayer",
+    "estimate_sigma",
+    "load_predictor",
+    "save_predictor",
+    "solve_rof",
+    "tv_denoise",
+]
+
+# Names load on first use, so that `tv-param --help` answers without importing torch.
+_SEARCH_ORDER = ("errors", "rof", "models", "data", "training", "evaluation")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _SEARCH_ORDER:
+            module = import_module(f"tv_param.{home}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module 'tv_param' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

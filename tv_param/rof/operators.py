@@ -1,0 +1,42 @@
+"""The discrete gradient, its negative adjoint and the total variation, in plain torch.
+
+Images are ``(B, C, *space)``. Vector fields are ``(B, C, len(space), *space)``, where component
+``k`` runs along spatial axis ``k``.
+"""
+
+import torch
+from torch import Tensor
+
+
+def gradient(image: Tensor) -> Tensor:
+    """Forward differences, zero at the far border: ``(B, C, *space) -> (B, C, d, *space)``."""
+    space = image.shape[2:]
+    field = image.new_zeros(*image.shape[:2], len(space), *space)
+    for axis, size in enumerate(space):
+        field[:, :, axis].narrow(2 + axis, 0, size - 1).copy_(image.diff(dim=2 + axis))
+    return field
+
+
+def divergence(field: Tensor) -> Tensor:
+    """``div = −∇*``: ``(B, C, d, *space) -> (B, C, *space)``."""
+    image = torch.zeros_like(field[:, :, 0], memory_format=torch.contiguous_format)
+    for axis, size in enumerate(field.shape[3:]):
+        flow = field[:, :, axis].narrow(2 + axis, 0, size - 1)
+        image.narrow(2 + axis, 0, size - 1).add_(flow)
+        image.narrow(2 + axis, 1, size - 1).sub_(flow)
+    return image
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Each pixel's inner product over channels and axes: two fields ``-> (B, 1, *space)``."""
+    return (first * second).sum((1, 2)).unsqueeze(1)
+
+
+def magnitude(field: Tensor) -> Tensor:
+    """Each pixel's Euclidean norm over channels and axes: a field ``-> (B, 1, *space)``."""
+    return inner(field, field).sqrt()
+
+
+def total_variation(image: Tensor) -> Tensor:
+    """``Σ_j |∇u|_j`` with coupled channels: ``(B, C, *space) -> (B,)``."""
+    return magnitude(gradient(image)).flatten(1).sum(1)
