@@ -1,0 +1,44 @@
+"""The ``tv-param`` command.
+
+Each subcommand is a module with ``add_arguments(parser)`` and ``run(args)``, and the first line
+of its docstring is its summary. They import torch and NumPy only inside functions, so that help
+is immediate.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from tv_param.cli.messages import explain, report
+
+_COMMANDS: tuple[str, ...] = ()
+_INTERRUPTED = 130
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command and all its subcommands."""
+    parser = argparse.ArgumentParser(
+        prog="tv-param", description="Total-variation denoising with a learned weight."
+    )
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for name in _COMMANDS:
+        module = import_module(f"tv_param.cli.{name}")
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Bad input gives one line, not a traceback."""
+    args = build_parser().parse_args(sys.argv[1:] if argv is None else argv)
+    try:
+        return args.run(args)
+    except (ValueError, OSError, MemoryError) as error:
+        report(f"error: {explain(error)}")
+        return 1
+    except KeyboardInterrupt:
+        report("interrupted")
+        return _INTERRUPTED

@@ -1,0 +1,100 @@
+"""Flags that several subcommands share."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tv_param.limits import DEFAULT_LIMITS, Limits
+
+if TYPE_CHECKING:
+    import torch
+
+    from tv_param.models import AlphaPredictor
+
+
+def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("limits, checked before a file is decoded")
+    for unit, kind, meaning in (
+        ("megapixels", float, "largest page or volume"),
+        ("pages", int, "longest file"),
+        ("gigabytes", float, "largest decoded file or unpacked archive"),
+    ):
+        group.add_argument(
+            f"--max-{unit}",
+            type=kind,
+            default=getattr(DEFAULT_LIMITS, unit),
+            metavar="N",
+            help=f"{meaning}, in {unit} (default: %(default)s)",
+        )
+
+
+def limits_from(args: argparse.Namespace) -> Limits:
+    return Limits(args.max_megapixels, args.max_pages, args.max_gigabytes)
+
+
+def add_bits_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bits",
+        type=int,
+        choices=range(9, 17),
+        metavar="N",
+        help="bits in use in 16-bit files: with 12, the value 4095 is white (default: 16)",
+    )
+
+
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add --reduce, --invert and --bits, the keywords of ``load_images``."""
+    parser.add_argument(
+        "--reduce",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="divide the sides of each image by this factor, down to multiples of 16 pixels; "
+        "the paper uses 2.3 (default: 1, which keeps the size)",
+    )
+    parser.add_argument(
+        "--invert",
+        action="store_true",
+        help="swap black and white, as the paper does (default: off)",
+    )
+    add_bits_argument(parser)
+
+
+def add_device_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device", help="cpu, cuda or cuda:N (default: cuda if there is a GPU, else cpu)"
+    )
+
+
+def device_from(args: argparse.Namespace) -> "torch.device":
+    import torch
+
+    name = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"unknown device {name!r}; use cpu, cuda or cuda:N")
+    if device.type == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError("CUDA was asked for, but it is not available; use --device cpu")
+        if (device.index or 0) >= (count := torch.cuda.device_count()):
+            raise ValueError(f"{name} was asked for, but there are only {count} CUDA devices")
+    return device
+
+
+def load_model(name_or_file: str) -> "AlphaPredictor":
+    """Load a shipped model by name, a model file, or the model in a folder that training wrote."""
+    from tv_param.models import PRETRAINED, load_predictor, load_pretrained
+
+    if name_or_file in PRETRAINED:
+        return load_pretrained(name_or_file)
+    path = Path(name_or_file)
+    if path.is_dir():
+        path /= "model.safetensors"
+    if not path.exists():
+        raise FileNotFoundError(
+            f"the model {path} is neither a file nor one of {', '.join(PRETRAINED)}"
+        )
+    return load_predictor(path)

@@ -1,0 +1,8 @@
+"""Image files, sets of grey images, noisy patches and the bundled cartoons."""
+
+from tv_param.data.images import ImageSet, load_images
+from tv_param.data.patches import PatchDataset
+from tv_param.data.sources import Source, cartoons
+from tv_param.limits import Limits
+
+__all__ = ["ImageSet", "Limits", "PatchDataset", "Source", "cartoons", "load_images"]

@@ -1,0 +1,163 @@
+"""Sets of grey images, for training and evaluation."""
+
+import math
+import operator
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tv_param.data.colour import to_grey
+from tv_param.data.pool import PixelPool
+from tv_param.data.reader import NotAnImageError, read_picture
+from tv_param.data.sources import Entry, Source, open_source
+from tv_param.limits import DEFAULT_LIMITS, Limits
+from tv_param.text import printable
+
+SourceLike = Source | str | os.PathLike[str]
+
+_SIDE_MULTIPLE = 16
+
+
+class Skipped(NamedTuple):
+    """An image that could not be used, and why."""
+
+    name: str
+    cause: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImageSet:
+    """A sequence of grey (1, H, W) float32 images, made by :func:`load_images`.
+
+    Attributes:
+        names: The path of each image within its source, as printable text.
+        skipped: The name and cause of each image of the source that could not be read.
+    """
+
+    names: list[str]
+    skipped: list[Skipped]
+    _pool: PixelPool
+    _slots: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return torch.from_numpy(self._pool.image(self._slots[operator.index(index)]))[None]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"ImageSet({len(self)} images, {len(self.skipped)} skipped)"
+
+    @property
+    def shapes(self) -> np.ndarray:
+        """The (N, 2) heights and widths."""
+        return self._pool.shapes[self._slots]
+
+    def subset(self, indices: Iterable[int]) -> "ImageSet":
+        """Return the images at ``indices``, sharing their pixels with this set."""
+        chosen = [operator.index(index) for index in indices]
+        return replace(self, names=[self.names[i] for i in chosen], _slots=self._slots[chosen])
+
+    def split(self, fraction: float, seed: int = 0) -> tuple["ImageSet", "ImageSet"]:
+        """Return (training, validation), holding out ``fraction`` of the images, at least one."""
+        if not 0 < fraction < 1:
+            raise ValueError(f"the fraction to hold out must be between 0 and 1, not {fraction}")
+        if len(self) < 2:
+            raise ValueError(f"holding images out needs at least 2 of them, not {len(self)}")
+        held_out = min(max(round(fraction * len(self)), 1), len(self) - 1)
+        order = np.random.default_rng(seed).permutation(len(self))
+        return self.subset(sorted(order[held_out:])), self.subset(sorted(order[:held_out]))
+
+    def _cut(self, images: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._pool.patches(self._slots[images], rows, columns)
+
+
+def load_images(
+    source: SourceLike,
+    *,
+    split: str | None = None,
+    reduce: float = 1.0,
+    invert: bool = False,
+    bits: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> ImageSet:
+    """Read every image of a folder, a zip archive or :func:`cartoons` as grey.
+
+    Integer files are scaled to [0, 1], transparent images are laid over white, and each page of
+    a file is an image. Unreadable images are listed in ``skipped``.
+
+    Args:
+        source: The folder, with its subfolders, or the archive.
+        split: "train" or "test" picks that part of the paper's archive or its unpacked folder.
+            Any other source is read whole.
+        reduce: Divide each side by this, rounding down to a multiple of 16. 1 keeps the size.
+        invert: Replace each value x by 1 − x.
+        bits: The bits in use in 16-bit files, such as 12, so that their white is 1.
+        limits: The largest files and archive to accept.
+
+    Example:
+        >>> from tv_param.data import cartoons
+        >>> training, validation = load_images(cartoons("test")).split(0.1)
+        >>> len(training), len(validation), training[0].dtype
+        (253, 28, torch.float32)
+    """
+    if not 1 <= reduce < math.inf:
+        raise ValueError(f"reduce must be at least 1, not {reduce}")
+    if bits is not None and not 1 <= bits <= 16:
+        raise ValueError(f"bits must be between 1 and 16, not {bits}")
+    if not isinstance(source, Source):
+        source = Source(Path(source))
+    names: list[str] = []
+    skipped: list[Skipped] = []
+
+    def decode(entries: list[Entry]) -> Iterator[np.ndarray]:
+        for entry in entries:
+            name = printable(entry.name)
+            try:
+                with entry.open() as stream:
+                    pages = read_picture(stream, entry.name, limits, bits).pages
+                images = [_reduced(to_grey(page), reduce) for page in pages]
+            except NotAnImageError:
+                continue
+            except (ValueError, OSError) as error:
+                skipped.append(Skipped(name, printable(getattr(error, "strerror", "") or error)))
+                continue
+            for number, image in enumerate(images, 1):
+                names.append(name if len(images) == 1 else f"{name}[{number}]")
+                yield _inverted(image) if invert else image
+
+    with open_source(source, limits, split) as entries:
+        pool = PixelPool(decode(entries))
+    if not names:
+        causes = "".join(f"; {name}: {cause}" for name, cause in skipped[:3])
+        count = f" ({len(skipped)} skipped{causes})" if skipped else ""
+        raise ValueError(f"no usable image in {source}{count}")
+    return ImageSet(names, skipped, pool, np.arange(len(names)))
+
+
+def _inverted(image: np.ndarray) -> np.ndarray:
+    # Subtracting on the scale of 8 bits keeps such images exact, and so compact.
+    return (255 - image * 255) / 255
+
+
+def _reduced(image: np.ndarray, factor: float) -> np.ndarray:
+    if factor == 1:
+        return image
+    # Imported here because torchvision takes a second to load.
+    from torchvision.transforms.v2 import InterpolationMode
+    from torchvision.transforms.v2.functional import resize
+
+    size = [int(side / factor / _SIDE_MULTIPLE + 1e-9) * _SIDE_MULTIPLE for side in image.shape]
+    if 0 in size:
+        raise ValueError(f"a side is under {_SIDE_MULTIPLE} pixels once reduced {factor:g} times")
+    small = resize(torch.from_numpy(image)[None], size, InterpolationMode.BICUBIC, antialias=True)
+    return small[0].numpy().clip(image.min(), image.max())  # bicubic overshoots at edges

@@ -1,0 +1,100 @@
+"""One decoded image, in the same form whatever file it came from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+_STRIP_VALUES = 1 << 20
+
+
+@dataclass
+class Page:
+    """An image the right way up, with black as its lowest value and no palette.
+
+    Attributes:
+        pixels: (H, W, C) colour values in their stored type; one-bit data is uint8.
+        opacity: (H, W) values of the same type that are not multiplied into the colours, or None.
+        bits: The bits that the file gives an integer sample, if fewer than its type has.
+        significant_bits: The bits that the colours use, if the user says they are fewer still.
+        colours: What the channels mean; "channels" is any number of unrelated measurements.
+        profile: The ICC colour profile.
+        dpi: Pixels an inch across and down.
+        exif: Camera data, without the orientation.
+        hints: Details of the file that only a writer of the same format can use.
+    """
+
+    pixels: np.ndarray
+    opacity: np.ndarray | None = None
+    bits: int | None = None
+    significant_bits: int | None = None
+    colours: Literal["grey", "rgb", "cmyk", "channels"] = "grey"
+    profile: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    exif: bytes | None = None
+    hints: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_samples(cls, samples: np.ndarray, **details: Any) -> "Page":
+        """Read (H, W) or (H, W, 1 to 4) samples as grey or RGB, with opacity last if even."""
+        samples = np.atleast_3d(samples)
+        if samples.dtype == bool:
+            samples, details["bits"] = (samples.view(np.uint8) > 0).view(np.uint8), 1
+        count = samples.shape[2]
+        opacity = samples[..., -1] if count in (2, 4) else None
+        if count < 3:
+            return cls(samples[..., :1], opacity, **details)
+        return cls(samples[..., :3], opacity, colours="rgb", **details)
+
+    @property
+    def white(self) -> int:
+        """The top of the file's range. Floats and 64-bit integers are taken at face value."""
+        dtype = self.pixels.dtype
+        if self.bits:
+            return 2**self.bits - 1
+        return 1 if dtype.kind == "f" or dtype.itemsize == 8 else int(np.iinfo(dtype).max)
+
+    @property
+    def unit(self) -> int:
+        """The stored colour value that is 1 in computations."""
+        return 2**self.significant_bits - 1 if self.significant_bits else self.white
+
+    def samples(self) -> np.ndarray:
+        """Return colours and opacity as one contiguous array, (H, W) if there is one channel."""
+        joined = self.pixels if self.opacity is None else np.dstack([self.pixels, self.opacity])
+        return np.ascontiguousarray(joined[..., 0] if joined.shape[2] == 1 else joined)
+
+    def strips(self) -> Iterator[slice]:
+        """Yield ranges of rows, so that arithmetic on a large page needs little memory."""
+        height, width, channels = self.pixels.shape
+        rows = max(1, _STRIP_VALUES // (width * channels))
+        return (slice(top, top + rows) for top in range(0, height, rows))
+
+    def upright(self, orientation: object) -> "Page":
+        """Undo an EXIF or TIFF orientation, without copying."""
+        if orientation not in range(2, 9):
+            return self
+        transposed = orientation in (5, 6, 7, 8)
+        down = -1 if orientation in (3, 4, 7, 8) else 1
+        across = -1 if orientation in (2, 3, 6, 7) else 1
+
+        def turn(array: np.ndarray) -> np.ndarray:
+            return (array.swapaxes(0, 1) if transposed else array)[::down, ::across]
+
+        return replace(
+            self,
+            pixels=turn(self.pixels),
+            opacity=None if self.opacity is None else turn(self.opacity),
+            dpi=self.dpi[::-1] if transposed and self.dpi else self.dpi,
+        )
+
+
+def quantise(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -> np.ndarray:
+    """Convert stored-scale floats to ``dtype``: integers are rounded and clipped, floats are not."""
+    if dtype.kind == "f":
+        return values.astype(dtype)
+    highest = 2**bits - 1 if bits else np.iinfo(dtype).max
+    # The largest 64-bit integers round up as floats, and would then wrap.
+    ceiling = highest if highest < 2**53 else np.nextafter(float(highest), 0)
+    return np.rint(values, dtype=np.float64).clip(np.iinfo(dtype).min, ceiling).astype(dtype)

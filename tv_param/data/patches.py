@@ -1,0 +1,197 @@
+"""Pairs of noisy and clean patches, cut on demand."""
+
+import math
+import operator
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from tv_param.data import noise
+from tv_param.data.images import ImageSet, Skipped, SourceLike, load_images
+
+Indices = Sequence[int] | np.ndarray | Tensor
+
+_CHUNK_VALUES = 1 << 16  # the temporaries of a chunk stay in the processor's cache
+
+
+class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
+    """Square grey patches with noise: item i is (clean + σ_i n_i, clean), each (1, p, p) float32.
+
+    n_i is standard normal and depends only on ``seed`` and i, so shuffling, workers and the
+    number of processes do not change it. The sum is not clipped.
+
+    Args:
+        folder: A folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``.
+        patch_size: The side p, in pixels.
+        sigma: The noise's standard deviation, or a (low, high) range drawn from for each patch.
+        seed: Chooses the noise, and the patches that ``max_patches`` keeps.
+        stride: Pixels between neighbouring patches; p by default, so that none overlap.
+        flips: Add each patch mirrored across, down and both, for four times as many.
+        max_patches: Keep a random subset of at most this many.
+        noisy: Noisy versions of the images, under the same names. No noise is added then.
+
+    Attributes:
+        images: The images that the patches come from.
+        skipped: The name and cause of each image that gives no patch.
+
+    Example:
+        >>> from tv_param.data import cartoons
+        >>> dataset = PatchDataset(cartoons("test"), patch_size=16, sigma=0.05)
+        >>> noisy, clean = dataset[0]
+        >>> len(dataset), tuple(noisy.shape)
+        (26238, (1, 16, 16))
+    """
+
+    def __init__(
+        self,
+        folder: SourceLike | ImageSet,
+        patch_size: int = 16,
+        sigma: float | tuple[float, float] = 0.05,
+        seed: int = 0,
+        *,
+        stride: int | None = None,
+        flips: bool = False,
+        max_patches: int | None = None,
+        noisy: SourceLike | ImageSet | None = None,
+    ) -> None:
+        self.patch_size = _whole("patch_size", patch_size)
+        self.stride = self.patch_size if stride is None else _whole("stride", stride)
+        self.seed = _whole("seed", seed, least=0)
+        self.sigma = sigma
+        self._sigma_range = _sigma_range(sigma)
+        if max_patches is not None:
+            _whole("max_patches", max_patches)
+
+        self.images = _loaded(folder)
+        self.skipped = list(self.images.skipped)
+        self._noisy = None
+        if noisy is not None:
+            self.images, self._noisy, unreadable = _pair(self.images, _loaded(noisy))
+            self.skipped += unreadable
+
+        grids = np.maximum((self.images.shapes - self.patch_size) // self.stride + 1, 0)
+        counts = grids.prod(axis=1)
+        too_small = f"smaller than a patch of {patch_size}×{patch_size} pixels"
+        self.skipped += [Skipped(self.images.names[i], too_small) for i in np.where(counts == 0)[0]]
+        if not counts.any():
+            raise ValueError(f"no patches: every image is unreadable or {too_small}")
+        self._across = grids[:, 1]
+        self._firsts = np.concatenate([[0], counts.cumsum()])
+        self._length = int(counts.sum()) * (4 if flips else 1)
+        self._kept = None
+        if max_patches is not None and max_patches < self._length:
+            generator = np.random.default_rng(self.seed)
+            self._kept = np.sort(generator.choice(self._length, max_patches, replace=False))
+            self._length = max_patches
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        noisy, clean = self.batch([operator.index(index)])
+        return noisy[0], clean[0]
+
+    def __getitems__(self, indices: Indices) -> list[tuple[Tensor, Tensor]]:
+        noisy, clean = self.batch(indices)
+        return list(zip(noisy.unbind(), clean.unbind(), strict=True))
+
+    def batch(self, indices: Indices) -> tuple[Tensor, Tensor]:
+        """Return the (noisy, clean) patches at ``indices``, each stacked as (N, 1, p, p)."""
+        chosen = self._checked(indices)
+        size = self.patch_size
+        noisy = np.empty((len(chosen), size, size), np.float32)
+        clean = np.empty_like(noisy)
+        step = max(1, _CHUNK_VALUES // size**2)
+        for start in range(0, len(chosen), step):
+            part = slice(start, start + step)
+            places = self._locate(chosen[part])
+            clean[part] = self.images._cut(*places)
+            if self._noisy is None:
+                draws = noise.gaussian(self.seed, chosen[part], size**2)
+                draws *= self._sigmas(chosen[part])[:, None]
+                np.add(clean[part], draws.reshape(-1, size, size), out=noisy[part])
+            else:
+                noisy[part] = self._noisy._cut(*places)
+        return torch.from_numpy(noisy[:, None]), torch.from_numpy(clean[:, None])
+
+    def _checked(self, indices: Indices) -> np.ndarray:
+        chosen = np.asarray(indices.cpu().numpy() if isinstance(indices, Tensor) else indices)
+        if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
+            raise TypeError("indices must be a flat sequence of integers")
+        chosen = chosen.astype(np.int64)
+        if (outside := chosen[(chosen < -len(self)) | (chosen >= len(self))]).size:
+            raise IndexError(f"index {outside[0]} is out of range for {len(self)} patches")
+        return chosen % len(self)
+
+    def _sigmas(self, indices: np.ndarray) -> np.ndarray:
+        low, high = self._sigma_range
+        share = noise.uniform(self.seed, indices) if high > low else np.zeros(len(indices))
+        return (low + (high - low) * share).astype(np.float32)
+
+    def _locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each patch's image, and its (N, p) rows and columns there."""
+        flip, place = np.divmod(
+            indices if self._kept is None else self._kept[indices], self._firsts[-1]
+        )
+        images = np.searchsorted(self._firsts, place, side="right") - 1
+        down, across = np.divmod(place - self._firsts[images], self._across[images])
+        forward = np.arange(self.patch_size)
+        offsets = np.stack([forward, forward[::-1]])
+        rows = down[:, None] * self.stride + offsets[flip // 2]
+        columns = across[:, None] * self.stride + offsets[flip % 2]
+        return images, rows, columns
+
+
+def _loaded(source: SourceLike | ImageSet) -> ImageSet:
+    return source if isinstance(source, ImageSet) else load_images(source)
+
+
+def _whole(name: str, value: int, least: int = 1) -> int:
+    if not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def _sigma_range(sigma: float | tuple[float, float]) -> tuple[float, float]:
+    bounds = np.atleast_1d(np.asarray(sigma, dtype=float))
+    if bounds.shape not in ((1,), (2,)) or not 0 <= bounds[0] <= bounds[-1] < math.inf:
+        raise ValueError(
+            f"sigma must be finite and not negative, or a (low, high) range of such, not {sigma}"
+        )
+    return float(bounds[0]), float(bounds[-1])
+
+
+def _stem(name: str) -> str:
+    """Drop the ending of a name, but not the page number after it."""
+    return re.sub(r"\.\w+(?=(\[\d+\])?$)", "", name)
+
+
+def _pair(clean: ImageSet, noisy: ImageSet) -> tuple[ImageSet, ImageSet, list[Skipped]]:
+    """Line up two sets by name, or by name without its ending where that leaves no doubt."""
+    stems = Counter(map(_stem, noisy.names))
+    by_stem = {_stem(name): i for i, name in enumerate(noisy.names) if stems[_stem(name)] == 1}
+    by_name = {name: i for i, name in enumerate(noisy.names)}
+    causes = {_stem(name): cause for name, cause in noisy.skipped}
+    clean_shapes, noisy_shapes = clean.shapes.tolist(), noisy.shapes.tolist()
+    partners, unreadable = {}, []
+    for index, name in enumerate(clean.names):
+        partner = by_name.get(name, by_stem.get(_stem(name)))
+        if partner is None:
+            if (cause := causes.get(re.sub(r"\[\d+\]$", "", _stem(name)))) is None:
+                raise ValueError(f"{name} has no noisy image of the same name")
+            unreadable.append(Skipped(name, f"its noisy image is unreadable: {cause}"))
+        elif clean_shapes[index] != noisy_shapes[partner]:
+            raise ValueError(
+                f"the shapes of {name} differ: {tuple(clean_shapes[index])} clean "
+                f"and {tuple(noisy_shapes[partner])} noisy"
+            )
+        else:
+            partners[index] = partner
+    return clean.subset(partners), noisy.subset(partners.values()), unreadable
