@@ -1,0 +1,6 @@
+"""The Rudin–Osher–Fatemi problem: its operators, its certified solver and the derivative."""
+
+from tv_param.rof.forward import ROFResult
+from tv_param.rof.functional import relax, solve_rof, tv_denoise
+
+__all__ = ["ROFResult", "relax", "solve_rof", "tv_denoise"]

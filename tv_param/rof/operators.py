@@ -40,3 +40,8 @@ def magnitude(field: Tensor) -> Tensor:
 def total_variation(image: Tensor) -> Tensor:
     """``Σ_j |∇u|_j`` with coupled channels: ``(B, C, *space) -> (B,)``."""
     return magnitude(gradient(image)).flatten(1).sum(1)
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """View ``(B,)`` values so that they broadcast over the batch ``like``."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))

@@ -1,0 +1,96 @@
+"""Check the solver's arguments and bring them to one form. Nothing here reads a tensor's values."""
+
+import math
+import warnings
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+
+_CHANNEL_COUNTS = (3, 4)
+
+
+def as_batch(images: Tensor, name: str = "noisy") -> Tensor:
+    """View ``(H, W)``, ``(C, H, W)`` or a batch as ``(B, C, *space)``, in float32 or float64."""
+    if not isinstance(images, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, not {type(images).__name__}; "
+            "convert an array with torch.from_numpy"
+        )
+    if not images.is_floating_point():
+        raise TypeError(
+            f"{name} must be real floating point, not {images.dtype}; convert it with .float(), "
+            "and divide by its full scale (255 for 8 bits) if alpha is meant for 0 to 1"
+        )
+    if not 2 <= images.ndim <= 5:
+        raise ValueError(
+            f"{name} must be (H, W), (C, H, W), (B, C, H, W) or (B, C, D, H, W), "
+            f"not {tuple(images.shape)}"
+        )
+    batch = images[(None,) * max(0, 4 - images.ndim)]
+    if 0 in batch.shape[1:]:
+        raise ValueError(f"{name} has no pixels: its shape is {tuple(images.shape)}")
+    if not torch.compiler.is_compiling() and _looks_channels_last(images):
+        warnings.warn(
+            f"{name} of shape {tuple(images.shape)} is read as {batch.shape[1]} channels of width "
+            f"{batch.shape[-1]}; if its channels come last, pass {name}.movedim(-1, "
+            f"{0 if images.ndim == 3 else 1})",
+            stacklevel=3,
+        )
+    return batch if batch.dtype == torch.float64 else batch.float()
+
+
+def _looks_channels_last(images: Tensor) -> bool:
+    if images.ndim == 2:
+        return False
+    channels, last = images.shape[0 if images.ndim == 3 else 1], images.shape[-1]
+    return (
+        channels > max(_CHANNEL_COUNTS)
+        and last in (1, *_CHANNEL_COUNTS)
+        and (images.shape[-2] > max(_CHANNEL_COUNTS))
+    )
+
+
+def as_weights(alpha: float | Tensor, batch: Tensor) -> Tensor:
+    """Expand α to ``(B, 1, 1, ...)`` or, if it is a map, to ``(B, 1, *space)``."""
+    if isinstance(alpha, Tensor):
+        if alpha.is_complex() or alpha.dtype == torch.bool:
+            raise TypeError(f"alpha must be real, not {alpha.dtype}")
+        weights = alpha.to(batch.device, batch.dtype)
+    elif isinstance(alpha, float | int | Real) and not isinstance(alpha, bool):
+        largest = torch.finfo(batch.dtype).max
+        # Beyond the dtype's range a finite α flattens the image just as well.
+        value = largest if largest < alpha < math.inf else alpha
+        weights = batch.new_ones(()) * value
+    else:
+        raise TypeError(f"alpha must be a number or a torch.Tensor, not {type(alpha).__name__}")
+
+    shape, full = tuple(weights.shape), (batch.shape[0], 1, *batch.shape[2:])
+    if weights.ndim == 1:
+        weights = weights[(slice(None),) + (None,) * (batch.ndim - 1)]
+    weights = weights[(None,) * max(0, batch.ndim - weights.ndim)]
+    if weights.ndim > batch.ndim or any(
+        size != 1 and size != wanted for size, wanted in zip(weights.shape, full, strict=True)
+    ):
+        raise ValueError(
+            f"alpha of shape {shape} fits neither one value a sample, ({full[0]},), "
+            f"nor a map that broadcasts to {full}"
+        )
+    if all(size == 1 for size in weights.shape[1:]):
+        return weights.expand(full[0], *weights.shape[1:])
+    return weights.expand(full)
+
+
+def as_dual(dual: Tensor, batch: Tensor) -> Tensor:
+    wanted = (*batch.shape[:2], batch.ndim - 2, *batch.shape[2:])
+    if not isinstance(dual, Tensor) or dual.shape != wanted:
+        found = tuple(dual.shape) if isinstance(dual, Tensor) else type(dual).__name__
+        raise ValueError(f"dual must be a tensor of shape {wanted}, as in a result, not {found}")
+    return dual.detach().to(batch.device, batch.dtype)
+
+
+def check_stopping(tol: float, max_iter: int) -> None:
+    if not 0 < tol < math.inf:
+        raise ValueError(f"tol must be positive and finite, not {tol}")
+    if not isinstance(max_iter, int | Integral) or max_iter < 1:
+        raise ValueError(f"max_iter must be a positive integer, not {max_iter!r}")

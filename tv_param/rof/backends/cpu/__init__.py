@@ -1,0 +1,5 @@
+"""The fused Numba back end for CPU tensors."""
+
+from tv_param.rof.backends.cpu.driver import solve, summarise
+
+__all__ = ["solve", "summarise"]

@@ -1,0 +1,176 @@
+"""The arithmetic of the iteration, on one pack of pixels at a time.
+
+Vectors are ``(x, y, z)`` tuples of packs. In 2-D, z is a constant zero that compiles away.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from tv_param.rof.backends.cpu.state import Array, State, channel_count, dimensions, locate
+from tv_param.rof.backends.simd import (
+    LANES,
+    fma,
+    given,
+    inline,
+    kernel,
+    load,
+    masked,
+    minimum,
+    next_lanes,
+    over_sqrt,
+    previous_lanes,
+    splat,
+    sqrt,
+    store,
+    total,
+    widen,
+)
+from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY
+
+Vector = tuple[Any, Any, Any]
+
+
+@inline
+def load_vector(state: State, plane: Array, at: int) -> Vector:
+    z = load(plane, at + 3 * LANES) if dimensions(state) == 3 else splat(plane, 0)
+    return load(plane, at + LANES), load(plane, at + 2 * LANES), z
+
+
+@inline
+def store_vector(state: State, plane: Array, at: int, vector: Vector) -> None:
+    store(plane, at + LANES, vector[0])
+    store(plane, at + 2 * LANES, vector[1])
+    if dimensions(state) == 3:
+        store(plane, at + 3 * LANES, vector[2])
+
+
+@inline
+def add_inner(state: State, a: Vector, b: Vector, start: Any) -> Any:
+    planar = fma(a[1], b[1], fma(a[0], b[0], start))
+    return fma(a[2], b[2], planar) if dimensions(state) == 3 else planar
+
+
+@inline
+def add_scaled(factor: Any, a: Vector, b: Vector) -> Vector:
+    return fma(factor, a[0], b[0]), fma(factor, a[1], b[1]), fma(factor, a[2], b[2])
+
+
+@inline
+def divergence(state: State, plane: Array, at: int) -> Any:
+    """Vectors are zero on the far borders, so reading across a border adds nothing."""
+    x, y, z = load_vector(state, plane, at)
+    left = previous_lanes(load(plane, at + locate(state, -1, 0) + LANES), x)
+    result = (x - left) + (y - load(plane, at - locate(state, state.strides[0], 0) + 2 * LANES))
+    if dimensions(state) == 3:
+        result += z - load(plane, at - locate(state, state.strides[-1], 0) + 3 * LANES)
+    return result
+
+
+@inline
+def _differences(state: State, pack: int, here: Any, right: Any, below: Any, behind: Any) -> Vector:
+    first = np.uint64(pack * dimensions(state))
+    x = masked(state.borders[first], next_lanes(here, right) - here)
+    y = masked(state.borders[first + np.uint64(1)], below - here)
+    if dimensions(state) == 3:
+        return x, y, masked(state.borders[first + np.uint64(2)], behind - here)
+    return x, y, splat(here, 0)
+
+
+@inline
+def _ascend(state: State, pack: int, at: int) -> Vector:
+    """``y + τ∇u``."""
+    ahead = state.ahead
+    slope = _differences(
+        state,
+        pack,
+        load(ahead, at),
+        load(ahead, at + locate(state, 1, 0)),
+        load(ahead, at + locate(state, state.strides[0], 0)),
+        load(ahead, at + locate(state, state.strides[-1], 0)),
+    )
+    step = splat(ahead, 1 / (4 * dimensions(state)))
+    return add_scaled(step, slope, load_vector(state, ahead, at))
+
+
+@inline
+def update_images(state: State, first: int, last: int) -> None:
+    """``u ← f + div y`` on a range of packs."""
+    for pack in range(first, last):
+        for channel in range(channel_count(state)):
+            at = locate(state, pack, channel)
+            store(state.ahead, at, load(state.current, at) + divergence(state, state.ahead, at))
+
+
+@inline
+def update_duals(state: State, first: int, last: int, momentum: Any) -> None:
+    """``v ← P(y + τ∇u)``, then extrapolate ``y``, on a range of packs."""
+    for pack in range(first, last):
+        product = splat(momentum, 0 if given(state.linear) else TINY)
+        for channel in range(channel_count(state)):
+            at = locate(state, pack, channel)
+            w = _ascend(state, pack, at)
+            other = load_vector(state, state.edges, at) if given(state.linear) else w
+            product = add_inner(state, w, other, product)
+        shrink = load(state.weight, pack * state.weight_stride)
+        if not given(state.linear):
+            shrink = minimum(over_sqrt(shrink, product), splat(shrink, 1))
+        for channel in range(channel_count(state)):
+            at = locate(state, pack, channel)
+            w = _ascend(state, pack, at)
+            if given(state.linear):
+                w = add_scaled(splat(product, 0) - product, load_vector(state, state.edges, at), w)
+            old = load_vector(state, state.current, at)
+            new = shrink * w[0], shrink * w[1], shrink * w[2]
+            move = new[0] - old[0], new[1] - old[1], new[2] - old[2]
+            store_vector(state, state.current, at, new)
+            store_vector(state, state.ahead, at, add_scaled(momentum, move, new))
+
+
+@inline
+def _image(state: State, at: int) -> Any:
+    return load(state.current, at) + divergence(state, state.current, at)
+
+
+@kernel
+def sum_errors(state: State, first: int, last: int) -> tuple[float, float]:
+    """The gap (for a linear problem, u's squared change) and ``‖u‖²`` over a range of packs."""
+    zero = splat(state.current, 0)
+    allowance = splat(zero, 1 + GAP_ALLOWANCE * np.finfo(state.current.dtype).eps)
+    errors = squares = widen(zero)
+    for pack in range(first, last):
+        error = square = norm = zero
+        for channel in range(channel_count(state)):
+            at = locate(state, pack, channel)
+            here = _image(state, at)
+            square = fma(here, here, square)
+            if given(state.linear):
+                change = here - load(state.edges, at)
+                error = fma(change, change, error)
+                store(state.edges, at, here)
+            else:
+                slope = _differences(
+                    state,
+                    pack,
+                    here,
+                    _image(state, at + locate(state, 1, 0)),
+                    _image(state, at + locate(state, state.strides[0], 0)),
+                    _image(state, at + locate(state, state.strides[-1], 0)),
+                )
+                norm = add_inner(state, slope, slope, norm)
+                error = add_inner(state, slope, load_vector(state, state.current, at), error)
+        if not given(state.linear):
+            error = allowance * load(state.weight, pack * state.weight_stride) * sqrt(norm) - error
+        errors += widen(error)
+        squares += widen(square)
+    return total(errors), total(squares)
+
+
+@register_jitable(_nrt=False)
+def to_residual(state: State, error: float, square: float) -> float:
+    """Turn the sums over a whole sample into its residual."""
+    values = state.packs // state.strides[0] * state.width * state.channels
+    if state.linear is not None:
+        return np.sqrt(error / max(square, SMALLEST_SQUARE * values))
+    return np.sqrt(max(error if error < square else square, 0.0) / values)

@@ -1,0 +1,90 @@
+"""The order in which packs are updated, chosen so that they stay in cache.
+
+A *slab* is a row of an image or a slice of a volume. An iteration on one slab needs only its
+neighbours from the iteration before, so several iterations run down the sample together, each a
+slab behind the last. Wide slabs are cut into tiles, skewed in the same way. Every pack sees the
+values that it would see in whole sweeps: the result depends on neither blocking nor threads.
+"""
+
+from typing import NamedTuple
+
+from tv_param.rof.backends.cpu.state import State, dimensions
+from tv_param.rof.backends.cpu.stencils import update_duals, update_images
+from tv_param.rof.backends.simd import kernel, splat
+from tv_param.rof.problem import MOMENTUM_LAG
+
+
+_LEVEL_1_BYTES = 28 << 10
+_LEVEL_2_BYTES = 400 << 10
+_DEPTH = 16
+
+
+class Region(NamedTuple):
+    """Slabs from ``top`` up to ``bottom``. Each end moves by its drift at every iteration.
+
+    Threads first take bands that shrink where they meet, and then the wedges left between them.
+    """
+
+    top: int
+    top_drift: int
+    bottom: int
+    bottom_drift: int
+
+
+class Blocking(NamedTuple):
+    depth: int  # iterations in flight
+    slabs: int  # slabs a step; more than one only where a tile spans the slab
+    tile: int  # packs of a row, or rows of a slice
+
+
+def choose_blocking(state: State) -> Blocking:
+    planes = 2 if state.linear is None else 3
+    pack_bytes = planes * state.current.nbytes // state.packs
+    slab, slabs = state.strides[-1], state.packs // state.strides[-1]
+    if state.packs * pack_bytes <= _LEVEL_1_BYTES:
+        return Blocking(1, slabs + 1, slab)
+    unit = state.strides[0] if len(state.strides) == 2 else 1
+    tile = max(1, _LEVEL_2_BYTES // (_DEPTH * unit * pack_bytes))
+    return Blocking(
+        _DEPTH,
+        max(1, _LEVEL_1_BYTES // (2 * slab * pack_bytes)) if tile * unit >= slab else 1,
+        tile,
+    )
+
+
+@kernel
+def advance(state: State, blocking: Blocking, region: Region, first: int, last: int) -> None:
+    """Run the iterations from ``first`` up to ``last`` on a region."""
+    slab = state.strides[-1]
+    unit = state.strides[0] if dimensions(state) == 3 else 1
+    units = slab // unit
+    tiled = blocking.tile < units
+    for start in range(first, last, blocking.depth):
+        depth = min(blocking.depth, last - start)
+        reach = start - first + depth
+        highest = region.top + min(region.top_drift * reach, region.top_drift * (reach - depth))
+        lowest = region.bottom + max(region.bottom_drift * reach, 0) + depth
+        for left in range(0, units + depth if tiled else 1, blocking.tile):
+            for front in range(highest, lowest, blocking.slabs):
+                for lag in range(depth):
+                    count = start + lag
+                    top = region.top + region.top_drift * (count - first)
+                    bottom = region.bottom + region.bottom_drift * (count - first)
+                    upper = max(top, front - lag)
+                    lower = min(bottom, front - lag + blocking.slabs)
+                    begin = max(0, left - lag) * unit
+                    end = min(units, left - lag + blocking.tile) * unit if tiled else slab
+                    if upper < lower:
+                        update_images(state, upper * slab + begin, (lower - 1) * slab + end)
+                    # The dual needs u one slab and one unit further on, so it trails by that.
+                    upper = max(top + min(region.top_drift, 0), front - lag - 1)
+                    lower = min(
+                        bottom + min(region.bottom_drift, 0), front - lag - 1 + blocking.slabs
+                    )
+                    begin = max(0, left - lag - 1) * unit
+                    end = min(units, left - lag - 1 + blocking.tile) * unit if tiled else slab
+                    if upper < lower:
+                        momentum = splat(state.current, count / (count + MOMENTUM_LAG))
+                        update_duals(
+                            state, upper * slab + begin, (lower - 1) * slab + end, momentum
+                        )

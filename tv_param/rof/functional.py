@@ -1,0 +1,110 @@
+"""The solver's public functions."""
+
+import torch
+from torch import Tensor
+
+from tv_param.rof.arguments import as_batch, as_dual, as_weights, check_stopping
+from tv_param.rof.backends import select_backend
+from tv_param.rof.forward import ROFResult
+from tv_param.rof.ops import solve_op
+from tv_param.rof.problem import Problem
+
+DEFAULT_TOL = 1e-3
+DEFAULT_MAX_ITER = 50_000
+
+
+def solve_rof(
+    noisy: Tensor,
+    alpha: float | Tensor,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    coupled: bool = True,
+    dual: Tensor | None = None,
+    *,
+    backend: str = "auto",
+) -> ROFResult:
+    """Solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j`` and certify the result.
+
+    ∇ takes forward differences, zero at the far border, and ``|·|`` is Euclidean. FISTA runs on
+    the dual v, with ``u = ξ + div v``. The duality gap bounds ``‖u − u*‖²``, and each sample stops
+    by itself once the RMS bound is at most ``tol`` times its max − min. A sample that does not
+    get there raises a ``ConvergenceWarning``.
+
+    Args:
+        noisy: ξ, as ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)``.
+        alpha: A number, a ``(B,)`` tensor, or a map that broadcasts to ``(B, 1, ...)``; all ≥ 0.
+        tol: The largest RMS error, as a share of each sample's range.
+        max_iter: The most iterations for a sample.
+        coupled: Whether ``|·|`` spans the channels, so that they share their edges.
+        dual: An earlier result's dual to start from.
+        backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` for the device's fastest.
+
+    Returns:
+        The image, which is differentiable as in ``tv_denoise``, the dual and the certificate.
+
+    Example:
+        Each side of a step moves by α over its width.
+
+        >>> result = solve_rof(torch.tensor([[0.0, 0.0, 1.0, 1.0]]), 0.2, tol=1e-5)
+        >>> result.image.round(decimals=3), result.converged
+        (tensor([[0.1000, 0.1000, 0.9000, 0.9000]]), tensor([True]))
+    """
+    return solve(noisy, as_batch(noisy), alpha, tol, max_iter, coupled, dual, backend, True)
+
+
+def tv_denoise(
+    noisy: Tensor,
+    alpha: float | Tensor,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    coupled: bool = True,
+    *,
+    backend: str = "auto",
+) -> Tensor:
+    """``argmin_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``, differentiable in ``noisy`` and ``alpha``.
+
+    The arguments are those of ``solve_rof``, and the result has the shape and dtype of ``noisy``.
+    Gradients are those of the exact solution, found by implicit differentiation, so memory does
+    not grow with the iterations. Second derivatives raise ``NotImplementedError``.
+
+    Example:
+        >>> alpha = torch.tensor(0.2, requires_grad=True)
+        >>> tv_denoise(torch.tensor([[0.0, 0.0, 1.0, 1.0]]), alpha)[0, 0].backward()
+        >>> round(alpha.grad.item(), 2)
+        0.5
+    """
+    return solve(noisy, as_batch(noisy), alpha, tol, max_iter, coupled, None, backend).image
+
+
+def solve(
+    like: Tensor,
+    batch: Tensor,
+    alpha: float | Tensor,
+    tol: float,
+    max_iter: int,
+    coupled: bool,
+    dual: Tensor | None = None,
+    backend: str = "auto",
+    keep_dual: bool = False,
+) -> ROFResult:
+    """Solve ``batch = as_batch(like)``. The dual is empty unless it is kept or autograd needs it."""
+    check_stopping(tol, max_iter)
+    weights = as_weights(alpha, batch)
+    start = None if dual is None else as_dual(dual, batch)
+    keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
+    image, *rest = solve_op(batch, weights, start, tol, max_iter, coupled, keep_dual, backend)
+    return ROFResult(image.view(like.shape).to(like.dtype), *rest)
+
+
+def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
+    """Run ``steps`` iterations from ``dual``, update it in place and return the image.
+
+    For inner loops: it checks and certifies nothing, and never waits for the device. ``noisy`` is
+    ``(B, C, *space)``, and ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
+    """
+    offset, scale = noisy.new_zeros(noisy.shape[:2]), noisy.new_ones(len(noisy))
+    problem = Problem(noisy.contiguous(), alpha.contiguous(), offset, scale, dual.contiguous())
+    solution = select_backend(noisy.device).solve(problem, [steps], None, True)
+    assert solution.dual is not None
+    dual.copy_(solution.dual)
+    return solution.image
