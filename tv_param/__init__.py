@@ -11,12 +11,12 @@ if TYPE_CHECKING:
         AlphaPredictor,
         ConstantAlphaPredictor,
         QuadraticAlphaPredictor,
-        TVDenoise,
         TVDenoiseLayer,
         estimate_sigma,
         load_predictor,
         save_predictor,
     )
+    from tv_param.models.transform import TVDenoise
     from tv_param.rof import ROFResult, solve_rof, tv_denoise
     from tv_param.training import HPGCGTrainer
 
@@ -39,17 +39,22 @@ __all__ = [
 ]
 
 # Names load on first use, so that `tv-param --help` answers without importing torch.
-_SEARCH_ORDER = ("errors", "rof", "models", "data", "training", "evaluation")
+_HOMES = {
+    "ConvergenceWarning": "errors",
+    "HPGCGTrainer": "training",
+    "PatchDataset": "data",
+    "ROFResult": "rof",
+    "TVDenoise": "models.transform",
+    "solve_rof": "rof",
+    "tv_denoise": "rof",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _SEARCH_ORDER:
-            module = import_module(f"tv_param.{home}")
-            if hasattr(module, name):
-                globals()[name] = getattr(module, name)
-                return globals()[name]
-    raise AttributeError(f"module 'tv_param' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'tv_param' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"tv_param.{_HOMES.get(name, 'models')}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

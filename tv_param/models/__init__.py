@@ -1,0 +1,25 @@
+"""Predictors of α, the layer that applies them, and their files."""
+
+from tv_param.models.adaptive import AdaptiveAlphaPredictor
+from tv_param.models.files import PRETRAINED, load_predictor, load_pretrained, save_predictor
+from tv_param.models.layer import Denoised, TVDenoiseLayer
+from tv_param.models.noise import estimate_sigma
+from tv_param.models.predictors import (
+    AlphaPredictor,
+    ConstantAlphaPredictor,
+    QuadraticAlphaPredictor,
+)
+
+__all__ = [
+    "PRETRAINED",
+    "AdaptiveAlphaPredictor",
+    "AlphaPredictor",
+    "ConstantAlphaPredictor",
+    "Denoised",
+    "QuadraticAlphaPredictor",
+    "TVDenoiseLayer",
+    "estimate_sigma",
+    "load_predictor",
+    "load_pretrained",
+    "save_predictor",
+]

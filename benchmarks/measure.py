@@ -1,0 +1,33 @@
+"""Timing, memory and tables for the benchmarks."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+
+def seconds(run: Callable[[], object], repeats: int = 7) -> float:
+    """The median wall time of ``run``, after one call that warms it up."""
+    run()
+    return statistics.median(timed(run) for _ in range(repeats))
+
+
+def timed(run: Callable[[], object]) -> float:
+    """The wall time of one call."""
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def peak_bytes(who: int = resource.RUSAGE_SELF) -> int:
+    """The most resident memory so far, of this process or of its largest child."""
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is ready."""
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()

@@ -1,0 +1,119 @@
+"""Model files: safetensors, with the kind of model and a format version in the metadata."""
+
+import json
+import os
+from importlib import resources
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from tv_param.atomic import atomic_write
+from tv_param.models.adaptive import AdaptiveAlphaPredictor
+from tv_param.models.predictors import (
+    AlphaPredictor,
+    ConstantAlphaPredictor,
+    FeatureMap,
+    QuadraticAlphaPredictor,
+)
+
+FORMAT_VERSION = 1
+PRETRAINED = ("photo", "cartoon", "quadratic")
+
+_FORMAT = "tv-param-model"
+_KINDS: dict[str, type[AlphaPredictor]] = {
+    "constant": ConstantAlphaPredictor,
+    "quadratic": QuadraticAlphaPredictor,
+    "adaptive": AdaptiveAlphaPredictor,
+    "custom": AlphaPredictor,
+}
+
+
+def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> None:
+    """Write the predictor's tensors and settings to ``path``, whole or not at all.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "model.safetensors"
+        >>> save_predictor(ConstantAlphaPredictor(0.5), path)
+        >>> load_predictor(path).A.item()
+        0.5
+    """
+    if not isinstance(predictor, AlphaPredictor):
+        raise TypeError(f"predictor must be an AlphaPredictor, not {type(predictor).__name__}")
+    tensors = {
+        name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+        for name, tensor in predictor.state_dict().items()
+    }
+    _require_finite(tensors, "the predictor")
+    metadata = {
+        "format": _FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "kind": next(kind for kind, model in _KINDS.items() if isinstance(predictor, model)),
+        "settings": json.dumps(predictor.settings()),
+    }
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load_predictor(
+    path: str | os.PathLike[str], *, feature_map: FeatureMap | None = None
+) -> AlphaPredictor:
+    """Read a file of ``save_predictor``, on the CPU and in the dtype it was saved in.
+
+    No code runs, and no more memory is taken than the file's tensors need. A file cannot hold
+    code, so a model with a feature map of your own needs that ``feature_map`` again; if it is a
+    module, its saved parameters are restored.
+    """
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no model file at {path}")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            _check_format(metadata, path)
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged or is not a model file: {error}") from error
+    if (metadata.get("kind") == "custom") != (feature_map is not None):
+        need = "needs its" if feature_map is None else "takes no"
+        raise ValueError(f"{path} holds a {metadata.get('kind')} model, which {need} feature_map")
+
+    try:
+        settings = json.loads(metadata["settings"])
+        if feature_map is not None:
+            settings["feature_map"] = feature_map
+        # On the meta device, sizes that the file merely claims cost nothing.
+        with torch.device("meta"):
+            predictor = _KINDS[metadata["kind"]](**settings)
+        predictor.load_state_dict(tensors, assign=True)
+    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise ValueError(f"{path} is damaged: its contents make no model ({cause})") from error
+    _require_finite(tensors, str(path))
+    return predictor
+
+
+def load_pretrained(name: str) -> AlphaPredictor:
+    """One of the models inside the package."""
+    if name not in PRETRAINED:
+        raise ValueError(f"there is no pretrained model {name!r}; choose from {PRETRAINED}")
+    with resources.as_file(resources.files(__package__) / f"weights/{name}.safetensors") as path:
+        return load_predictor(path)
+
+
+def _check_format(metadata: dict[str, str], path: str | os.PathLike[str]) -> None:
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != _FORMAT or not version.isdecimal() or int(version) < 1:
+        raise ValueError(f"{path} is not a tv-param model file")
+    if int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release's {FORMAT_VERSION}; "
+            "upgrade tv-param"
+        )
+
+
+def _require_finite(tensors: dict[str, Tensor], owner: str) -> None:
+    for name, tensor in tensors.items():
+        if not tensor.isfinite().all():
+            raise ValueError(f"{owner} has NaN or infinity in {name}")

@@ -1,0 +1,176 @@
+"""TV denoising as a module."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from tv_param.models.files import load_pretrained
+from tv_param.models.noise import as_levels
+from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models.tiles import from_tiles, tile_spans, to_tiles
+from tv_param.rof.arguments import as_batch, as_weights, check_stopping
+from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL, solve
+
+_PAPER_PATCH_SIZE = 16
+
+
+class Denoised(NamedTuple):
+    """What one call of the layer did.
+
+    Attributes:
+        image: The result, in the input's shape and dtype.
+        alpha: The weight, ``(B, 1, *space)`` for a map and otherwise ``(B, 1, 1, ...)``.
+        sigma: ``(B,)``, the noise level given or estimated; None if the model needs none.
+        error: ``(B,)``, a bound on the RMS distance from the exact solution for this α.
+        iterations: ``(B,)``.
+        converged: ``(B,)``, whether the bound met the tolerance.
+    """
+
+    image: Tensor
+    alpha: Tensor
+    sigma: Tensor | None
+    error: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+class TVDenoiseLayer(nn.Module):
+    """``ξ ↦ argmin_u ½‖u − ξ‖² + Σ_j α_j(ξ) |∇u|_j``, differentiable and without state.
+
+    It takes ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)`` and returns the same
+    shape and dtype. Gradients reach the input and the predictor's parameters.
+
+    Args:
+        predictor: Where α comes from. A number; a tensor or parameter as in ``solve_rof``; an
+            ``AlphaPredictor``; or any module that maps the ``(B, C, ...)`` batch to such a tensor.
+            Negative values of a module or a parameter count as zero.
+        tol: The largest RMS error, as a share of each sample's range.
+        max_iter: The most iterations for a sample.
+        coupled: Whether channels share their edges.
+        patchwise: Solve each of the predictor's patches (16×16 if it has none) alone, as the paper
+            does. By default one solve covers the image, which leaves no seams.
+
+    Example:
+        >>> layer = TVDenoiseLayer(0.2, tol=1e-5)
+        >>> layer(torch.tensor([[0.0, 0.0, 1.0, 1.0]])).round(decimals=3)
+        tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
+    """
+
+    predictor: float | Tensor | nn.Module
+
+    def __init__(
+        self,
+        predictor: float | Tensor | nn.Module,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
+        coupled: bool = True,
+        *,
+        patchwise: bool = False,
+    ) -> None:
+        super().__init__()
+        check_stopping(tol, max_iter)
+        if isinstance(predictor, nn.Module | nn.Parameter):
+            self.predictor = predictor
+        elif isinstance(predictor, Tensor):
+            self.register_buffer("predictor", predictor)
+        elif isinstance(predictor, str) or not hasattr(predictor, "__float__"):
+            raise TypeError(
+                f"predictor must be a number, a tensor or a module, not {predictor!r}; "
+                "see TVDenoiseLayer.pretrained and load_predictor"
+            )
+        elif 0 <= predictor < math.inf:
+            self.predictor = float(predictor)
+        else:
+            raise ValueError(f"alpha must be finite and not negative, not {predictor}")
+        self.tol, self.max_iter, self.coupled, self.patchwise = tol, max_iter, coupled, patchwise
+
+    @classmethod
+    def pretrained(
+        cls,
+        name: str = "photo",
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
+        coupled: bool = True,
+        *,
+        patchwise: bool = False,
+    ) -> Self:
+        """A layer with a model from the package: ``"photo"``, ``"cartoon"`` or ``"quadratic"``.
+
+        The model is frozen; call ``requires_grad_()`` on the layer to fine-tune it.
+
+        Example:
+            >>> TVDenoiseLayer.pretrained("photo")(torch.rand(3, 40, 30)).shape
+            torch.Size([3, 40, 30])
+        """
+        predictor = load_pretrained(name).requires_grad_(False)
+        return cls(predictor, tol, max_iter, coupled, patchwise=patchwise)
+
+    def forward(self, images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
+        """Denoise. ``sigma`` is a number, ``(B,)``, or None to estimate it where it is needed."""
+        return self._denoise(images, sigma).image
+
+    @torch.no_grad()
+    def solve(self, images: Tensor, sigma: float | Tensor | None = None) -> Denoised:
+        """Denoise without gradients, and return α, σ and the certificate too."""
+        return self._denoise(images, sigma)
+
+    def extra_repr(self) -> str:
+        fixed = f"alpha={self.predictor}, " if isinstance(self.predictor, float) else ""
+        return f"{fixed}tol={self.tol}, coupled={self.coupled}, patchwise={self.patchwise}"
+
+    def _denoise(self, images: Tensor, sigma: float | Tensor | None) -> Denoised:
+        batch = as_batch(images, "images")
+        alpha, levels = self._weigh(batch, images.dtype, sigma)
+        alpha = as_weights(alpha, batch)
+        if self.patchwise:
+            image, *certificate = self._solve_patches(batch, alpha)
+            image = image.view(images.shape).to(images.dtype)
+        else:
+            image, _, *certificate = solve(
+                images, batch, alpha, self.tol, self.max_iter, self.coupled
+            )
+        return Denoised(image, alpha, levels, *certificate)
+
+    def _weigh(
+        self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None
+    ) -> tuple[float | Tensor, Tensor | None]:
+        predictor = self.predictor
+        wanted = isinstance(predictor, AlphaPredictor) and predictor.uses_sigma
+        if isinstance(predictor, AlphaPredictor):
+            if batch.ndim == 5 and not isinstance(predictor, ConstantAlphaPredictor):
+                raise ValueError(
+                    f"{type(predictor).__name__} works on 2-D images; denoise a volume with a "
+                    "fixed alpha, as in TVDenoiseLayer(0.1)"
+                )
+        levels = as_levels(sigma, batch) if wanted or sigma is not None else None
+        if isinstance(predictor, AlphaPredictor):
+            alpha = predictor.weigh_images(batch, levels)
+            alpha = alpha if self.coupled else alpha / math.sqrt(batch.shape[1])
+            return alpha, levels if wanted else None
+        if isinstance(predictor, nn.Module):
+            return predictor(batch.to(dtype)).clamp_min(0), None
+        return predictor.clamp_min(0) if isinstance(predictor, nn.Parameter) else predictor, None
+
+    def _solve_patches(self, batch: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
+        if batch.ndim == 5:
+            raise ValueError("patchwise=True works on 2-D images, not on volumes")
+        side = getattr(self.predictor, "patch_size", None) or _PAPER_PATCH_SIZE
+        samples, _, height, width = batch.shape
+        alpha = alpha.expand(-1, 1, height, width)
+        image = batch.new_empty(batch.shape)
+        errors, iterations, converged = [], [], []
+        for rows, tall in tile_spans(height, side):
+            for columns, wide in tile_spans(width, side):
+                part = batch[..., rows, columns]
+                tiles = to_tiles(part, tall, wide)
+                weights = to_tiles(alpha[..., rows, columns], tall, wide)
+                result = solve(tiles, tiles, weights, self.tol, self.max_iter, self.coupled)
+                image[..., rows, columns] = from_tiles(result.image, part.shape)
+                each = samples, part.shape[2] // tall * (part.shape[3] // wide)
+                errors.append(result.error.view(each) * math.sqrt(tall * wide / (height * width)))
+                iterations.append(result.iterations.view(each))
+                converged.append(result.converged.view(each))
+        error = torch.linalg.vector_norm(torch.cat(errors, 1), dim=1)
+        return image, error, torch.cat(iterations, 1).amax(1), torch.cat(converged, 1).all(1)

@@ -1,0 +1,150 @@
+"""The model ``α = zᵀAz``, and its two feature maps that give one α a patch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tv_param.models.tiles import predict_by_patch
+
+FeatureMap = Callable[[Tensor, Tensor | None], Tensor]
+
+
+class AlphaPredictor(nn.Module):
+    """Predicts the TV weight as ``α = zᵀAz``, for any features z of the noisy image.
+
+    ``A`` starts at zero. ``HPGCGTrainer`` finds the best positive semidefinite ``A`` for fixed
+    features. Gradient steps may leave that cone, so α is clamped at zero.
+
+    Args:
+        feature_map: ``(noisy, sigma) -> z``, a function or a module. ``noisy`` is ``(B, C, H, W)``,
+            and z is ``(B, F)`` for one α a sample or ``(B, F, H, W)`` for one a pixel.
+        num_features: F.
+        uses_sigma: Whether the features read ``sigma``, the ``(B,)`` noise level. If so, the
+            trainer and the layer supply it.
+
+    Example:
+        >>> def brightness(noisy, sigma):
+        ...     return torch.cat([noisy, 1 - noisy], dim=1)
+        >>> AlphaPredictor(brightness, num_features=2)(torch.rand(5, 1, 8, 8)).shape
+        torch.Size([5, 1, 8, 8])
+    """
+
+    #: The side of the patches that the model takes, or None for images of any size.
+    patch_size: int | None = None
+
+    def __init__(
+        self, feature_map: FeatureMap, num_features: int, *, uses_sigma: bool = False
+    ) -> None:
+        super().__init__()
+        if not callable(feature_map):
+            raise TypeError(f"feature_map must be callable, not {type(feature_map).__name__}")
+        check_count("num_features", num_features)
+        self.feature_map = feature_map
+        self.uses_sigma = uses_sigma
+        self.A = nn.Parameter(torch.zeros(num_features, num_features))
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments that a model file records."""
+        return {"num_features": len(self.A), "uses_sigma": self.uses_sigma}
+
+    def features(self, noisy: Tensor, sigma: Tensor | None = None) -> Tensor:
+        """z for a ``(B, C, H, W)`` batch: ``(B, F)`` or ``(B, F, H, W)``, in the dtype of ``A``."""
+        if not noisy.is_floating_point():
+            raise TypeError(f"noisy must be floating point, not {noisy.dtype}; use .float() / 255")
+        side = self.patch_size
+        if side is not None and noisy.shape[1:] != (1, side, side):
+            raise ValueError(
+                f"this model takes patches of shape (B, 1, {side}, {side}), not "
+                f"{tuple(noisy.shape)}; TVDenoiseLayer applies it to whole images"
+            )
+        z = self.feature_map(noisy.to(self.A.dtype), sigma)
+        per_sample = (noisy.shape[0], self.A.shape[0])
+        if z.shape != per_sample and z.shape != (*per_sample, *noisy.shape[2:]):
+            raise ValueError(
+                f"the feature map gave shape {tuple(z.shape)}, not {per_sample} "
+                f"or {(*per_sample, *noisy.shape[2:])}"
+            )
+        return z.to(self.A.dtype)
+
+    def forward(self, noisy: Tensor, sigma: Tensor | None = None) -> Tensor:
+        """α for a batch: ``(B,)``, or a map ``(B, 1, H, W)``."""
+        # The terms of zᵀAz nearly cancel, which half precision does not survive.
+        with torch.autocast(noisy.device.type, enabled=False):
+            z = self.features(noisy, sigma)
+            if z.ndim == 2:
+                return ((z @ self.A) * z).sum(1).clamp_min(0)
+            mixed = (self.A @ z.flatten(2)).view_as(z)
+            return (mixed * z).sum(1, keepdim=True).clamp_min(0)
+
+    def weigh_images(self, batch: Tensor, sigma: Tensor | None) -> Tensor:
+        """α for whole images with coupled channels, in a shape that broadcasts to ``(B, 1, H, W)``.
+
+        Each channel is judged as a grey image, and ``α² = Σ_c α_c²``. So a grey image that is
+        repeated in C channels is denoised as it would be in one.
+        """
+        samples, channels = batch.shape[:2]
+        grey = batch.flatten(0, 1).unsqueeze(1)
+        levels = None if sigma is None else sigma.repeat_interleave(channels)
+        if self.patch_size is None:
+            alpha = self(grey, levels)
+        else:
+            alpha = predict_by_patch(self, grey, self.patch_size)
+        alpha = alpha.view(samples, channels, *(alpha.shape[2:] or (1,) * (batch.ndim - 2)))
+        return alpha if channels == 1 else torch.linalg.vector_norm(alpha, dim=1, keepdim=True)
+
+
+class ConstantAlphaPredictor(AlphaPredictor):
+    """One α for everything: ``z = 1``, so ``α = A``, which is ``(1, 1)``.
+
+    Example:
+        >>> ConstantAlphaPredictor(0.25)(torch.rand(2, 1, 8, 8)).tolist()
+        [0.25, 0.25]
+    """
+
+    def __init__(self, alpha: float = 0.0) -> None:
+        super().__init__(_one, 1)
+        if not 0 <= alpha < torch.inf:
+            raise ValueError(f"alpha must be finite and not negative, not {alpha}")
+        nn.init.constant_(self.A, alpha)
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+
+class QuadraticAlphaPredictor(AlphaPredictor):
+    """The paper's model: ``α = ξ̄ᵀAξ̄``, where ξ̄ is a patch's pixels in row-major order, then 1.
+
+    It maps ``(B, 1, p, p)`` to ``(B,)``, and ``A`` is ``(p² + 1, p² + 1)``. It holds for the noise
+    level and the range of values that it was trained on.
+
+    Example:
+        >>> predictor = QuadraticAlphaPredictor(patch_size=16)
+        >>> predictor.A.shape, predictor(torch.rand(4, 1, 16, 16)).shape
+        (torch.Size([257, 257]), torch.Size([4]))
+    """
+
+    def __init__(self, patch_size: int = 16) -> None:
+        check_count("patch_size", patch_size)
+        super().__init__(_pixels_and_one, patch_size**2 + 1)
+        self.patch_size = patch_size
+
+    def settings(self) -> dict[str, Any]:
+        return {"patch_size": self.patch_size}
+
+    def extra_repr(self) -> str:
+        return f"patch_size={self.patch_size}"
+
+
+def check_count(name: str, value: int) -> None:
+    if not isinstance(value, int) or isinstance(value, bool) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}")
+
+
+def _one(noisy: Tensor, sigma: Tensor | None) -> Tensor:
+    return noisy.new_ones(noisy.shape[0], 1)
+
+
+def _pixels_and_one(noisy: Tensor, sigma: Tensor | None) -> Tensor:
+    return torch.cat([noisy.flatten(1), _one(noisy, sigma)], dim=1)
