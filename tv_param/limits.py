@@ -26,7 +26,7 @@ class Limits:
             if not (value := getattr(self, field.name)) > 0:
                 raise ValueError(f"the limit on {field.name} must be positive, not {value}")
 
-    def check(self, *, pixels: int = 0, pages: int = 0, size: int = 0) -> None:
+    def check(self, *, pixels: int = 0, pages: int = 0, size: int = 0, context: str = "") -> None:
         """Raise ValueError if a count of pixels, of pages or of bytes is over its limit."""
         for unit, amount in (
             ("megapixels", pixels / 1e6),
@@ -35,7 +35,8 @@ class Limits:
         ):
             if amount > (limit := getattr(self, unit)):
                 raise ValueError(
-                    f"{amount:.6g} {unit} is over the limit of {limit:g}; --max-{unit} raises it"
+                    f"{context}{amount:.6g} {unit} is over the limit of {limit:g}; "
+                    f"--max-{unit} raises it"
                 )
 
 

@@ -114,12 +114,13 @@ def load_images(
         raise ValueError(f"reduce must be at least 1, not {reduce}")
     if bits is not None and not 1 <= bits <= 16:
         raise ValueError(f"bits must be between 1 and 16, not {bits}")
-    if not isinstance(source, Source):
-        source = Source(Path(source))
+    place = source if isinstance(source, Source) else Source(Path(source))
+    is_archive = place.is_archive
     names: list[str] = []
     skipped: list[Skipped] = []
 
     def decode(entries: list[Entry]) -> Iterator[np.ndarray]:
+        size = 0
         for entry in entries:
             name = printable(entry.name)
             try:
@@ -131,11 +132,14 @@ def load_images(
             except (ValueError, OSError) as error:
                 skipped.append(Skipped(name, printable(getattr(error, "strerror", "") or error)))
                 continue
+            if is_archive:
+                size += sum(page.pixels.nbytes for page in pages)
+                limits.check(size=size, context=f"{place} is too large decoded: ")
             for number, image in enumerate(images, 1):
                 names.append(name if len(images) == 1 else f"{name}[{number}]")
                 yield _inverted(image) if invert else image
 
-    with open_source(source, limits, split) as entries:
+    with open_source(place, limits, split) as entries:
         pool = PixelPool(decode(entries))
     if not names:
         causes = "".join(f"; {name}: {cause}" for name, cause in skipped[:3])

@@ -91,7 +91,7 @@ class Page:
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -> np.ndarray:
-    """Convert stored-scale floats to ``dtype``: integers are rounded and clipped, floats are not."""
+    """Convert floats to ``dtype``, rounding and clipping them if that is an integer type."""
     if dtype.kind == "f":
         return values.astype(dtype)
     highest = 2**bits - 1 if bits else np.iinfo(dtype).max

@@ -117,7 +117,7 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
                 np.add(clean[part], draws.reshape(-1, size, size), out=noisy[part])
             else:
                 noisy[part] = self._noisy._cut(*places)
-        return torch.from_numpy(noisy[:, None]), torch.from_numpy(clean[:, None])
+        return torch.from_numpy(noisy).unsqueeze(1), torch.from_numpy(clean).unsqueeze(1)
 
     def _checked(self, indices: Indices) -> np.ndarray:
         chosen = np.asarray(indices.cpu().numpy() if isinstance(indices, Tensor) else indices)

@@ -23,6 +23,10 @@ class Source:
     path: Path
     within: str = ""
 
+    @property
+    def is_archive(self) -> bool:
+        return self.path.is_file() and self.path.suffix.lower() == ".zip"
+
     def __str__(self) -> str:
         return str(self.path / self.within)
 
@@ -87,16 +91,14 @@ def open_source(source: Source, limits: Limits, split: str | None) -> Iterator[l
     if path.is_dir():
         files = [Entry(f.relative_to(path).as_posix(), partial(_open, f)) for f in walk(path)]
         yield _select(files, source, split)
-    elif path.suffix.lower() == ".zip" or zipfile.is_zipfile(path):
+    elif source.is_archive:
         try:
             archive = zipfile.ZipFile(path)
         except (zipfile.BadZipFile, NotImplementedError) as error:
             raise ValueError(f"{path} is a damaged zip archive: {error}") from error
         with archive:
-            try:
-                limits.check(size=sum(member.file_size for member in archive.infolist()))
-            except ValueError as error:
-                raise ValueError(f"{path} is too large unpacked: {error}") from error
+            size = sum(member.file_size for member in archive.infolist())
+            limits.check(size=size, context=f"{path} is too large unpacked: ")
             yield _select(list(_members(archive)), source, split)
     else:
         yield [Entry(path.name, partial(_open, path))]

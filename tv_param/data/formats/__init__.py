@@ -22,12 +22,12 @@ class Format:
     depths: tuple[int, ...] | None = None  # None: any type of number, and any number of pages
     opacity: bool = True
     inks: bool = False
+    profile: bool = True
     longest_side: int = 2**31 - 1
 
 
-PNG = Format("PNG", (".png",), rb"\x89PNG\r\n\x1a\n", png.read, png.write, (1, 8, 16))
 FORMATS = (
-    PNG,
+    Format("PNG", (".png",), rb"\x89PNG\r\n\x1a\n", png.read, png.write, depths=(1, 8, 16)),
     Format(
         "JPEG",
         (".jpg", ".jpeg", ".jpe", ".jfif"),
@@ -47,6 +47,7 @@ FORMATS = (
         pillow.read_bmp,
         pillow.write_bmp,
         depths=(1, 8),
+        profile=False,
     ),
     Format(
         "WebP",
@@ -57,7 +58,7 @@ FORMATS = (
         depths=(8,),
         longest_side=16_383,
     ),
-    Format("NumPy", (".npy",), rb"\x93NUMPY", npy.read, npy.write),
+    Format("NumPy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, profile=False),
 )
 NAMES = ", ".join(known.name for known in FORMATS)
 

@@ -23,7 +23,7 @@ def read(stream: IO[bytes], limits: Limits) -> list[Page]:
     array = np.load(stream, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
     if planar:
         array = np.moveaxis(array, -3, -1)
-    hints = {"array_shape": shape, "planar": planar}
+    hints = {"array_shape": shape, "channels_first": planar}
     stack = array.reshape(count, height, width, channels)
     return [Page.from_samples(samples, hints=hints) for samples in stack]
 
@@ -47,7 +47,10 @@ def write(stream: IO[bytes], pages: list[Page]) -> None:
     first = pages[0]
     array = first.samples() if len(pages) == 1 else np.stack([page.samples() for page in pages])
     if shape := first.hints.get("array_shape"):
-        if first.hints["planar"] and first.pixels.shape[2] > 1:
+        if first.hints["channels_first"] and first.pixels.shape[2] > 1:
             array = np.moveaxis(array, -1, -3)
         array = array.reshape(shape)
-    np.save(stream, array.astype(bool) if first.bits == 1 else array, allow_pickle=False)
+    array = np.ascontiguousarray(array, bool if first.bits == 1 else None)
+    # np.save goes round Python's file object, and then can overlook a full disk.
+    npy_format.write_array_header_1_0(stream, npy_format.header_data_from_array_1_0(array))
+    stream.write(array.data)

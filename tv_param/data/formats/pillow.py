@@ -4,8 +4,10 @@ Files are opened by their plug-in class, because ``Image.open`` applies a proces
 pixels that is below a large photograph.
 """
 
+import io
 import struct
 import warnings
+from dataclasses import replace
 from typing import IO, Any
 
 import imagecodecs
@@ -15,7 +17,9 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, Web
 from tv_param.data.page import Page
 from tv_param.limits import Limits
 
+METRES_PER_INCH = 0.0254
 _JPEG_QUALITY = 95
+_JPEG_SEGMENT_BYTES = 65_533
 
 
 def check_header(image: ImageFile.ImageFile, limits: Limits, sample_bytes: int = 1) -> None:
@@ -69,7 +73,13 @@ def read_bmp(stream: IO[bytes], limits: Limits) -> list[Page]:
 
 
 def read_webp(stream: IO[bytes], limits: Limits) -> list[Page]:
-    return _read(WebPImagePlugin.WebPImageFile(stream), limits)
+    (page,) = _read(WebPImagePlugin.WebPImageFile(stream), limits)
+    stream.seek(0)
+    # WebP has no grey mode, and lossy decoding leaves the channels of grey one level apart.
+    lossy = b"VP8L" not in stream.read()
+    if lossy and all(np.ptp(page.pixels[rows], axis=2).max() <= 1 for rows in page.strips()):
+        page.pixels[...] = page.pixels[..., 1:2]
+    return [page]
 
 
 def encode(page: Page) -> Image.Image:
@@ -80,28 +90,35 @@ def encode(page: Page) -> Image.Image:
     return Image.fromarray(samples.astype(bool) if page.bits == 1 else samples)
 
 
-def _metadata(page: Page) -> dict[str, Any]:
-    options = {"icc_profile": page.profile, "dpi": page.dpi, "exif": page.exif}
-    return {name: value for name, value in options.items() if value}
+def to_bytes(image: Image.Image, format_name: str, **options: Any) -> memoryview:
+    """Encode in memory: writing to a file itself, Pillow can overlook a full disk."""
+    buffer = io.BytesIO()
+    image.save(buffer, format_name, **options)
+    return buffer.getbuffer()
+
+
+def _with_details(page: Page, format_name: str, **options: Any) -> memoryview:
+    details = {"icc_profile": page.profile, "dpi": page.dpi, "exif": page.exif}
+    options |= {name: value for name, value in details.items() if value}
+    return to_bytes(encode(page), format_name, **options)
 
 
 def write_jpeg(stream: IO[bytes], pages: list[Page]) -> None:
-    encode(pages[0]).save(
-        stream, "JPEG", quality=_JPEG_QUALITY, subsampling=0, **_metadata(pages[0])
-    )
+    page = pages[0]
+    if len(page.exif or b"") > _JPEG_SEGMENT_BYTES:
+        page = replace(page, exif=None)
+    stream.write(_with_details(page, "JPEG", quality=_JPEG_QUALITY, subsampling=0))
 
 
 def write_webp(stream: IO[bytes], pages: list[Page]) -> None:
-    encode(pages[0]).save(
-        stream, "WEBP", lossless=True, exact=True, method=1, **_metadata(pages[0])
-    )
+    stream.write(_with_details(pages[0], "WEBP", lossless=True, exact=True, method=1))
 
 
 def write_bmp(stream: IO[bytes], pages: list[Page]) -> None:
     page = pages[0]
     if page.opacity is None:
-        encode(page).save(stream, "BMP", **_metadata(page))
+        stream.write(_with_details(page, "BMP"))
     else:
         # Pillow writes no mask for the fourth channel, so readers would ignore it.
-        ppm = round(page.dpi[0] / 0.0254) if page.dpi else None
+        ppm = round(page.dpi[0] / METRES_PER_INCH) if page.dpi else None
         stream.write(imagecodecs.bmp_encode(np.array(encode(page).convert("RGBA")), ppm=ppm))

@@ -1,6 +1,5 @@
 """PNG. Pillow reads the header and up to 8 bits; libpng handles 16, which Pillow would cut."""
 
-import io
 import struct
 import zlib
 from collections.abc import Iterator
@@ -39,9 +38,7 @@ def read(stream: IO[bytes], limits: Limits) -> list[Page]:
 def write(stream: IO[bytes], pages: list[Page]) -> None:
     page = pages[0]
     if page.bits == 1:
-        buffer = io.BytesIO()
-        pillow.encode(page).save(buffer, "PNG")
-        encoded = buffer.getbuffer()
+        encoded = pillow.to_bytes(pillow.encode(page), "PNG")
     else:
         encoded = memoryview(imagecodecs.png_encode(page.samples(), level=3))
     stream.write(encoded[:_HEADER_BYTES])
@@ -60,6 +57,7 @@ def _metadata_chunks(page: Page) -> Iterator[tuple[bytes, bytes]]:
     if points := page.hints.get("chromaticity"):
         yield b"cHRM", b"".join(struct.pack(">I", round(value * 1e5)) for value in points)
     if page.dpi:
-        yield b"pHYs", struct.pack(">IIB", *(round(value / 0.0254) for value in page.dpi), 1)
+        per_metre = (min(round(value / pillow.METRES_PER_INCH), 2**31 - 1) for value in page.dpi)
+        yield b"pHYs", struct.pack(">IIB", *per_metre, 1)
     if page.exif:
         yield b"eXIf", page.exif.removeprefix(b"Exif\0\0")
