@@ -14,7 +14,7 @@ from torch import Tensor
 from tv_param.errors import ConvergenceWarning
 from tv_param.rof.forward import name_samples, power_of_two, separate_channels, solve_to
 from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_sample
-from tv_param.rof.problem import Backend, Problem, check_schedule, step_size
+from tv_param.rof.problem import Backend, Problem, check_schedule, coefficients
 
 #: The edges settle later than the image, so the solution is first taken to this share of tol.
 _POLISH = 0.25
@@ -77,7 +77,8 @@ def _linearise(
     scale = power_of_two(spread, noisy.dtype)
     offset = mean.to(noisy).view(*mean.shape, *[1] * (noisy.ndim - 2))
     image = (noisy - offset + divergence(dual)) / per_sample(scale, noisy)
-    ascent = gradient(image).mul_(step_size(noisy.ndim - 2)).addcdiv_(dual, per_sample(scale, dual))
+    step, _ = coefficients(0, noisy.ndim - 2)
+    ascent = gradient(image).mul_(step).addcdiv_(dual, per_sample(scale, dual))
     length, radius = magnitude(ascent), alpha / per_sample(scale, alpha)
     edge = length > radius
     reciprocal = torch.where(edge, length.reciprocal(), 0)

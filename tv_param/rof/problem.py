@@ -6,8 +6,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-#: The momentum after iteration k is k / (k + MOMENTUM_LAG). Any value above 3 keeps FISTA's rate.
-MOMENTUM_LAG = 5.0
 #: Added to squared norms, so that a flat region divides nothing by zero.
 TINY = 1e-30
 #: The gap takes α this many machine epsilons larger, which covers a projection's rounding.
@@ -70,9 +68,14 @@ class Backend(Protocol):
         """
 
 
-def step_size(dimensions: int) -> float:
-    """``1 / ‖∇‖²``."""
-    return 1 / (4 * dimensions)
+def coefficients(count: int, dimensions: int) -> tuple[float, float]:
+    """The step τ and the momentum of iteration ``count``, which starts at zero.
+
+    FISTA is proved to converge for ``τ = 1 / ‖∇‖² = 1 / 4d``, and is linearly stable up to 4/3 of
+    that. So it takes the longer step first, and the proved one if that has not sufficed.
+    """
+    stretch = 1.3 if count < 4096 else 1.0
+    return stretch / (4 * dimensions), count / (count + 4.5)
 
 
 def check_schedule(max_iter: int) -> list[int]:

@@ -6,14 +6,13 @@ from torch import Tensor
 from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_sample
 from tv_param.rof.problem import (
     GAP_ALLOWANCE,
-    MOMENTUM_LAG,
     SMALLEST_SQUARE,
     TINY,
     Problem,
     Solution,
     Summary,
+    coefficients,
     run_checks,
-    step_size,
 )
 
 
@@ -49,12 +48,13 @@ class Iteration:
         return self.weight.unsqueeze(2) * (field - across)
 
     def advance(self, first: int, last: int, active: Tensor) -> None:
-        step, moving = step_size(self.dimensions), per_sample(active, self.dual)
+        moving = per_sample(active, self.dual)
         for count in range(first, last):
+            step, momentum = coefficients(count, self.dimensions)
             slope = gradient(self.data + divergence(self.extrapolated))
             dual = self.project(self.extrapolated.add(slope, alpha=step))
             dual = torch.where(moving, dual, self.dual)
-            self.extrapolated = dual.add(dual - self.dual, alpha=count / (count + MOMENTUM_LAG))
+            self.extrapolated = dual.add(dual - self.dual, alpha=momentum)
             self.dual = dual
 
     def gap(self) -> tuple[Tensor, Tensor]:

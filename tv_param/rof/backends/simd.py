@@ -6,8 +6,11 @@ Packs support ``+``, ``-`` and ``*``. No operation is reordered, so a value does
 the kernel that it is inlined into.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -27,7 +30,18 @@ def kernel(function: Callable[..., Any]) -> Any:
     except RuntimeError:
         # No folder is writable: compile in each process.
         return compiled
+    # Numba watches only the function's own file, but kernels inline code from others.
+    index = getattr(compiled._cache, "_cache_file", None)
+    if hasattr(index, "_source_stamp"):
+        index._source_stamp = index._source_stamp, _sources_digest()  # type: ignore[union-attr]
     return compiled
+
+
+@cache
+def _sources_digest() -> str:
+    here = Path(__file__).parent
+    sources = [here.parent / "problem.py", here / "simd.py", *sorted(here.glob("cpu/*.py"))]
+    return hashlib.sha256(b"".join(s.read_bytes() for s in sources if s.is_file())).hexdigest()
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -27,9 +27,10 @@ from tv_param.rof.backends.simd import (
     total,
     widen,
 )
-from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY
+from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, coefficients
 
 Vector = tuple[Any, Any, Any]
+_coefficients = inline(coefficients)
 
 
 @inline
@@ -79,7 +80,7 @@ def _differences(state: State, pack: int, here: Any, right: Any, below: Any, beh
 
 
 @inline
-def _ascend(state: State, pack: int, at: int) -> Vector:
+def _ascend(state: State, pack: int, at: int, step: Any) -> Vector:
     """``y + τ∇u``."""
     ahead = state.ahead
     slope = _differences(
@@ -90,7 +91,6 @@ def _ascend(state: State, pack: int, at: int) -> Vector:
         load(ahead, at + locate(state, state.strides[0], 0)),
         load(ahead, at + locate(state, state.strides[-1], 0)),
     )
-    step = splat(ahead, 1 / (4 * dimensions(state)))
     return add_scaled(step, slope, load_vector(state, ahead, at))
 
 
@@ -104,13 +104,15 @@ def update_images(state: State, first: int, last: int) -> None:
 
 
 @inline
-def update_duals(state: State, first: int, last: int, momentum: Any) -> None:
+def update_duals(state: State, first: int, last: int, count: int) -> None:
     """``v ← P(y + τ∇u)``, then extrapolate ``y``, on a range of packs."""
+    scalars = _coefficients(count, dimensions(state))
+    step, momentum = splat(state.ahead, scalars[0]), splat(state.ahead, scalars[1])
     for pack in range(first, last):
         product = splat(momentum, 0 if given(state.linear) else TINY)
         for channel in range(channel_count(state)):
             at = locate(state, pack, channel)
-            w = _ascend(state, pack, at)
+            w = _ascend(state, pack, at, step)
             other = load_vector(state, state.edges, at) if given(state.linear) else w
             product = add_inner(state, w, other, product)
         shrink = load(state.weight, pack * state.weight_stride)
@@ -118,7 +120,7 @@ def update_duals(state: State, first: int, last: int, momentum: Any) -> None:
             shrink = minimum(over_sqrt(shrink, product), splat(shrink, 1))
         for channel in range(channel_count(state)):
             at = locate(state, pack, channel)
-            w = _ascend(state, pack, at)
+            w = _ascend(state, pack, at, step)
             if given(state.linear):
                 w = add_scaled(splat(product, 0) - product, load_vector(state, state.edges, at), w)
             old = load_vector(state, state.current, at)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 from tv_param.rof.backends.cpu.state import State, dimensions
 from tv_param.rof.backends.cpu.stencils import update_duals, update_images
-from tv_param.rof.backends.simd import kernel, splat
-from tv_param.rof.problem import MOMENTUM_LAG
+from tv_param.rof.backends.simd import kernel
 
 
-_LEVEL_1_BYTES = 28 << 10
-_LEVEL_2_BYTES = 400 << 10
+#: What the iterations in flight may touch: a safe share of a level-2 cache.
+_CACHE_BYTES = 400 << 10
 _DEPTH = 16
+#: Fewer packs than this do not pay for the loop around them.
+_SHORTEST_RUN = 32
 
 
 class Region(NamedTuple):
@@ -38,18 +39,14 @@ class Blocking(NamedTuple):
 
 
 def choose_blocking(state: State) -> Blocking:
-    planes = 2 if state.linear is None else 3
-    pack_bytes = planes * state.current.nbytes // state.packs
+    pack_bytes = (state.current.nbytes + state.ahead.nbytes + state.edges.nbytes) // state.packs
     slab, slabs = state.strides[-1], state.packs // state.strides[-1]
-    if state.packs * pack_bytes <= _LEVEL_1_BYTES:
-        return Blocking(1, slabs + 1, slab)
-    unit = state.strides[0] if len(state.strides) == 2 else 1
-    tile = max(1, _LEVEL_2_BYTES // (_DEPTH * unit * pack_bytes))
-    return Blocking(
-        _DEPTH,
-        max(1, _LEVEL_1_BYTES // (2 * slab * pack_bytes)) if tile * unit >= slab else 1,
-        tile,
-    )
+    if state.packs * pack_bytes <= _CACHE_BYTES:
+        return Blocking(_DEPTH, slabs + _DEPTH + 1, slab)
+    volume = len(state.strides) == 2
+    unit, depth = (state.strides[0], _DEPTH // 4) if volume else (1, _DEPTH)
+    tile = max(depth // 2, _CACHE_BYTES // (depth * unit * pack_bytes))
+    return Blocking(depth, max(1, _SHORTEST_RUN // slab) if tile * unit >= slab else 1, tile)
 
 
 @kernel
@@ -84,7 +81,4 @@ def advance(state: State, blocking: Blocking, region: Region, first: int, last: 
                     begin = max(0, left - lag - 1) * unit
                     end = min(units, left - lag - 1 + blocking.tile) * unit if tiled else slab
                     if upper < lower:
-                        momentum = splat(state.current, count / (count + MOMENTUM_LAG))
-                        update_duals(
-                            state, upper * slab + begin, (lower - 1) * slab + end, momentum
-                        )
+                        update_duals(state, upper * slab + begin, (lower - 1) * slab + end, count)
