@@ -12,7 +12,7 @@ from importlib import import_module
 
 from tv_param.cli.messages import explain, report
 
-_COMMANDS = ("denoise",)
+_COMMANDS = ("train", "denoise",)
 _INTERRUPTED = 130
 
 

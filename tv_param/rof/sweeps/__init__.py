@@ -1,0 +1,24 @@
+"""The three passes over dual fields that one HPGCG iteration makes.
+
+Throughout, ``noisy`` is ``(B, C, H, W)``, ``dual`` is ``(B, C, 2, H, W)`` and zero across the far
+border, and ``u = noisy + div dual``. Weights are ``(B, 1, 1, 1)`` or ``(B, 1, H, W)``. All tensors
+are contiguous. Nothing is validated, and nothing waits for the host.
+
+``reference`` defines the functions; ``cpu`` and ``cuda`` are fused versions for one channel.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+import torch
+
+
+def backend_for(device: torch.device, channels: int) -> ModuleType:
+    """The fastest module with ``measure``, ``distance`` and ``advance`` for such patches."""
+    name = "reference"
+    if channels == 1 and device.type == "cpu":
+        name = "cpu"
+    elif channels == 1 and device.type == "cuda" and find_spec("triton") is not None:
+        name = "cuda"
+    return import_module(f"{__name__}.{name}")

@@ -1,0 +1,94 @@
+"""What the trainer tells its callbacks and its caller."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tv_param.rof.operators import divergence
+from tv_param.training.store import PatchStore
+
+RANK_THRESHOLD = 1e-6
+
+
+class Patches(NamedTuple):
+    """Host copies of some patches. ``current = noisy + div dual``, and ``|dual| ≤ alpha``."""
+
+    clean: Tensor
+    noisy: Tensor
+    current: Tensor
+    alpha: Tensor
+    dual: Tensor
+
+
+@dataclass(frozen=True)
+class Report:
+    """The state after ``iteration`` steps. Every rank gets the same figures.
+
+    Attributes:
+        residual: the paper's ``D``.
+        objective: the mean primal-dual gap at the clean patches, plus any penalty. It is the
+            paper's objective plus a constant, and at its minimum at least half of MSE_u.
+        step: the step size θ of the iteration before, or None at the start.
+        elapsed: seconds since ``fit`` began, without callbacks, and with the runs it resumed.
+        A: the matrix, on the host in float64.
+        last: whether training ends here.
+        num_patches: how many patches this rank holds.
+    """
+
+    iteration: int
+    residual: float
+    objective: float
+    step: float | None
+    elapsed: float
+    A: Tensor = field(repr=False)
+    last: bool
+    num_patches: int
+    _store: PatchStore = field(repr=False)
+
+    @property
+    def rank(self) -> int:
+        """How many eigenvalues of ``A`` exceed 10⁻⁶ of the largest."""
+        return int(torch.linalg.matrix_rank(self.A, rtol=RANK_THRESHOLD, hermitian=True))
+
+    def patches(self, which: int | Sequence[int] = 64) -> Patches:
+        """This rank's patches as they are now, so call it within the callback.
+
+        ``which`` is a list of places in the loader's order, or a number of evenly spaced ones.
+        """
+        if isinstance(which, int):
+            count = min(which, self.num_patches)
+            indices = torch.arange(count) * self.num_patches // max(count, 1)
+        else:
+            indices = torch.as_tensor(which, dtype=torch.int64)
+            if ((indices < 0) | (indices >= self.num_patches)).any():
+                raise IndexError(f"patches are numbered from 0 to {self.num_patches - 1}")
+        clean, noisy, alpha, dual = (
+            self._store.read(name, indices) for name in ("clean", "noisy", "alpha", "dual")
+        )
+        return Patches(clean, noisy, noisy + divergence(dual), alpha, dual)
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """How ``fit`` ended.
+
+    Attributes:
+        converged: whether the last residual is within the tolerance.
+        iterations: the number of steps.
+        residuals: ``D`` at the start and after each step, so ``iterations + 1`` values.
+        objectives: the objective at the same points; see :class:`Report`.
+        num_patches: the number of patches on all ranks together.
+        seconds: the time taken, without callbacks, and with the runs it resumed.
+        resumed_from: the iteration of the checkpoint that it began with, if any.
+    """
+
+    converged: bool
+    iterations: int
+    residuals: list[float] = field(repr=False)
+    objectives: list[float] = field(repr=False)
+    num_patches: int
+    seconds: float
+    resumed_from: int | None

@@ -1,0 +1,96 @@
+"""Show a training run in TensorBoard."""
+
+import os
+from typing import TYPE_CHECKING, Self
+
+from torch import Tensor
+
+from tv_param.training.report import Report
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+GRID_SIDE = 384
+HISTOGRAM_PATCHES = 2000
+HISTOGRAM_VALUES = 200_000
+# Pictures and eigenvalues cost more than a small problem's iteration, so they thin out.
+DETAIL_GROWTH = 1.2
+
+
+class TensorBoardLogger:
+    """A callback that logs D, the objective, the step size, A's rank, α and grids of patches.
+
+    A resumed run carries on the same curves. Use it on one rank only.
+
+    Example:
+        >>> import tempfile
+        >>> import torch
+        >>> from tv_param import ConstantAlphaPredictor, HPGCGTrainer
+        >>> clean = torch.zeros(8, 1, 8, 8)
+        >>> clean[..., 4:] = 1
+        >>> batches = [(clean + 0.1 * torch.randn_like(clean), clean)]
+        >>> with tempfile.TemporaryDirectory() as folder, TensorBoardLogger(folder) as logger:
+        ...     HPGCGTrainer(ConstantAlphaPredictor(), callbacks=[logger]).fit(batches).converged
+        True
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = os.fspath(folder)
+        self._writer: SummaryWriter | None = None
+        self._next_detail = 0.0
+
+    def __call__(self, report: Report) -> None:
+        step, first = report.iteration, self._writer is None
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            # The purge drops what a killed run logged after its last checkpoint.
+            self._writer = SummaryWriter(self.folder, purge_step=step)
+            self._next_detail = 0
+        writer = self._writer
+        writer.add_scalar("hpgcg/residual", report.residual, step)
+        writer.add_scalar("hpgcg/objective", report.objective, step)
+        if report.step is not None:
+            writer.add_scalar("hpgcg/step_size", report.step, step)
+        if step >= self._next_detail or report.last:
+            self._next_detail = int(step * DETAIL_GROWTH)
+            writer.add_scalar("hpgcg/rank", report.rank, step)
+            if report.num_patches:
+                _log_patches(writer, report, first)
+        # A checkpoint may follow, and must not be ahead of the log.
+        writer.flush()
+        if report.last:
+            self.close()
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _log_patches(writer: "SummaryWriter", report: Report, first: bool) -> None:
+    step, one = report.iteration, report.patches(1)
+    count = min(HISTOGRAM_PATCHES, HISTOGRAM_VALUES // one.clean.numel() + 1)
+    writer.add_histogram("alpha", report.patches(count).alpha, step)
+
+    across = max(1, min(12, GRID_SIDE // max(one.clean.shape)))
+    patches = report.patches(across**2)
+    levels = patches.clean.min().item(), patches.clean.max().item()
+    for name in ("clean", "noisy", "current") if first else ("current",):
+        writer.add_image(f"patches/{name}", _grid(getattr(patches, name), across, levels), step)
+    maps = patches.alpha.expand(-1, -1, *patches.clean.shape[2:])
+    writer.add_image("patches/alpha", _grid(maps, across, (0, maps.max().item())), step)
+
+
+def _grid(images: Tensor, across: int, levels: tuple[float, float]) -> Tensor:
+    # Imported here because torchvision takes a second to load.
+    from torchvision.utils import make_grid
+
+    shown = images if images.shape[1] == 3 else images.mean(1, keepdim=True)
+    return make_grid(shown, across, normalize=True, value_range=levels, pad_value=0.5)

@@ -1,0 +1,255 @@
+"""Learn a predictor's matrix with HPGCG."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from tv_param.models import AlphaPredictor
+from tv_param.optim import Iterate, hpgcg
+from tv_param.optim.loop import check_stopping_rule
+from tv_param.training.checkpoints import (
+    Checkpoints,
+    Progress,
+    list_checkpoints,
+    parameter_checksum,
+)
+from tv_param.training.contexts import deferred_signals, plain_arithmetic
+from tv_param.training.corrective import CorrectiveProblem
+from tv_param.training.group import Group
+from tv_param.training.loading import load_store
+from tv_param.training.memory import Allocator
+from tv_param.training.problem import LearningProblem, Point
+from tv_param.training.report import Report, TrainingResult
+from tv_param.training.store import StopRequested
+
+METHODS = {"corrective": CorrectiveProblem, "paper": LearningProblem}
+DEFAULT_MAX_ITER = {"corrective": 500, "paper": 100_000}
+
+
+@dataclass
+class HPGCGTrainer:
+    """Fits ``α = zᵀAz`` to pairs of noisy and clean patches, without autograd.
+
+    It solves the convex problem, over ``A ⪰ 0`` and one dual field a patch with ``|v| ≤ α``::
+
+        minimise  mean over patches of  ½‖noisy + div v‖² + Σ_j α_j |∇clean|_j
+
+    from ``A = 0`` and ``v = 0``, in the predictor's dtype and on its device.
+
+    Args:
+        predictor: gets the learned ``A`` when ``fit`` returns, and is untouched if it raises.
+        lam: λ > 0, the weight of ``‖A‖²`` in HPGCG's proximal term.
+        tol: stop once the paper's residual ``D`` is this small. ``D`` is a sum over a patch's
+            pixels, in the square of the image's units.
+        max_iter: otherwise stop here with a ``ConvergenceWarning``; by default 500 for the
+            corrective method and 100,000 for the paper's.
+        method: ``"paper"`` is Algorithm 2. ``"corrective"`` takes a far better step when it
+            finds one, and needs a few iterations where the former needs thousands.
+        line_search: with ``"paper"``, take the exact step in place of the published bound.
+        penalty: adds ``penalty · trace(A)`` to the objective, against overfitting.
+        callbacks: each receives a :class:`Report` at every iteration.
+        memory_budget: bytes that this process may use for patches, on the device and again on
+            the host. The rest goes to mapped files. By default, half of the available memory.
+        scratch_dir: where those files go; by default ``checkpoint_dir`` or the system's choice.
+        checkpoint_dir: save the run there at intervals, on Ctrl-C and on SIGTERM.
+        checkpoint_every: the interval in seconds; 0 saves every iteration.
+        distributed: if ``torch.distributed`` is initialised, train one model on the patches of
+            all ranks' loaders.
+
+    Example:
+        >>> from torch.utils.data import DataLoader
+        >>> from tv_param import ConstantAlphaPredictor, PatchDataset
+        >>> from tv_param.data import cartoons
+        >>> dataset = PatchDataset(cartoons("test"), sigma=0.05, max_patches=500)
+        >>> predictor = ConstantAlphaPredictor()
+        >>> result = HPGCGTrainer(predictor).fit(DataLoader(dataset, batch_size=100))
+        >>> result.converged, round(predictor.A.item(), 2)
+        (True, 0.04)
+    """
+
+    predictor: AlphaPredictor
+    lam: float = 50.0
+    tol: float = 1e-4
+    max_iter: int | None = None
+    method: str = "corrective"
+    _: KW_ONLY
+    line_search: bool = False
+    penalty: float = 0.0
+    callbacks: Sequence[Callable[[Report], None]] = ()
+    memory_budget: int | None = None
+    scratch_dir: str | os.PathLike[str] | None = None
+    checkpoint_dir: str | os.PathLike[str] | None = None
+    checkpoint_every: float = 300.0
+    distributed: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.predictor, AlphaPredictor):
+            raise TypeError(f"predictor must be an AlphaPredictor, not {type(self.predictor)}")
+        if (dtype := self.predictor.A.dtype) not in (torch.float32, torch.float64):
+            raise TypeError(f"the predictor must be float32 or float64, not {dtype}")
+        if self.method not in METHODS:
+            raise ValueError(f"method must be 'corrective' or 'paper', not {self.method!r}")
+        if not 0 < self.lam < math.inf:
+            raise ValueError(f"lam must be positive and finite, got {self.lam}")
+        if not 0 <= self.penalty < math.inf:
+            raise ValueError(f"penalty must be finite and not negative, got {self.penalty}")
+        if self.memory_budget is not None and not 0 < self.memory_budget < math.inf:
+            raise ValueError(f"memory_budget must be positive, got {self.memory_budget}")
+        if not self.checkpoint_every >= 0:
+            raise ValueError(f"checkpoint_every must not be negative, got {self.checkpoint_every}")
+        if not all(map(callable, self.callbacks)):
+            raise TypeError("every callback must be callable")
+        check_stopping_rule(self.tol, self._max_iter)
+
+    def fit(
+        self,
+        loader: Iterable[Any],
+        *,
+        resume: bool = False,
+        settings: Mapping[str, Any] | None = None,
+    ) -> TrainingResult:
+        """Read ``loader`` once, train, and write the result into ``predictor.A``.
+
+        Args:
+            loader: yields ``(noisy, clean)`` batches, each ``(B, C, H, W)``.
+            resume: carry on from the last checkpoint, or warn and start afresh if there is none.
+                Different patches or settings are refused; ``max_iter`` may change.
+            settings: more named values, fit for JSON, that a resumed run must share.
+        """
+        self.__post_init__()
+        began, device = time.perf_counter(), self.predictor.A.device
+        group = Group(device, self.distributed)
+        with group.together("prepare its folders"):
+            folder, scratch = self._prepare_folders(resume)
+        budget = None if self.memory_budget is None else int(self.memory_budget)
+        with plain_arithmetic(self.predictor, device):
+            kind = METHODS[self.method]
+            allocator = Allocator(device, budget, scratch)
+            store = load_store(loader, self.predictor, kind.extra_fields, allocator, group)
+            exact = self.line_search or self.method == "corrective"
+            problem = kind(store, self.lam, self.penalty, exact)
+            checkpoints = None
+            if folder is not None:
+                fixed = {**(settings or {}), **self._settings()}
+                checkpoints = Checkpoints(folder, self.checkpoint_every, store, fixed)
+            restored = checkpoints.restore() if checkpoints and resume else None
+            resumed_from = restored and restored.iteration
+            progress = restored or Progress(torch.zeros(self.predictor.A.shape).double())
+            if not progress.converged:
+                _Run(self, problem, progress, checkpoints, began).finish()
+            self.predictor.A.copy_(progress.matrix)
+        return TrainingResult(
+            progress.converged,
+            progress.iteration,
+            progress.residuals,
+            progress.objectives,
+            store.total,
+            progress.seconds,
+            resumed_from,
+        )
+
+    @property
+    def _max_iter(self) -> int:
+        return DEFAULT_MAX_ITER[self.method] if self.max_iter is None else self.max_iter
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "predictor": type(self.predictor).__name__,
+            "number of features": len(self.predictor.A),
+            "feature map (checksum)": parameter_checksum(self.predictor),
+            "dtype": str(self.predictor.A.dtype),
+            "method": self.method,
+            "line_search": self.line_search,
+            "lam": float(self.lam),
+            "tol": float(self.tol),
+            "penalty": float(self.penalty),
+        }
+
+    def _prepare_folders(self, resume: bool) -> tuple[Path | None, Path | None]:
+        folder = None if self.checkpoint_dir is None else Path(self.checkpoint_dir)
+        scratch = folder if self.scratch_dir is None else Path(self.scratch_dir)
+        if folder is None and resume:
+            raise ValueError("resume=True needs a checkpoint_dir")
+        if folder is not None and not resume and list_checkpoints(folder):
+            raise FileExistsError(
+                f"{folder} holds an earlier run's checkpoints; pass resume=True or another folder"
+            )
+        for path in filter(None, (folder, scratch)):
+            path.mkdir(parents=True, exist_ok=True)
+            if not os.access(path, os.W_OK):
+                raise PermissionError(f"cannot write to {path}")
+        if folder is not None:
+            for leftover in folder.glob(".partial-*.zip"):  # From a write that was killed.
+                leftover.unlink(missing_ok=True)
+        return folder, scratch
+
+
+@dataclass
+class _Run:
+    """Drives ``hpgcg``, and keeps ``progress`` at the last iteration that it reported."""
+
+    trainer: HPGCGTrainer
+    problem: LearningProblem
+    progress: Progress
+    checkpoints: Checkpoints | None
+    clock: float
+
+    def finish(self) -> None:
+        if self.checkpoints is None:
+            self._iterate()
+            return
+        store, stopped = self.problem.store, False
+        with deferred_signals(lambda: setattr(store, "stop_requested", True)):
+            try:
+                self._iterate()
+            except StopRequested:
+                stopped = True
+            self.checkpoints.save(self.progress)
+        if stopped:  # Another rank got the signal, or its handler returned.
+            raise KeyboardInterrupt
+
+    def _iterate(self) -> None:
+        self.problem.memory = dict(self.progress.memory)
+        hpgcg(
+            self.problem,
+            self.problem.point_at(self.progress.matrix),
+            tol=self.trainer.tol,
+            max_iter=self.trainer._max_iter,
+            callback=self._record,
+            first_iteration=max(0, self.progress.iteration),
+        )
+
+    def _record(self, state: Iterate[Point]) -> None:
+        progress, store = self.progress, self.problem.store
+        progress.converged = state.residual <= self.trainer.tol
+        if state.iteration == progress.iteration:
+            return  # The run that was resumed has reported it.
+        progress.matrix, progress.memory = state.point.matrix, dict(self.problem.memory)
+        progress.residuals.append(state.residual)
+        progress.objectives.append(state.point.objective)
+        progress.seconds += time.perf_counter() - self.clock
+        last = progress.converged or state.iteration >= self.trainer._max_iter
+        report = Report(
+            state.iteration,
+            state.residual,
+            state.point.objective,
+            state.step,
+            progress.seconds,
+            progress.matrix.clone(),
+            last,
+            store.count,
+            store,
+        )
+        for callback in self.trainer.callbacks:
+            callback(report)
+        self.clock = time.perf_counter()
+        if self.checkpoints is not None and not last:
+            store.stop_if_agreed()
+            if self.checkpoints.is_due():
+                self.checkpoints.save(progress)
