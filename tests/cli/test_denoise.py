@@ -85,6 +85,13 @@ def test_damaged_files_are_named_and_the_rest_are_done(capsys):
     ]
 
 
+def test_a_file_too_large_for_memory_is_named(monkeypatch, capsys):
+    files.fill(".", {"in.png": PNG})
+    monkeypatch.setattr(denoise_files.Planes, "load", lambda _: torch.empty(2**60))
+    assert denoise("in.png", "-o", "out.png") == 1
+    assert capsys.readouterr().err == "tv-param: in.png: there is not enough memory\n"
+
+
 def test_transparency_is_kept_as_it_is():
     files.fill(".", {"in.png": files.pillow(np.dstack([COLOUR, GREY]), "PNG")})
     assert denoise("in.png", "-o", "out.png") == 0
@@ -111,10 +118,13 @@ def test_pages_of_different_sizes_are_kept_but_are_no_volume(capsys):
     assert "not a volume" in capsys.readouterr().err
 
 
-def test_twelve_bits_keep_their_scale():
+def test_twelve_bits_keep_their_scale(capsys):
     files.fill(".", {"in.tif": files.tiff(np.rint(GREY / 255 * 4095).astype(np.uint16))})
     assert denoise("in.tif", "-o", "out.tif", "--bits", "12") == 0
     np.testing.assert_allclose(tifffile.imread("out.tif") / 4095, solved(GREY), atol=2e-3)
+    assert capsys.readouterr().err == ""
+    assert denoise("in.tif", "-o", "other.tif") == 0
+    assert "--bits 12 makes it 4095" in capsys.readouterr().err
 
 
 def test_a_model_file_is_used_and_its_map_is_saved():

@@ -97,6 +97,13 @@ def test_mixed_depths_are_stored_exactly(tmp_path, monkeypatch, memory):
     np.testing.assert_array_equal(images[1][0], wide)
 
 
+def test_twelve_bit_data_is_pointed_out(tmp_path):
+    files.fill(tmp_path, {"a.tif": files.tiff(np.full((5, 5), 4095, np.uint16))})
+    with pytest.warns(UserWarning, match="bits=12"):
+        assert load_images(tmp_path)[0].max() == pytest.approx(4095 / 65535)
+    assert load_images(tmp_path, bits=12)[0].max() == 1
+
+
 def test_validation_images_are_held_out_whole(tmp_path):
     arrays = {f"{i}.npy": files.npy(np.full((5, 5), float(i))) for i in range(10)}
     images = load_images(files.fill(tmp_path, arrays))

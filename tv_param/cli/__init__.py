@@ -12,7 +12,10 @@ from importlib import import_module
 
 from tv_param.cli.messages import explain, report
 
-_COMMANDS = ("train", "denoise",)
+_COMMANDS = (
+    "train",
+    "denoise",
+)
 _INTERRUPTED = 130
 
 

@@ -39,7 +39,7 @@ def denoise_files(args: argparse.Namespace) -> int:
             try:
                 denoiser.process(job)
                 done += 1
-            except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
+            except (ValueError, OSError, MemoryError) as error:
                 _report_failure(job.source, error)
     total = len(plan.jobs) + len(plan.failures)
     if total > 1:
@@ -70,7 +70,8 @@ class _Denoiser:
         self.limits = options.limits_from(args)
         self.device = options.device_from(args)
         weight = options.load_model(args.model or "photo") if args.alpha is None else args.alpha
-        self.sigma = args.sigma if getattr(weight, "uses_sigma", False) else None
+        self.uses_sigma = getattr(weight, "uses_sigma", False)
+        self.sigma = args.sigma if self.uses_sigma else None
         if args.sigma is not None and self.sigma is None:
             report("--sigma has no effect, as this weight does not depend on the noise level")
         self.layer = TVDenoiseLayer(weight, tol=args.tol, max_iter=args.max_iter).to(self.device)
@@ -85,12 +86,15 @@ class _Denoiser:
             report(f"{job.source}: {note}")
         if job.alpha_map and len(pages) > 1 and job.alpha_map.format.depths is not None:
             raise ValueError(f"its map has {len(pages)} pages; name one that ends in .tif")
+        scale_matters = self.sigma is not None or not self.uses_sigma
+        if scale_matters and not self.args.bits and all(p.looks_like_twelve_bits for p in pages):
+            report(f"{job.source}: an intensity of 1 is 65535 here; --bits 12 makes it 4095")
         if self.args.volume:
             self.limits.check(pixels=len(pages) * pages[0].pixels[..., 0].size)
 
         groups = [pages] if self.args.volume else [[page] for page in pages]
         maps: list[np.ndarray] = []
-        summaries = []
+        summaries: list[str] = []
         for group in tqdm(groups, unit="page", leave=False, disable=len(groups) == 1 or None):
             label = f"page {len(summaries) + 1}: " if len(groups) > 1 else ""
             with _warnings_reported(f"{job.source}: {label}"):
@@ -114,7 +118,12 @@ class _Denoiser:
                 f"for {self.sigma:g} grey levels write {self.sigma:g}/{pages[0].unit}"
             )
         planes = Planes(pages)
-        result = self.layer.solve(planes.load().to(self.device), self.sigma)
+        try:
+            result = self.layer.solve(planes.load().to(self.device), self.sigma)
+        except RuntimeError as error:  # what torch raises when memory runs out, on any device
+            if "memory" not in str(error):
+                raise
+            raise MemoryError from error
         planes.store(result.image)
         alpha = result.alpha[0, 0]
         low, high = alpha.min().item(), alpha.max().item()

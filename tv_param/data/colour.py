@@ -46,7 +46,7 @@ def _through_profile(page: Page, profile: bytes) -> Page:
     srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
     inks = Image.frombytes("CMYK", page.pixels.shape[1::-1], page.pixels.tobytes())
     try:
-        rgb = ImageCms.profileToProfile(inks, io.BytesIO(profile), srgb, outputMode="RGB")  # type: ignore[arg-type]
+        rgb = ImageCms.profileToProfile(inks, io.BytesIO(profile), srgb, outputMode="RGB")
     except ImageCms.PyCMSError as error:
         raise ValueError(f"its CMYK colour profile is unusable: {error}") from error
     return replace(page, pixels=np.array(rgb), colours="rgb", profile=srgb.tobytes(), hints={})
@@ -62,5 +62,7 @@ def to_grey(page: Page) -> np.ndarray:
         if page.opacity is not None:
             cover = page.opacity[rows] / page.white
             light = cover * light + (1 - cover)
+        if np.abs(light).max() > np.finfo(np.float32).max:
+            raise ValueError("it holds values too large for float32")
         grey[rows] = light
     return grey

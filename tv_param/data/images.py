@@ -3,6 +3,7 @@
 import math
 import operator
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -118,6 +119,7 @@ def load_images(
     is_archive = place.is_archive
     names: list[str] = []
     skipped: list[Skipped] = []
+    dark: list[bool] = []
 
     def decode(entries: list[Entry]) -> Iterator[np.ndarray]:
         size = 0
@@ -132,6 +134,7 @@ def load_images(
             except (ValueError, OSError) as error:
                 skipped.append(Skipped(name, printable(getattr(error, "strerror", "") or error)))
                 continue
+            dark.extend(page.looks_like_twelve_bits for page in pages)
             if is_archive:
                 size += sum(page.pixels.nbytes for page in pages)
                 limits.check(size=size, context=f"{place} is too large decoded: ")
@@ -145,6 +148,12 @@ def load_images(
         causes = "".join(f"; {name}: {cause}" for name, cause in skipped[:3])
         count = f" ({len(skipped)} skipped{causes})" if skipped else ""
         raise ValueError(f"no usable image in {source}{count}")
+    if bits is None and all(dark):
+        warnings.warn(
+            f"the 16-bit images of {place} stay below 4096 and so are read as nearly black; "
+            "for 12-bit data pass bits=12, or --bits 12",
+            stacklevel=2,
+        )
     return ImageSet(names, skipped, pool, np.arange(len(names)))
 
 

@@ -60,6 +60,11 @@ class Page:
         """The stored colour value that is 1 in computations."""
         return 2**self.significant_bits - 1 if self.significant_bits else self.white
 
+    @property
+    def looks_like_twelve_bits(self) -> bool:
+        """Whether a page that is read as 16 bits uses no more than 12 of them."""
+        return self.unit == 2**16 - 1 and int(self.pixels.max()) < 2**12
+
     def samples(self) -> np.ndarray:
         """Return colours and opacity as one contiguous array, (H, W) if there is one channel."""
         joined = self.pixels if self.opacity is None else np.dstack([self.pixels, self.opacity])

@@ -9,6 +9,7 @@ import imagecodecs
 from PIL import PngImagePlugin
 
 from tv_param.data.formats import pillow
+from tv_param.data.formats.logs import captured_log
 from tv_param.data.page import Page
 from tv_param.limits import Limits
 
@@ -28,7 +29,8 @@ def read(stream: IO[bytes], limits: Limits) -> list[Page]:
     if deep:
         image.load()  # also finds the metadata that follows the pixels
         stream.seek(0)
-        page = Page.from_samples(imagecodecs.png_decode(stream.read()))
+        with captured_log("imagecodecs"):  # libpng remarks on sound files too
+            page = Page.from_samples(imagecodecs.png_decode(stream.read()))
     else:
         page = pillow.decode(image)
     page.hints = {key: image.info[key] for key in _COLOUR_KEYS if key in image.info}

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
@@ -11,6 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, RESUNIT
 
+from tv_param.data.formats.logs import captured_log
 from tv_param.data.page import Page, quantise
 from tv_param.limits import Limits
 
@@ -28,7 +28,7 @@ def read(stream: IO[bytes], limits: Limits) -> list[Page]:
             _, depth, height, width, _ = directory.shaped
             count, size = count + depth, size + directory.nbytes
             limits.check(pixels=height * width, pages=count, size=size)
-            if directory.is_tiled:
+            if directory.tile:
                 limits.check(pixels=math.prod(directory.tile))
             ends = map(sum, zip(directory.dataoffsets, directory.databytecounts, strict=False))
             if max(ends, default=0) > file.filehandle.size:
@@ -46,21 +46,12 @@ def read(stream: IO[bytes], limits: Limits) -> list[Page]:
 @contextmanager
 def _logged_errors_raised() -> Iterator[None]:
     """tifffile logs a broken chain of pages and carries on with fewer; that must be an error."""
-    errors, thread = [], threading.get_ident()
-
-    def intercept(record: logging.LogRecord) -> bool:
-        message = record.getMessage()
-        if record.thread == thread and record.levelno >= logging.ERROR and "TiffTag" not in message:
-            errors.append(message.split("> ", 1)[-1])
-        return record.thread != thread
-
-    tifffile.logger().addFilter(intercept)
-    try:
+    with captured_log("tifffile") as records:
         yield
-    finally:
-        tifffile.logger().removeFilter(intercept)
-    if errors:
-        raise ValueError(f"the file is damaged: {errors[0]}")
+    for record in records:
+        message = record.getMessage()
+        if record.levelno >= logging.ERROR and "TiffTag" not in message:
+            raise ValueError(f"the file is damaged: {message.split('> ', 1)[-1]}")
 
 
 def _pages(directory: Any, array: np.ndarray) -> list[Page]:
@@ -75,7 +66,8 @@ def _pages(directory: Any, array: np.ndarray) -> list[Page]:
         page = _interpret(directory, samples)
         page.profile = directory.iccprofile
         across, down = directory.resolution
-        if "XResolution" in directory.tags and across > 0 and down > 0:
+        stated = "XResolution" in directory.tags and directory.resolutionunit in list(RESUNIT)
+        if stated and across > 0 and down > 0:
             if scale := _UNITS_PER_INCH.get(directory.resolutionunit):
                 page.dpi = (across * scale, down * scale)
             page.hints["resolution"] = (down, across) if orientation > 4 else (across, down)
@@ -94,6 +86,8 @@ def _interpret(directory: Any, samples: np.ndarray) -> Page:
     if samples.dtype == bool:
         samples = samples.astype(np.uint8)
     packed = samples.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * samples.itemsize
+    if packed and bits > 16:  # programs disagree on their byte order
+        raise ValueError(f"integers of {bits} bits are not supported; save it with 16 or 32")
     page = Page(samples, bits=bits if packed else None)
     extra = directory.extrasamples[-1] if directory.extrasamples else EXTRASAMPLE.UNSPECIFIED
     is_rgb = photometric == PHOTOMETRIC.RGB or (
