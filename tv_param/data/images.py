@@ -78,8 +78,8 @@ class ImageSet:
         order = np.random.default_rng(seed).permutation(len(self))
         return self.subset(sorted(order[held_out:])), self.subset(sorted(order[:held_out]))
 
-    def _cut(self, images: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self._pool.patches(self._slots[images], rows, columns)
+    def _cut(self, images: np.ndarray, rows: np.ndarray, lefts: np.ndarray) -> np.ndarray:
+        return self._pool.patches(self._slots[images], rows, lefts)
 
 
 def load_images(

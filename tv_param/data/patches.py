@@ -109,14 +109,13 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         step = max(1, _CHUNK_VALUES // size**2)
         for start in range(0, len(chosen), step):
             part = slice(start, start + step)
-            places = self._locate(chosen[part])
-            clean[part] = self.images._cut(*places)
+            clean[part] = self._cut(self.images, chosen[part])
             if self._noisy is None:
                 draws = noise.gaussian(self.seed, chosen[part], size**2)
                 draws *= self._sigmas(chosen[part])[:, None]
                 np.add(clean[part], draws.reshape(-1, size, size), out=noisy[part])
             else:
-                noisy[part] = self._noisy._cut(*places)
+                noisy[part] = self._cut(self._noisy, chosen[part])
         return torch.from_numpy(noisy).unsqueeze(1), torch.from_numpy(clean).unsqueeze(1)
 
     def _checked(self, indices: Indices) -> np.ndarray:
@@ -133,18 +132,18 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         share = noise.uniform(self.seed, indices) if high > low else np.zeros(len(indices))
         return (low + (high - low) * share).astype(np.float32)
 
-    def _locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each patch's image, and its (N, p) rows and columns there."""
-        flip, place = np.divmod(
-            indices if self._kept is None else self._kept[indices], self._firsts[-1]
-        )
-        images = np.searchsorted(self._firsts, place, side="right") - 1
-        down, across = np.divmod(place - self._firsts[images], self._across[images])
-        forward = np.arange(self.patch_size)
-        offsets = np.stack([forward, forward[::-1]])
-        rows = down[:, None] * self.stride + offsets[flip // 2]
-        columns = across[:, None] * self.stride + offsets[flip % 2]
-        return images, rows, columns
+    def _cut(self, images: ImageSet, indices: np.ndarray) -> np.ndarray:
+        """Return the (N, p, p) patches of a set. The mirrored ones follow all the plain ones."""
+        places = indices if self._kept is None else self._kept[indices]
+        flip, place = np.divmod(places, self._firsts[-1])
+        owners = np.searchsorted(self._firsts, place, side="right") - 1
+        down, across = np.divmod(place - self._firsts[owners], self._across[owners])
+        upside_down, mirrored = flip >= 2, flip % 2 == 1
+        rows = down[:, None] * self.stride + np.arange(self.patch_size)
+        rows[upside_down] = rows[upside_down, ::-1]
+        patches = images._cut(owners, rows, across * self.stride)
+        patches[mirrored] = patches[mirrored, :, ::-1]
+        return patches
 
 
 def _loaded(source: SourceLike | ImageSet) -> ImageSet:

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 _MEMORY_BYTES = 256 * 2**20
 _LEVELS = (np.arange(256) / 255).astype(np.float32)
@@ -42,14 +43,18 @@ class PixelPool:
             return _LEVELS[self._buffer[span]].reshape(height, width)
         return self._buffer.view(np.float32)[span].reshape(height, width).copy()
 
-    def patches(self, slots: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return (N, p, p) values, given N images and (N, p) rows and columns within each."""
-        row_starts = self._starts[slots, None] + rows * self.shapes[slots, 1:]
-        places = row_starts[:, :, None] + columns[:, None, :]
+    def patches(self, slots: np.ndarray, rows: np.ndarray, lefts: np.ndarray) -> np.ndarray:
+        """Return (N, p, p) values, given N images, (N, p) rows and N first columns."""
+        size = rows.shape[1]
+        starts = (self._starts[slots] + lefts)[:, None] + rows * self.shapes[slots, 1:]
+
+        def cut(dtype: type, chosen: np.ndarray | slice) -> np.ndarray:
+            return sliding_window_view(self._buffer.view(dtype), size)[starts[chosen]]
+
         compact = self._compact[slots]
         if compact.all():
-            return self._buffer.take(places) / np.float32(255)
-        values = np.empty(places.shape, np.float32)
-        values[compact] = self._buffer.take(places[compact]) / np.float32(255)
-        values[~compact] = self._buffer.view(np.float32).take(places[~compact])
+            return cut(np.uint8, slice(None)) / np.float32(255)
+        values = np.empty((len(slots), size, size), np.float32)
+        values[compact] = cut(np.uint8, compact) / np.float32(255)
+        values[~compact] = cut(np.float32, ~compact)
         return values
