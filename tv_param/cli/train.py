@@ -84,7 +84,7 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
         "--validation",
         type=float,
         metavar="FRACTION",
-        help="share of the images to hold out (default: 0.2, but at most 50 images)",
+        help="share of the images to hold out (default: 0.2, but at most 100 images)",
     )
     add("--seed", type=int, default=0, help="chooses the noise and the subsets (default: 0)")
     add_source_arguments(parser)

@@ -11,8 +11,8 @@ from tv_param.cli.options import limits_from
 from tv_param.data import PatchDataset, cartoons, load_images
 
 VALIDATION_SHARE = 0.2
-MAX_VALIDATION_IMAGES = 50
-MAX_VALIDATION_PIXELS = 1_500_000
+MAX_VALIDATION_IMAGES = 100
+MAX_VALIDATION_PIXELS = 2_500_000
 BATCH_PIXELS = 1 << 19
 NOISE_SAMPLE = 2000
 

@@ -19,9 +19,9 @@ def minimise(
     precondition: Callable[[Tensor, Tensor], Tensor],
     *,
     max_iter: int,
-    finished: Callable[[Tensor, Tensor, list[float]], bool],
+    finished: Callable[[list[float]], bool],
 ) -> Tensor:
-    """Descend from ``start`` until ``finished(point, gradient, values so far)``.
+    """Descend from ``start`` until ``finished(values so far)``.
 
     ``function`` returns the value and the gradient. ``precondition(point, vector)`` applies a
     rough inverse Hessian.
@@ -53,7 +53,7 @@ def minimise(
             pairs.append((shift, change, curvature))
         point, value, gradient = trial, trial_value, trial_gradient
         values.append(value)
-        if finished(point, gradient, values):
+        if finished(values):
             break
     return point
 

@@ -5,13 +5,13 @@ for it. The trial is kept only if it is at least as good as HPGCG's step, whose 
 line search gives in advance. So the objective falls at least as the paper's Lemma 2 says.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
-from tv_param.rof import relax
 from tv_param.training import forms
 from tv_param.training.factored import Whitening
 from tv_param.training.problem import LearningProblem, Point, Vertex
@@ -20,9 +20,13 @@ from tv_param.training.store import Layout
 from tv_param.training.tables import SlopeTables
 
 TRIAL_FIELDS = ("dual", "alpha", "slope")
-FIRST_STEPS = 30
+FIRST_STEPS = 25
+GROWTH = 2.5
+POLISH_GAP = 0.8
+POLISH_RESIDUAL = 30
+POLISH_DIVISOR = 3
 MAX_STEPS = 2000
-MAX_CAUTION = 1e6
+BACKTRACKING = (0.4, 0.1, 0.01)
 
 
 class CorrectiveProblem(LearningProblem):
@@ -42,31 +46,45 @@ class CorrectiveProblem(LearningProblem):
         return self._curvature
 
     def move(self, point: Point, target: Vertex, step: float) -> Point:
-        caution, steps = self.memory.get("controls", torch.tensor([1, FIRST_STEPS])).tolist()
-        factor = self.store.group.agree(self.model.suggest(point, target, caution))
-        trial = self._try(factor, int(steps))
-
         promised = point.objective - step * target.descent + step**2 * self._curvature
-        rounding = torch.finfo(self.store.dtype).eps * abs(point.objective)
-        better = trial.objective <= promised + rounding
-        caution = max(1, caution / 2) if better else min(MAX_CAUTION, caution * 4)
-        if trial.gap > point.gap / 3 and point.gap > target.residual / 10:
-            steps = min(MAX_STEPS, steps * 1.5)
-        self.memory["controls"] = torch.tensor([caution, steps], dtype=torch.float64)
-        if not better:
+        promised += torch.finfo(self.store.dtype).eps * abs(point.objective)
+        steps = int(self.memory.get("steps", FIRST_STEPS))
+        # Once the gap is small enough, long solves only keep the slopes from coming to rest.
+        polishing = 0 < point.gap < POLISH_GAP * self.tol
+        polishing &= target.residual < POLISH_RESIDUAL * self.tol
+
+        for factor in self._candidates(point, target):
+            self.store.stop_if_agreed()
+            trial = self._try(factor, steps // POLISH_DIVISOR if polishing else steps)
+            if trial.objective <= promised:
+                break
+            polishing = False
+        else:
             return super().move(point, target, step)
+
+        # Solve more closely when the dual fields hold back more than A still gains.
+        if not polishing and trial.gap > max(point.objective - trial.objective, self.tol) / 2:
+            self.memory["steps"] = torch.tensor(min(MAX_STEPS, int(steps * GROWTH)))
         for name in TRIAL_FIELDS:
             self.store.swap(name, f"trial_{name}")
         return trial
+
+    def _candidates(self, point: Point, target: Vertex) -> Iterator[Tensor]:
+        """Factors of the model's minimiser, and then of matrices ever nearer to the current one."""
+        factor = self.store.group.agree(self.model.suggest(point, target))
+        yield factor
+        for share in BACKTRACKING:
+            nearer = forms.positive_factor(point.matrix.lerp(factor @ factor.T, share))
+            yield forms.without_zero_columns(self.store.group.agree(nearer))
 
     def _try(self, factor: Tensor, steps: int) -> Point:
         """Fill the trial fields for ``A = factor · factorᵀ``, and leave the others alone."""
         on_device = self.store.to_device(factor)
 
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
-            dual, alpha = chunk.trial_dual.copy_(chunk.dual), chunk.trial_alpha
+            dual, alpha = chunk.trial_dual, chunk.trial_alpha
             forms.evaluate(chunk.features, on_device, out=alpha)
-            relax(chunk.noisy, alpha, dual, steps)
+            self.kernels.settle(chunk.noisy, chunk.dual, alpha, steps, dual)
             fields = chunk.noisy, dual, alpha, chunk.target, chunk.trial_slope
             return [self.kernels.measure(*fields).sum(0)]
 

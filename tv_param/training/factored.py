@@ -14,6 +14,8 @@ from tv_param.training.store import PatchStore
 SPARE_COLUMNS = 6
 SPARE_SIZE = 1e-4
 RANK_THRESHOLD = 1e-4
+# The preconditioner treats every column as having at least this share of the trace.
+SHORTEST_COLUMN = 0.02
 
 
 class Whitening:
@@ -41,22 +43,22 @@ class Whitening:
         return self.forward.T @ gradient @ self.forward
 
 
-def starting_factor(matrix: Tensor, gradient: Tensor, size: float) -> Tensor:
-    """A factor of about ``matrix``, with spare columns where ``gradient`` is most negative.
+def starting_factor(matrix: Tensor, directions: Tensor, size: float) -> Tensor:
+    """A factor of about ``matrix``, with spare columns along the first ``directions``.
 
     ``size`` is a typical α.
     """
     factor = forms.positive_factor(matrix)
     lengths = factor.square().sum(0)
     rank = int((lengths > RANK_THRESHOLD * size).sum())
-    spare = torch.linalg.eigh(gradient).eigenvectors[:, :SPARE_COLUMNS]
+    spare = directions[:, :SPARE_COLUMNS]
     return torch.cat([factor[:, :rank], spare * (SPARE_SIZE * size) ** 0.5], dim=1)
 
 
 def minimise_factored(
     function: Callable[[Tensor], tuple[float, Tensor]],
     start: Tensor,
-    gradient: Tensor,
+    spectrum: tuple[Tensor, Tensor],
     curvature: float,
     *,
     tolerance: float,
@@ -64,21 +66,22 @@ def minimise_factored(
 ) -> Tensor:
     """Descend on ``function(L) -> (value, gradient)`` until it gains less than ``tolerance``.
 
-    ``curvature`` is a typical second derivative in α.
+    ``spectrum`` is ``eigh`` of the gradient in ``A``, and ``curvature`` a typical second derivative
+    in α. Both serve only to precondition.
     """
 
-    rates, left = torch.linalg.eigh(gradient)
+    rates, left = spectrum
 
     def precondition(factor: Tensor, vector: Tensor) -> Tensor:
         # The curvature along a column grows with its squared length.
         lengths, right = torch.linalg.eigh(factor.T @ factor)
-        diagonal = 4 * curvature * (lengths + PRE * lengths.sum()) + 2 * rates.clamp(min=0)[:, None]
+        diagonal = (
+            4 * curvature * (lengths + SHORTEST_COLUMN * lengths.sum())
+            + 2 * rates.clamp(min=0)[:, None]
+        )
         return left @ (left.T @ vector @ right / diagonal) @ right.T
 
-    def finished(factor: Tensor, gradient: Tensor, values: list[float]) -> bool:
-        return len(values) > 3 and values[-4] - values[-1] <= tolerance
+    def finished(values: list[float]) -> bool:
+        return len(values) > 2 and values[-3] - values[-1] <= tolerance
 
     return lbfgs.minimise(function, start, precondition, max_iter=max_iter, finished=finished)
-
-
-PRE = 0.02

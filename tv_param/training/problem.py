@@ -42,8 +42,11 @@ class Vertex:
 
 
 class LearningProblem:
-    def __init__(self, store: PatchStore, lam: float, penalty: float, line_search: bool) -> None:
+    def __init__(
+        self, store: PatchStore, lam: float, tol: float, penalty: float, line_search: bool
+    ) -> None:
         self.store, self.lam, self.penalty, self.line_search = store, lam, penalty, line_search
+        self.tol = tol
         self.kernels = backend_for(store.device, store.layout.channels)
         (variance,) = store.sweep(
             lambda chunk: [chunk.sigma.double().square().sum()], reads=["sigma"], sums=[()]

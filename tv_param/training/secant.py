@@ -18,7 +18,7 @@ from tv_param.training import forms
 from tv_param.training.factored import Whitening, minimise_factored
 from tv_param.training.problem import LearningProblem, Point, Vertex
 
-HISTORY = 12
+HISTORY = 3
 SAMPLED_PIXELS = 40_000
 # The fourth moments have F⁴/4 entries. With more features than this, the identity stands in.
 MAX_FEATURES_FOR_MOMENTS = 48
@@ -26,8 +26,11 @@ MAX_FEATURES_FOR_MOMENTS = 48
 EDGE = 0.05
 LEAST_WEIGHT = 0.01
 RIDGE = 1e-5
+# The objective curves most near α = 0, and a first step that is too long takes many to undo.
+FIRST_SCALE = 8.0
 MAX_ITER = 300
-ETA = 1e-6
+# The model is cheap, so it is minimised until it gains this share of the residual.
+ACCURACY = 1e-6
 
 
 class SecantModel:
@@ -42,15 +45,15 @@ class SecantModel:
         while math.gcd(self.stride, layout.width) > 1:
             self.stride -= 1
 
-    def suggest(self, point: Point, vertex: Vertex, caution: float) -> Tensor:
-        """A factor of the ``A`` that minimises the model, its curvature times ``caution``."""
+    def suggest(self, point: Point, vertex: Vertex) -> Tensor:
+        """A factor of the ``A`` that minimises the model."""
         matrix = self.whitening.of_matrix(point.matrix)
         gradient = self.whitening.of_gradient(vertex.gradient)
         hessian = self._hessian(self._remember(matrix, gradient))
 
         def model(factor: Tensor) -> tuple[float, Tensor]:
             change = factor @ factor.T - matrix
-            response = caution * hessian(change)
+            response = hessian(change)
             value = (change * (gradient + response / 2)).sum().item()
             return value, 2 * (gradient + response) @ factor
 
@@ -59,9 +62,9 @@ class SecantModel:
         whitened = minimise_factored(
             model,
             forms.positive_factor(matrix + 1e-4 * size * identity),
-            gradient,
-            caution * self.pixels,
-            tolerance=ETA * min(vertex.residual, self.problem.noise_energy),
+            torch.linalg.eigh(gradient),
+            self.pixels,
+            tolerance=ACCURACY * min(vertex.residual, self.problem.noise_energy),
             max_iter=MAX_ITER,
         )
         return self.whitening.forward @ whitened
@@ -76,7 +79,7 @@ class SecantModel:
     def _hessian(self, history: Tensor) -> Callable[[Tensor], Tensor]:
         base = self._fourth_moments()
         pairs = [(s, y) for s, y in history.diff(dim=0) if (s * y).sum() > 0]
-        scale = 2.0
+        scale = FIRST_SCALE
         if pairs:
             scale = (pairs[-1][0] * pairs[-1][1]).sum() / (pairs[-1][0] * base(pairs[-1][0])).sum()
             scale = float(scale.clamp(0.3, 10))

@@ -11,17 +11,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tv_param.rof import relax
 from tv_param.training.factored import Whitening, minimise_factored, starting_factor
 from tv_param.training.problem import LearningProblem, Point, Vertex
 
 # α in units of the patch's own noise level.
-KNOTS = (0.0, 0.25, 0.45, 0.65, 0.85, 1.1, 1.5, 2.2, 4.0)
-STEPS_A_KNOT = 8
+KNOTS = (0.0, 0.4, 0.7, 1.0, 1.5, 3.0)
+STEPS_A_KNOT = 10
 # For each pixel. It keeps the model bounded below.
 LEAST_CURVATURE = 1e-3
 MAX_ITER = 200
-ETA = 1e-3
+# The model is minimised until it gains this share of the gap.
+ACCURACY = 2e-3
 
 
 class SlopeTables:
@@ -37,13 +37,13 @@ class SlopeTables:
         self.knots = self.store.to_device(torch.tensor(KNOTS, dtype=torch.float64))
         self.store.sweep(self._tabulate, reads=["noisy", "sigma"], writes=["unit", "table"])
 
-    def suggest(self, point: Point, vertex: Vertex, caution: float) -> Tensor:
-        """A factor of the ``A`` that minimises the model, its curvature times ``caution``."""
+    def suggest(self, point: Point, vertex: Vertex) -> Tensor:
+        """A factor of the ``A`` that minimises the model."""
         store, whitening, penalty = self.store, self.whitening, self.problem.penalty
 
         def anchor(chunk: SimpleNamespace) -> None:
             _, slope = self._look_up(chunk, chunk.alpha.flatten())
-            chunk.shift.copy_(chunk.slope.flatten() - caution * slope)
+            chunk.shift.copy_(chunk.slope.flatten() - slope)
 
         def model(whitened: Tensor) -> tuple[float, Tensor]:
             store.stop_if_agreed()
@@ -54,8 +54,8 @@ class SlopeTables:
                 projected = rows @ chunk.features.T
                 alpha = projected.square().sum(0).double()
                 value, slope = self._look_up(chunk, alpha)
-                projected *= (chunk.shift + caution * slope).to(store.dtype)
-                return [(chunk.shift * alpha + caution * value).sum(), projected @ chunk.features]
+                projected *= (chunk.shift + slope).to(store.dtype)
+                return [(chunk.shift * alpha + value).sum(), projected @ chunk.features]
 
             value, gradient = store.sweep(
                 visit, reads=["features", *self.FIELDS], sums=[(), rows.shape]
@@ -66,17 +66,17 @@ class SlopeTables:
         store.sweep(anchor, reads=["alpha", "slope", "unit", "table"], writes=["shift"])
         matrix = whitening.of_matrix(point.matrix)
         size = matrix.trace().item() or self.problem.noise
-        gradient = whitening.of_gradient(vertex.gradient)
-        start = starting_factor(matrix, gradient, size)
-        if not point.matrix.any():
+        spectrum = torch.linalg.eigh(whitening.of_gradient(vertex.gradient))
+        start = starting_factor(matrix, spectrum.eigenvectors, size)
+        if not point.matrix.any():  # Begin along the vertex, with α near half the noise level.
             lead = whitening.inverse @ vertex.factor[:, :1]
             start = torch.cat([lead * (0.5 * size) ** 0.5 / lead.norm(), start], 1)
         whitened = minimise_factored(
             model,
             store.group.agree(start),
-            gradient,
-            caution * self.values,
-            tolerance=ETA * min(vertex.residual, point.gap or self.problem.noise_energy / 100),
+            spectrum,
+            self.values,
+            tolerance=ACCURACY * min(vertex.residual, point.gap or self.problem.noise_energy / 100),
             max_iter=MAX_ITER,
         )
         return whitening.forward @ whitened
@@ -91,7 +91,7 @@ class SlopeTables:
         for knot, slope in zip(KNOTS, slopes, strict=True):
             alpha = (knot * chunk.unit).view_as(zero)
             if knot:
-                relax(noisy, alpha, dual, STEPS_A_KNOT)
+                self.problem.kernels.settle(noisy, dual, alpha, STEPS_A_KNOT, dual)
             self.problem.kernels.measure(noisy, dual, alpha, zero, slope)
         widths = self.knots.diff() * chunk.unit[:, None]
         curvature = slopes.flatten(1).T.diff().double() / widths

@@ -133,7 +133,7 @@ class HPGCGTrainer:
             allocator = Allocator(device, budget, scratch)
             store = load_store(loader, self.predictor, kind.extra_fields, allocator, group)
             exact = self.line_search or self.method == "corrective"
-            problem = kind(store, self.lam, self.penalty, exact)
+            problem = kind(store, self.lam, self.tol, self.penalty, exact)
             checkpoints = None
             if folder is not None:
                 fixed = {**(settings or {}), **self._settings()}

@@ -1,4 +1,4 @@
-"""The three passes over dual fields that one HPGCG iteration makes.
+"""The passes over dual fields that training makes.
 
 Throughout, ``noisy`` is ``(B, C, H, W)``, ``dual`` is ``(B, C, 2, H, W)`` and zero across the far
 border, and ``u = noisy + div dual``. Weights are ``(B, 1, 1, 1)`` or ``(B, 1, H, W)``. All tensors
@@ -15,7 +15,7 @@ import torch
 
 
 def backend_for(device: torch.device, channels: int) -> ModuleType:
-    """The fastest module with ``measure``, ``distance`` and ``advance`` for such patches."""
+    """The fastest module with the functions of ``reference``."""
     name = "reference"
     if channels == 1 and device.type == "cpu":
         name = "cpu"

@@ -8,6 +8,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from tv_param.rof.sweeps.reference import settle  # The solver has its own Triton kernel.
+
+__all__ = ["advance", "distance", "measure", "settle"]
+
 BLOCK = 256
 
 

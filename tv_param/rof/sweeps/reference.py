@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tv_param.rof.functional import relax
 from tv_param.rof.operators import divergence, gradient, inner, magnitude
 
 
@@ -31,6 +32,15 @@ def distance(noisy: Tensor, dual: Tensor, alpha: Tensor, through_divergence: boo
 def advance(noisy: Tensor, dual: Tensor, alpha: Tensor, step: float) -> None:
     """``v += step · (ṽ − v)`` for ``ṽ = α ∇u/|∇u|``, in place."""
     dual.lerp_(_vertex(noisy, dual, alpha), step)
+
+
+def settle(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
+    """Write to ``out`` the result of ``steps ≥ 1`` accelerated steps of the ROF problem's dual.
+
+    It starts from ``dual``, which may be ``out`` itself, and ends with ``|out| ≤ α``. Back ends
+    differ in their momentum, and agree in the limit.
+    """
+    relax(noisy, alpha, out.copy_(dual), steps)
 
 
 def _vertex(noisy: Tensor, dual: Tensor, alpha: Tensor) -> Tensor:
