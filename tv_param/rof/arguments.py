@@ -90,6 +90,8 @@ def as_dual(dual: Tensor, batch: Tensor) -> Tensor:
 
 
 def check_stopping(tol: float, max_iter: int) -> None:
+    if not isinstance(tol, float | int | Real):
+        raise TypeError(f"tol must be a number, not {type(tol).__name__}")
     if not 0 < tol < math.inf:
         raise ValueError(f"tol must be positive and finite, not {tol}")
     if not isinstance(max_iter, int | Integral) or max_iter < 1:

@@ -8,18 +8,21 @@ run on the incoming gradient, gives the gradient z for the data. For α_j it is 
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
-from tv_param.rof.forward import name_samples, power_of_two, separate_channels, solve_to
+from tv_param.rof.forward import name_samples, separate_channels, separate_task
 from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_sample
-from tv_param.rof.problem import Backend, Problem, check_schedule, coefficients
+from tv_param.rof.problem import Array, Backend, Problem, coefficients
+from tv_param.rof.strategy import Plan, Task, carry_out, make_plan, power_of_two, to_tensor
 
+# On photographs and cartoons, each of these two leaves about 1 % of error at the default tol.
 #: The edges settle later than the image, so the solution is first taken to this share of tol.
-_POLISH = 0.25
+_POLISH = 0.1
 #: The linear iteration stops when z changes by this multiple of tol between two checks.
-_CHANGE = 2.0
+_CHANGE = 6.0
 
 
 def differentiate(
@@ -33,15 +36,17 @@ def differentiate(
     coupled: bool,
 ) -> tuple[Tensor, Tensor]:
     """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``."""
-    batches = [batch.contiguous() for batch in (incoming, noisy, alpha, dual)]
+    incoming, task = incoming.contiguous(), Task.of(backend, noisy, alpha, dual)
+    plan = make_plan(task, tol, max_iter)
     if not coupled:
-        batches = [separate_channels(batch, noisy.shape[1]) for batch in batches]
-    for_noisy, for_alpha, converged = _differentiate_coupled(backend, batches, tol, max_iter)
-    failed = ~converged.view(len(noisy), -1).all(1)
+        incoming = separate_channels(incoming, noisy.shape[1])
+        task, plan = separate_task(backend, task, plan)
+    for_noisy, for_alpha, converged = _differentiate_coupled(backend, incoming, task, plan, tol)
+    failed = ~converged.reshape(len(noisy), -1).all(1)
     if failed.any():
         warnings.warn(
-            f"the gradient of TV denoising did not converge in {name_samples(failed)} "
-            f"within max_iter={max_iter}; raise it or tol",
+            f"the gradient of TV denoising did not converge in {name_samples(failed)}; "
+            f"raise tol={tol:g} or max_iter={max_iter}",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -50,32 +55,38 @@ def differentiate(
 
 
 def _differentiate_coupled(
-    backend: Backend, batches: list[Tensor], tol: float, max_iter: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    incoming, noisy, alpha, dual = batches
-    data, weights = backend.summarise(noisy), backend.summarise(alpha)
-    spread = data.high - data.low
-    goal = tol * spread
-    polished = solve_to(backend, noisy, alpha, dual, data, weights, _POLISH * goal, max_iter, True)
-    assert polished.dual is not None
-    normal, shrink = _linearise(noisy, alpha, polished.dual, data.mean, spread)
+    backend: Backend, incoming: Tensor, task: Task, plan: Plan, tol: float
+) -> tuple[Tensor, Tensor, Array]:
+    dual, settled = _polish(backend, task, plan)
+    normal, shrink = _linearise(task, dual)
+    del dual
 
     # A gradient scaler sends infinities on purpose; they come back as NaN, which it looks for.
-    sizes = backend.summarise(incoming)
-    scale = power_of_two(torch.maximum(sizes.high, -sizes.low), noisy.dtype)
-    problem = Problem(incoming, shrink, torch.zeros_like(data.mean).to(noisy), scale, None, normal)
-    target = torch.full_like(spread, max(_CHANGE * tol, 16 * torch.finfo(noisy.dtype).eps))
-    solved = backend.solve(problem, check_schedule(max_iter), target, False)
-    converged = ~(solved.residual > target) & (polished.residual <= goal)
-    return solved.image, -inner(normal, gradient(solved.image)), converged
+    scale = to_tensor(power_of_two(backend.summarise(incoming).largest, incoming.dtype), incoming)
+    problem = Problem(incoming, shrink, incoming.new_zeros(incoming.shape[:2]), scale, None, normal)
+    target = np.full(len(incoming), max(_CHANGE * tol, 256 * torch.finfo(incoming.dtype).eps))
+    solved = backend.solve(problem, plan.limit, target, False)
+    converged = settled & ~(solved.residual > target)
+    return solved.image, inner(normal, gradient(solved.image)).neg_(), converged
 
 
-def _linearise(
-    noisy: Tensor, alpha: Tensor, dual: Tensor, mean: Tensor, spread: Tensor
-) -> tuple[Tensor, Tensor]:
+def _polish(backend: Backend, task: Task, plan: Plan) -> tuple[Tensor, Array]:
+    """A closer dual, and whether it meets the plan's own goal."""
+    goal = _POLISH * plan.goal
+    # This takes about α / goal iterations. Rounding may keep the gap from showing it, but the
+    # gradient needs no certificate, so twice that many must do.
+    with np.errstate(all="ignore"):
+        limit = np.fmin(plan.limit, 64 + 2 * task.weights.high / goal).astype(np.int64)
+    _, dual, bound, _ = carry_out(backend, task, plan._replace(goal=goal, limit=limit), True)
+    assert dual is not None
+    return dual, bound <= plan.goal
+
+
+def _linearise(task: Task, dual: Tensor) -> tuple[Tensor, Tensor]:
     """The normal n, zero off the edges, and the factor ``min(1, α / |w|)``."""
-    scale = power_of_two(spread, noisy.dtype)
-    offset = mean.to(noisy).view(*mean.shape, *[1] * (noisy.ndim - 2))
+    noisy, alpha = task.noisy, task.alpha
+    scale = to_tensor(power_of_two(task.data.spread, noisy.dtype), noisy)
+    offset = to_tensor(task.data.mean, noisy).view(*noisy.shape[:2], *[1] * (noisy.ndim - 2))
     image = (noisy - offset + divergence(dual)) / per_sample(scale, noisy)
     step, _ = coefficients(0, noisy.ndim - 2)
     ascent = gradient(image).mul_(step).addcdiv_(dual, per_sample(scale, dual))

@@ -1,12 +1,13 @@
 """The solver's public functions."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tv_param.rof.arguments import as_batch, as_dual, as_weights, check_stopping
 from tv_param.rof.backends import select_backend
 from tv_param.rof.forward import ROFResult
-from tv_param.rof.ops import solve_op
+from tv_param.rof.ops import solve_differentiably
 from tv_param.rof.problem import Problem
 
 DEFAULT_TOL = 1e-3
@@ -65,7 +66,8 @@ def tv_denoise(
 
     The arguments are those of ``solve_rof``, and the result has the shape and dtype of ``noisy``.
     Gradients are those of the exact solution, found by implicit differentiation, so memory does
-    not grow with the iterations. Second derivatives raise ``NotImplementedError``.
+    not grow with the iterations. Second derivatives and forward-mode derivatives raise
+    ``NotImplementedError``.
 
     Example:
         >>> alpha = torch.tensor(0.2, requires_grad=True)
@@ -87,12 +89,13 @@ def solve(
     backend: str = "auto",
     keep_dual: bool = False,
 ) -> ROFResult:
-    """Solve ``batch = as_batch(like)``. The dual is empty unless it is kept or autograd needs it."""
+    """Solve ``batch = as_batch(like)``. The dual is empty unless kept or needed by autograd."""
     check_stopping(tol, max_iter)
     weights = as_weights(alpha, batch)
     start = None if dual is None else as_dual(dual, batch)
     keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
-    image, *rest = solve_op(batch, weights, start, tol, max_iter, coupled, keep_dual, backend)
+    settings = tol, max_iter, bool(coupled), keep_dual, backend
+    image, *rest = solve_differentiably(batch, weights, start, *settings)
     return ROFResult(image.view(like.shape).to(like.dtype), *rest)
 
 
@@ -102,9 +105,12 @@ def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
     For inner loops: it checks and certifies nothing, and never waits for the device. ``noisy`` is
     ``(B, C, *space)``, and ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
     """
+    if len(noisy) == 0:
+        return torch.empty_like(noisy)
     offset, scale = noisy.new_zeros(noisy.shape[:2]), noisy.new_ones(len(noisy))
     problem = Problem(noisy.contiguous(), alpha.contiguous(), offset, scale, dual.contiguous())
-    solution = select_backend(noisy.device).solve(problem, [steps], None, True)
+    limit = np.full(len(noisy), steps, np.int64)
+    solution = select_backend(noisy.device).solve(problem, limit, None, True)
     assert solution.dual is not None
     dual.copy_(solution.dual)
     return solution.image

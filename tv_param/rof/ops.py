@@ -4,14 +4,18 @@ They go through ``torch.library.Library``: ``custom_op`` would import the compil
 call, which takes longer than everything else together.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from tv_param.rof.backends import select_backend
 from tv_param.rof.backward import differentiate
 from tv_param.rof.forward import ROFResult, solve_certified
+
+_NO_FORWARD_MODE = "forward-mode derivatives of TV denoising are not supported; use reverse mode"
 
 _library = torch.library.Library("tv_param", "FRAGMENT")
 _library.define(
@@ -79,27 +83,80 @@ def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple
     return noisy.new_empty(noisy.shape), alpha.new_empty(alpha.shape)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    noisy, alpha, _, tol, max_iter, coupled, _, backend = inputs
-    ctx.save_for_backward(noisy, alpha, output[1])
-    ctx.mark_non_differentiable(*output[1:])
-    ctx.set_materialize_grads(False)
-    ctx.settings = tol, max_iter, coupled, backend
+class _ReverseOnly(torch.autograd.Function):
+    """``torch.func`` needs functions of this form; it takes a bare operator's tangent for zero."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def jvp(*_: Any) -> NoReturn:
+        raise NotImplementedError(_NO_FORWARD_MODE)
 
 
-def _first_derivative(ctx: Any, incoming: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-    if incoming is None:
-        return (None,) * 8
-    return *backward_op(incoming, *ctx.saved_tensors, *ctx.settings), *(None,) * 6
+class _Solve(_ReverseOnly):
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        return solve_op(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        noisy, alpha, _, tol, max_iter, coupled, _, backend = inputs
+        ctx.save_for_backward(noisy, alpha, output[1])
+        ctx.save_for_forward(noisy, alpha, output[1])  # Or jvp of vmap fails before it is refused.
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+        ctx.settings = tol, max_iter, coupled, backend
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        if incoming[0] is None:
+            return (None,) * 8
+        return *_Gradient.apply(incoming[0], *ctx.saved_tensors, *ctx.settings), *(None,) * 6
 
 
-def _second_derivative(*_: Any) -> None:
-    raise NotImplementedError("second derivatives of TV denoising are not supported")
+class _Gradient(_ReverseOnly):
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
+        return backward_op(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is kept: there is no second derivative."""
+
+    @staticmethod
+    def backward(*_: Any) -> NoReturn:
+        raise NotImplementedError("second derivatives of TV denoising are not supported")
 
 
-_library.impl("solve_rof", _solve, "CompositeExplicitAutograd")
-_library.impl("solve_rof_backward", _backward, "CompositeExplicitAutograd")
-torch.library.register_fake(solve_op, _solve_shapes, lib=_library)
-torch.library.register_fake(backward_op, _backward_shapes, lib=_library)
-torch.library.register_autograd(solve_op, _first_derivative, setup_context=_remember, lib=_library)
-torch.library.register_autograd(backward_op, _second_derivative, lib=_library)
+def solve_differentiably(noisy: Tensor, alpha: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    """Call the operator such that every kind of derivative is either right or refused."""
+    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+        return _Solve.apply(noisy, alpha, *arguments)
+    if any(unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):
+        raise NotImplementedError(_NO_FORWARD_MODE)
+    return solve_op(noisy, alpha, *arguments)
+
+
+def _map_as_batch(op: Any, info: Any, axes: Any, *arguments: Any) -> tuple[Any, Any]:
+    """Samples are independent, so ``vmap``'s axis joins the batch."""
+
+    def fold(value: Any, axis: int | None) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        value = value.expand(info.batch_size, *value.shape) if axis is None else value
+        return value.movedim(axis or 0, 0).flatten(0, 1)
+
+    outputs = op(*map(fold, arguments, axes))
+    return tuple(x.unflatten(0, (info.batch_size, -1)) for x in outputs), (0,) * len(outputs)
+
+
+for _op, _run, _shapes, _rule in (
+    (solve_op, _solve, _solve_shapes, _Solve),
+    (backward_op, _backward, _backward_shapes, _Gradient),
+):
+    _library.impl(_op, _run, "CompositeExplicitAutograd")
+    torch.library.register_fake(_op, _shapes, lib=_library)
+    torch.library.register_vmap(_op, partial(_map_as_batch, _op), lib=_library)
+    torch.library.register_autograd(
+        _op, _rule.backward, setup_context=_rule.setup_context, lib=_library
+    )

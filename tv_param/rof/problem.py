@@ -1,10 +1,16 @@
-"""What a back end is asked to solve, and the iteration schedule that all back ends share."""
+"""What a back end is asked to solve, and the iteration schedule that all back ends share.
 
+Whatever has one value a sample and steers the iteration is a NumPy array on the host.
+"""
+
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import torch
+import numpy as np
 from torch import Tensor
+
+Array = np.ndarray[Any, Any]
 
 #: Added to squared norms, so that a flat region divides nothing by zero.
 TINY = 1e-30
@@ -42,16 +48,24 @@ class Solution(NamedTuple):
 
     image: Tensor  # (B, C, *space)
     dual: Tensor | None  # (B, C, d, *space)
-    residual: Tensor  # (B,) float64
-    iterations: Tensor  # (B,) int64
+    residual: Array  # (B,) float64
+    iterations: Array  # (B,) int64
 
 
 class Summary(NamedTuple):
     """Float64 statistics of a batch. A mean is not finite if any of its values is not."""
 
-    low: Tensor  # (B,)
-    high: Tensor  # (B,)
-    mean: Tensor  # (B, C)
+    low: Array  # (B,)
+    high: Array  # (B,)
+    mean: Array  # (B, C)
+
+    @property
+    def spread(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def largest(self) -> Array:
+        return np.maximum(self.high, -self.low)
 
 
 class Backend(Protocol):
@@ -60,11 +74,12 @@ class Backend(Protocol):
     def summarise(self, batch: Tensor) -> Summary: ...
 
     def solve(
-        self, problem: Problem, checks: list[int], target: Tensor | None, keep_dual: bool
+        self, problem: Problem, limit: Array, target: Array | None, keep_dual: bool
     ) -> Solution:
-        """Stop each sample at the first of ``checks`` where its residual is at most its target.
+        """Stop each sample at the first check where its residual is at most its target, or
+        after its ``limit`` of iterations.
 
-        With no target, run to the last check, measure nothing and never wait for the device.
+        With no target, all limits are equal; measure nothing and never wait for the device.
         """
 
 
@@ -78,36 +93,46 @@ def coefficients(count: int, dimensions: int) -> tuple[float, float]:
     return stretch / (4 * dimensions), count / (count + 4.5)
 
 
-def check_schedule(max_iter: int) -> list[int]:
-    """The iteration counts at which samples may stop. They do not depend on the batch."""
-    checks = [0]
-    while checks[-1] < max_iter:
-        checks.append(min(max_iter, checks[-1] + 16 * max(1, checks[-1] // 128)))
-    return checks
+def next_check(count: int, excess: float, linear: bool) -> int:
+    """When to measure a sample again, whose residual at ``count`` is ``excess`` times its target.
+
+    A residual rarely falls faster than ``count^-1.5``, so earlier checks would be wasted. That of
+    a linear problem compares two checks, so those keep a fixed ratio. Counts are rounded up to a
+    grid, on which the samples of a batch meet.
+    """
+    if count == 0:
+        return 16
+    wanted = min(2.0 * count + 16, count * (1.3 if linear else excess ** (2 / 3)))
+    grid = 8
+    while 32 * grid <= count:
+        grid *= 2
+    return max(count // grid + 1, math.ceil(wanted / grid)) * grid
 
 
 def run_checks(
-    advance: Callable[[int, int, Tensor], None],
-    measure: Callable[[], Tensor],
-    checks: list[int],
-    target: Tensor | None,
-    like: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Alternate ``advance(first, last, active)`` and ``measure()`` until every sample stops.
+    advance: Callable[[int, int, Array], None],
+    measure: Callable[[Array], Array],
+    limit: Array,
+    target: Array | None,
+    linear: bool,
+) -> tuple[Array, Array]:
+    """Alternate ``advance(first, last, running)`` and ``measure(due)`` until every sample stops.
 
-    ``like`` has the batch's length and device. Returns the residuals and iteration counts.
+    Both take a mask of the samples. Returns the residuals and the iteration counts.
     """
-    active = torch.ones_like(like, dtype=torch.bool)
-    residual = torch.full_like(like, torch.inf, dtype=torch.float64)
-    iterations = torch.zeros_like(like, dtype=torch.int64)
-    done = 0
-    for check in checks:
-        advance(done, check, active)
-        done = check
-        iterations.masked_fill_(active, check)
-        if target is not None:
-            residual = torch.where(active, measure(), residual)
-            active = residual > target
-            if not active.any():
-                break
-    return residual, iterations
+    running, residual = np.ones(len(limit), bool), np.full(len(limit), np.inf)
+    if target is None:
+        advance(0, int(limit[0]), running)
+        return residual, limit
+    count, checks = 0, np.zeros_like(limit)
+    while True:
+        due = checks == count
+        residual[due] = measure(due)[due]
+        running &= (residual > target) & (count < limit)
+        if not running.any():
+            return residual, checks
+        for sample in np.flatnonzero(due & running).tolist():
+            excess = float(residual[sample]) / float(target[sample])
+            checks[sample] = min(limit[sample], next_check(count, excess, linear))
+        first, count = count, int(checks[running].min())
+        advance(first, count, running)

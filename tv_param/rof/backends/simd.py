@@ -14,11 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
+#: For ``swap_float_mode``: the default mode, but subnormal numbers count as zero.
+FLUSH_SUBNORMALS = 0x9FC0
 _INT32 = ir.IntType(32)
 
 
@@ -197,6 +199,25 @@ def widen(context: Any, builder: Any, kinds: Any, pack: Any) -> Any:
 def given(context: Any, builder: Any, kinds: Any, value: Any) -> Any:
     """``value is not None`` as a compile-time constant: the other branch costs nothing."""
     return ir.IntType(1)(not isinstance(kinds[0], types.NoneType))
+
+
+@_instruction(lambda flags: types.int32)
+def swap_float_mode(context: Any, builder: Any, kinds: Any, flags: Any) -> Any:
+    """Set this thread's x86 control register and return what it held. Elsewhere, do nothing."""
+    if not binding.get_process_triple().startswith("x86_64"):
+        return _INT32(0)
+    slot = cgutils.alloca_once(builder, _INT32)
+    address = builder.bitcast(slot, cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type])
+    read, write = (
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{name}mxcsr")
+        for name in ("st", "ld")
+    )
+    builder.call(read, [address])
+    before = builder.load(slot)
+    builder.store(context.cast(builder, flags, kinds[0], types.int32), slot)
+    builder.call(write, [address])
+    return before
 
 
 def _define_arithmetic(symbols: tuple[Any, Any], name: str) -> None:

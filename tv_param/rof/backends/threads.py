@@ -5,35 +5,74 @@ and its fallback may not be entered from two threads.
 """
 
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="tv-param")
+class _Pool:
+    """Daemon threads. ``ThreadPoolExecutor`` refuses work once the main thread has ended."""
+
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self.size = 0
+
+    def offer(self, job: Callable[[], None], helpers: int) -> None:
+        # Where no thread can be started, the caller does the work.
+        with suppress(RuntimeError):
+            while self.size < min(helpers, os.cpu_count() or 1):
+                threading.Thread(target=self._serve, name="tv-param", daemon=True).start()
+                self.size += 1
+        for _ in range(min(helpers, self.size)):
+            self.jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get()()
 
 
+_pool = cache(_Pool)
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool but none of its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def run_all(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Run the tasks side by side, the first on the calling thread, and return their results."""
+    """Run the tasks side by side and return their results. No task may wait for another.
+
+    The calling thread runs the first, and then any that no other thread has begun.
+    """
     if len(tasks) <= 1:
         return [task() for task in tasks]
-    others = [_pool().submit(task) for task in tasks[1:]]
+    waiting = deque(list(enumerate(tasks))[1:])
+    finished: SimpleQueue[tuple[int, Any, BaseException | None]] = SimpleQueue()
+
+    def work() -> None:
+        with suppress(IndexError):
+            while True:
+                index, task = waiting.popleft()
+                try:
+                    finished.put((index, task(), None))
+                except BaseException as error:
+                    finished.put((index, None, error))
+
+    _pool().offer(work, len(waiting))
     try:
-        return [tasks[0](), *(future.result() for future in others)]
-    except BaseException:
-        wait(others)
-        raise
+        first = tasks[0]()
+    finally:
+        work()
+        outcomes = sorted(finished.get() for _ in tasks[1:])
+    for _, _, error in outcomes:
+        if error is not None:
+            raise error
+    return [first, *(result for _, result, _ in outcomes)]
 
 
 def split_evenly(count: int, parts: int) -> list[tuple[int, int]]:

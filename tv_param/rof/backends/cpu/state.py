@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tv_param.rof.backends.simd import LANES, given, inline
+from tv_param.rof.problem import Array
 
-Array = np.ndarray[Any, Any]
+#: The C allocator reuses a freed block up to this size, which saves a page fault for each page.
+_REUSED_BYTES = 32 << 20
 
 
 class State(NamedTuple):
@@ -44,12 +46,21 @@ def _borders(space: tuple[int, ...]) -> Array:
     return borders.reshape(-1)
 
 
-def _aligned(size: int, guard: int, dtype: Any) -> Array:
-    """An array that starts a cache line, with ``guard`` zeros that may be read on either side."""
-    memory = np.empty(size + 2 * guard + LANES, dtype)
+def _aligned(sizes: list[int], guard: int, dtype: Any) -> list[Array]:
+    """Arrays that start a cache line, with ``guard`` zeros that may be read on either side."""
+    length = sum(sizes) + (len(sizes) + 1) * guard + LANES
+    if len(sizes) > 1 and length * np.dtype(dtype).itemsize > _REUSED_BYTES:
+        # Apart, so that each can be freed by itself.
+        return [_aligned([size], guard if size else 0, dtype)[0] for size in sizes]
+    memory = np.empty(length, dtype)
     start = guard + -memory.ctypes.data % 64 // memory.itemsize
-    memory[:start] = memory[start + size :] = 0
-    return memory[start : start + size]
+    memory[:start] = 0
+    arrays = []
+    for size in sizes:
+        arrays.append(memory[start : start + size])
+        start += size + guard
+        memory[start - guard : start] = 0
+    return arrays
 
 
 def allocate(shape: tuple[int, ...], dtype: Any, mapped: bool, linear: bool) -> State:
@@ -59,12 +70,13 @@ def allocate(shape: tuple[int, ...], dtype: Any, mapped: bool, linear: bool) -> 
     strides = (row,) if len(space) == 2 else (row, row * space[-2])
     packs = strides[-1] * space[0]
     cell = channels * (1 + len(space)) * LANES
-    guard = strides[-1] * cell
+    sizes = [packs * cell, packs * cell, packs * cell * linear, packs * LANES if mapped else LANES]
+    current, ahead, edges, weight = _aligned(sizes, (strides[-1] + 1) * cell, dtype)
     return State(
-        current=_aligned(packs * cell, 2 * guard, dtype),
-        ahead=_aligned(packs * cell, guard, dtype),
-        edges=_aligned(packs * cell if linear else 0, 0, dtype),
-        weight=_aligned(packs * LANES if mapped else LANES, 0, dtype),
+        current=current,
+        ahead=ahead,
+        edges=edges,
+        weight=weight,
         weight_stride=LANES if mapped else 0,
         borders=_borders(tuple(space)),
         strides=strides,

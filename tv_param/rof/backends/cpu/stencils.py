@@ -3,12 +3,12 @@
 Vectors are ``(x, y, z)`` tuples of packs. In 2-D, z is a constant zero that compiles away.
 """
 
+import math
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
-from tv_param.rof.backends.cpu.state import Array, State, channel_count, dimensions, locate
+from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
 from tv_param.rof.backends.simd import (
     LANES,
     fma,
@@ -27,9 +27,11 @@ from tv_param.rof.backends.simd import (
     total,
     widen,
 )
-from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, coefficients
+from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, Array, coefficients
 
 Vector = tuple[Any, Any, Any]
+#: Errors are summed in blocks of this many packs, so that no sum depends on the threads.
+BLOCK_PACKS = 256
 _coefficients = inline(coefficients)
 
 
@@ -135,8 +137,8 @@ def _image(state: State, at: int) -> Any:
     return load(state.current, at) + divergence(state, state.current, at)
 
 
-@kernel
-def sum_errors(state: State, first: int, last: int) -> tuple[float, float]:
+@inline
+def _sum_block(state: State, first: int, last: int) -> tuple[float, float]:
     """The gap (for a linear problem, u's squared change) and ``‖u‖²`` over a range of packs."""
     zero = splat(state.current, 0)
     allowance = splat(zero, 1 + GAP_ALLOWANCE * np.finfo(state.current.dtype).eps)
@@ -169,10 +171,20 @@ def sum_errors(state: State, first: int, last: int) -> tuple[float, float]:
     return total(errors), total(squares)
 
 
-@register_jitable(_nrt=False)
-def to_residual(state: State, error: float, square: float) -> float:
-    """Turn the sums over a whole sample into its residual."""
-    values = state.packs // state.strides[0] * state.width * state.channels
-    if state.linear is not None:
-        return np.sqrt(error / max(square, SMALLEST_SQUARE * values))
-    return np.sqrt(max(error if error < square else square, 0.0) / values)
+@kernel
+def sum_errors(state: State, first: int, last: int, sums: Array) -> None:
+    """Fill a range of the rows of ``sums``, which is ``(blocks, 2)``."""
+    for block in range(first, last):
+        stop = min(state.packs, (block + 1) * BLOCK_PACKS)
+        sums[block, 0], sums[block, 1] = _sum_block(state, block * BLOCK_PACKS, stop)
+
+
+@kernel
+def to_residual(sums: Array, values: int, linear: bool) -> float:
+    """Turn the sums of all blocks into the residual of a sample with so many values."""
+    error = square = 0.0
+    for block in range(len(sums)):
+        error, square = error + sums[block, 0], square + sums[block, 1]
+    if linear:
+        return math.sqrt(error / max(square, SMALLEST_SQUARE * values))
+    return math.sqrt(max(error if error < square else square, 0.0) / values)

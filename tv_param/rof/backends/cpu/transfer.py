@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.rof.backends.cpu.state import Array, State, channel_count, dimensions, locate
+from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
 from tv_param.rof.backends.cpu.stencils import add_inner, divergence, load_vector, store_vector
 from tv_param.rof.backends.simd import (
     LANES,
@@ -25,7 +25,7 @@ from tv_param.rof.backends.simd import (
     total,
     widen,
 )
-from tv_param.rof.problem import TINY
+from tv_param.rof.problem import TINY, Array
 
 
 class Batch(NamedTuple):

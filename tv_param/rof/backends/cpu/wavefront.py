@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 from tv_param.rof.backends.cpu.state import State, dimensions
 from tv_param.rof.backends.cpu.stencils import update_duals, update_images
-from tv_param.rof.backends.simd import kernel
-
+from tv_param.rof.backends.simd import FLUSH_SUBNORMALS, kernel, swap_float_mode
 
 #: What the iterations in flight may touch: a safe share of a level-2 cache.
 _CACHE_BYTES = 400 << 10
@@ -52,6 +51,8 @@ def choose_blocking(state: State) -> Blocking:
 @kernel
 def advance(state: State, blocking: Blocking, region: Region, first: int, last: int) -> None:
     """Run the iterations from ``first`` up to ``last`` on a region."""
+    # A field that spreads into a flat area has a front of subnormals, which x86 handles slowly.
+    mode = swap_float_mode(FLUSH_SUBNORMALS)
     slab = state.strides[-1]
     unit = state.strides[0] if dimensions(state) == 3 else 1
     units = slab // unit
@@ -82,3 +83,4 @@ def advance(state: State, blocking: Blocking, region: Region, first: int, last: 
                     end = min(units, left - lag - 1 + blocking.tile) * unit if tiled else slab
                     if upper < lower:
                         update_duals(state, upper * slab + begin, (lower - 1) * slab + end, count)
+    swap_float_mode(mode)

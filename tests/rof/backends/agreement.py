@@ -1,0 +1,43 @@
+"""Compares a fused back end with the reference."""
+
+import numpy as np
+import torch
+from torch.testing import assert_close
+
+from tests.rof.problems import blocks, weight_map
+from tv_param.rof.backends import reference
+from tv_param.rof.operators import gradient, magnitude
+from tv_param.rof.problem import Problem
+
+
+def make_problem(shape, *, mapped=False, linear=False, dtype=torch.float32, device="cpu"):
+    """Samples that differ in weight, offset and scale, with a start or a normal field."""
+    data = blocks(*shape, dtype=dtype)
+    each = torch.linspace(0.3, 1, len(data), dtype=dtype).view(-1, *[1] * (data.ndim - 1))
+    weight = each * (weight_map(data) if mapped or linear else 0.1)
+    offset, scale = data.flatten(2).mean(2), 2 ** (torch.arange(len(data)) % 3).to(dtype)
+    if linear:
+        slope = gradient(blocks(*shape, seed=2, dtype=dtype))
+        edge = magnitude(slope) > 0.2
+        normal = torch.where(edge.unsqueeze(2), slope / magnitude(slope).unsqueeze(2), 0)
+        tensors = data, torch.where(edge, 5 * weight, 1), 0 * offset, scale, None, normal
+    else:
+        start = blocks(*shape[:2], len(shape) - 2, data[0, 0].numel(), seed=2, dtype=dtype) - 0.5
+        tensors = data, weight, offset, scale, 0.2 * start.unflatten(3, shape[2:]), None
+    return Problem(*(None if tensor is None else tensor.to(device) for tensor in tensors))
+
+
+def run(backend, problem, max_iter, target=None):
+    targets = None if target is None else np.full(len(problem.data), target)
+    return backend.solve(problem, np.full(len(problem.data), max_iter), targets, True)
+
+
+def assert_agrees(backend, problem, max_iter, target):
+    """Returns the back end's solution."""
+    found, expected = (run(each, problem, max_iter, target) for each in (backend, reference))
+    rounding = 200 * torch.finfo(problem.data.dtype).eps
+    assert found.iterations.tolist() == expected.iterations.tolist()
+    assert_close(found.image, expected.image, atol=rounding, rtol=0)
+    assert_close(found.dual, expected.dual, atol=rounding, rtol=0)
+    assert_close(found.residual**2, expected.residual**2, atol=rounding / 1e4, rtol=100 * rounding)
+    return found

@@ -1,0 +1,70 @@
+"""Launches one kernel for each iteration. The host waits for the device only at a check."""
+
+import math
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from tv_param.rof.backends.gpu import kernels
+from tv_param.rof.backends.reference import Iteration
+from tv_param.rof.problem import GAP_ALLOWANCE, Array, Problem, Solution, coefficients
+
+_TILE_PIXELS = 256
+_NARROWEST, _WIDEST = 16, 64
+
+
+class FusedIteration(Iteration):
+    """The reference iteration with its two inner loops replaced."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not (problem.data.is_cuda or triton.knobs.runtime.interpret):
+            raise ValueError(
+                f"the triton back end takes CUDA tensors, and these are on {problem.data.device}"
+            )
+        super().__init__(problem)
+        samples, channels, *space = self.data.shape
+        depth, height, width = [1, *space][-3:]
+        columns = min(_WIDEST, max(_NARROWEST, triton.next_power_of_2(width)))
+        rows = _TILE_PIXELS // columns
+        self.tiles = samples, depth * triton.cdiv(height, rows) * triton.cdiv(width, columns)
+        self.spare = torch.empty_like(self.dual)
+        self.geometry = {
+            "depth": depth,
+            "height": height,
+            "width": width,
+            "CHANNELS": channels,
+            "AXES": len(space),
+            "ROWS": rows,
+            "COLUMNS": columns,
+            "MAPPED": self.weight.numel() > samples,
+            "LINEAR": self.normal is not None,
+        }
+
+    def iterate(self, first: int, last: int, active: Tensor) -> None:
+        normal = self.dual if self.normal is None else self.normal
+        for count in range(first, last):
+            step, momentum = coefficients(count, self.dimensions)
+            # Neighbouring tiles still read the old extrapolated point, so the new one goes aside.
+            fields = self.dual, self.extrapolated, self.spare, normal
+            self._launch(kernels.iterate, active, *fields, step, momentum)
+            self.extrapolated, self.spare = self.spare, self.extrapolated
+
+    def errors(self, active: Tensor) -> tuple[Tensor, Tensor]:
+        # A slot for each tile: atomic sums would differ from run to run.
+        sums = self.data.new_zeros(2, *self.tiles, dtype=torch.float64)
+        previous = self.data if self.normal is None else self.previous
+        allowance = 1 + GAP_ALLOWANCE * torch.finfo(self.data.dtype).eps
+        self._launch(kernels.sum_errors, active, self.dual, previous, *sums, allowance)
+        error, square = sums.sum(2) / self.data[0].numel()
+        return error, square
+
+    def _launch(self, kernel: Any, *arguments: Tensor | float) -> None:
+        with torch.cuda.device(self.data.device) if self.data.is_cuda else nullcontext():
+            kernel[(math.prod(self.tiles),)](self.data, self.weight, *arguments, **self.geometry)
+
+
+def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
+    return FusedIteration(problem).solve(limit, target, keep_dual)

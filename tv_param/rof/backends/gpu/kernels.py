@@ -1,0 +1,211 @@
+# mypy: allow-untyped-defs
+"""The Triton kernels. A program owns one tile of one slice of one sample, in every channel.
+
+Vectors are ``(x, y, z)`` tuples of tiles; in 2-D, z is zero and compiles away. Fields vanish on
+their far borders, so a read across a near border needs only to stay within its component.
+Triton reads annotations as types of its own, so most arguments have none.
+"""
+
+import triton
+import triton.language as tl
+
+from tv_param.rof.problem import TINY
+
+_TINY = tl.constexpr(TINY)
+
+
+@triton.jit
+def _locate(depth, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+    """The sample, the tile's pixels, which of them exist, and which have a neighbour ahead."""
+    across, down = (width + COLUMNS - 1) // COLUMNS, (height + ROWS - 1) // ROWS
+    program = tl.program_id(0)
+    x = program % across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    y = program // across % down * ROWS + tl.arange(0, ROWS)[:, None]
+    z = program // across // down % depth
+    sample = (program // across // down // depth).to(tl.int64)
+    inside = (x < width) & (y < height)
+    inner = inside & (x < width - 1), inside & (y < height - 1), inside & (z < depth - 1)
+    return sample, (z.to(tl.int64) * height + y) * width + x, inside, inner
+
+
+@triton.jit
+def _strides(depth, height, width):
+    """The distances to the next row, slice and component, in 64 bits."""
+    row = tl.full((), 1, tl.int64) * width
+    return row, row * height, row * height * depth
+
+
+@triton.jit
+def _load_vector(field, at, mask, pixels, AXES: tl.constexpr):
+    x = tl.load(field + (AXES - 1) * pixels + at, mask, 0.0)
+    y = tl.load(field + (AXES - 2) * pixels + at, mask, 0.0)
+    z = tl.load(field + at, mask, 0.0) if AXES == 3 else tl.zeros_like(x)
+    return x, y, z
+
+
+@triton.jit
+def _store_vector(field, at, mask, pixels, vector, AXES: tl.constexpr):
+    tl.store(field + (AXES - 1) * pixels + at, vector[0], mask)
+    tl.store(field + (AXES - 2) * pixels + at, vector[1], mask)
+    if AXES == 3:
+        tl.store(field + at, vector[2], mask)
+
+
+@triton.jit
+def _inner(a, b, AXES: tl.constexpr):
+    result = a[0] * b[0] + a[1] * b[1]
+    if AXES == 3:
+        result += a[2] * b[2]
+    return result
+
+
+@triton.jit
+def _add_scaled(factor, a, b):
+    return factor * a[0] + b[0], factor * a[1] + b[1], factor * a[2] + b[2]
+
+
+@triton.jit
+def _sqrt(value):
+    """Correctly rounded, as the certificate assumes; plain float32 roots are approximate."""
+    return tl.sqrt_rn(value) if value.dtype == tl.float32 else tl.sqrt(value)
+
+
+@triton.jit
+def _divide(a, b):
+    return tl.div_rn(a, b) if b.dtype == tl.float32 else a / b
+
+
+@triton.jit
+def _image(data, field, at, mask, strides, AXES: tl.constexpr):
+    """``f + div v`` in one channel."""
+    row, plane, pixels = strides
+    x, y, z = _load_vector(field, at, mask, pixels, AXES)
+    flow = x - tl.load(field + (AXES - 1) * pixels + at - 1, mask & (at >= 1), 0.0)
+    flow += y - tl.load(field + (AXES - 2) * pixels + at - row, mask & (at >= row), 0.0)
+    if AXES == 3:
+        flow += z - tl.load(field + at - plane, mask & (at >= plane), 0.0)
+    return tl.load(data + at, mask, 0.0) + flow
+
+
+@triton.jit
+def _slope(data, field, at, here, inner, strides, AXES: tl.constexpr):
+    """``∇(f + div v)`` in one channel, where ``here`` is ``f + div v``."""
+    right = _image(data, field, at + 1, inner[0], strides, AXES)
+    below = _image(data, field, at + strides[0], inner[1], strides, AXES)
+    z = tl.zeros_like(here)
+    if AXES == 3:
+        behind = _image(data, field, at + strides[1], inner[2], strides, AXES)
+        z = tl.where(inner[2], behind - here, 0.0)
+    return tl.where(inner[0], right - here, 0.0), tl.where(inner[1], below - here, 0.0), z
+
+
+@triton.jit
+def _ascend(data, field, at, inside, inner, strides, step, AXES: tl.constexpr):
+    """``y + τ∇(f + div y)`` in one channel."""
+    here = _image(data, field, at, inside, strides, AXES)
+    slope = _slope(data, field, at, here, inner, strides, AXES)
+    return _add_scaled(step, slope, _load_vector(field, at, inside, strides[2], AXES))
+
+
+@triton.jit
+def _load_weight(weight, sample, at, inside, pixels, MAPPED: tl.constexpr):
+    return tl.load(weight + (sample * pixels + at if MAPPED else sample + 0 * at), inside, 0.0)
+
+
+@triton.jit
+def iterate(
+    data,
+    weight,
+    active,
+    dual,
+    source,
+    destination,
+    normal,
+    step: tl.float64,
+    momentum: tl.float64,
+    depth,
+    height,
+    width,
+    CHANNELS: tl.constexpr,
+    AXES: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    MAPPED: tl.constexpr,
+    LINEAR: tl.constexpr,
+):
+    """One iteration from the extrapolated point ``source``. ``dual`` is updated in place."""
+    sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
+    if tl.load(active + sample):
+        strides = _strides(depth, height, width)
+        pixels = strides[2]
+        shrink = _load_weight(weight, sample, at, inside, pixels, MAPPED)
+        tau, carry = tl.full((), step, shrink.dtype), tl.full((), momentum, shrink.dtype)
+
+        product = tl.zeros_like(shrink)
+        for channel in range(CHANNELS):
+            image = (sample * CHANNELS + channel) * pixels
+            field = image * AXES
+            w = _ascend(data + image, source + field, at, inside, inner, strides, tau, AXES)
+            other = _load_vector(normal + field, at, inside, pixels, AXES) if LINEAR else w
+            product += _inner(w, other, AXES)
+        if not LINEAR:
+            shrink = tl.minimum(_divide(shrink, _sqrt(product + _TINY)), 1.0)
+
+        # Computing w again reads from the cache, and needs no registers for each channel.
+        for channel in range(CHANNELS):
+            image = (sample * CHANNELS + channel) * pixels
+            field = image * AXES
+            w = _ascend(data + image, source + field, at, inside, inner, strides, tau, AXES)
+            if LINEAR:
+                w = _add_scaled(-product, _load_vector(normal + field, at, inside, pixels, AXES), w)
+            old = _load_vector(dual + field, at, inside, pixels, AXES)
+            new = shrink * w[0], shrink * w[1], shrink * w[2]
+            ahead = _add_scaled(carry, (new[0] - old[0], new[1] - old[1], new[2] - old[2]), new)
+            _store_vector(dual + field, at, inside, pixels, new, AXES)
+            _store_vector(destination + field, at, inside, pixels, ahead, AXES)
+
+
+@triton.jit
+def sum_errors(
+    data,
+    weight,
+    active,
+    dual,
+    previous,
+    errors,
+    squares,
+    allowance: tl.float64,
+    depth,
+    height,
+    width,
+    CHANNELS: tl.constexpr,
+    AXES: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    MAPPED: tl.constexpr,
+    LINEAR: tl.constexpr,
+):
+    """Each tile's gap (for a linear problem, u's squared change) and ``‖u‖²``."""
+    sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
+    if tl.load(active + sample):
+        strides = _strides(depth, height, width)
+        pixels = strides[2]
+        radius = _load_weight(weight, sample, at, inside, pixels, MAPPED)
+        error, square, norm = tl.zeros_like(radius), tl.zeros_like(radius), tl.zeros_like(radius)
+        for channel in range(CHANNELS):
+            image = (sample * CHANNELS + channel) * pixels
+            field = dual + image * AXES
+            here = _image(data + image, field, at, inside, strides, AXES)
+            square += here * here
+            if LINEAR:
+                change = here - tl.load(previous + image + at, inside, 0.0)
+                error += change * change
+                tl.store(previous + image + at, here, inside)
+            else:
+                slope = _slope(data + image, field, at, here, inner, strides, AXES)
+                norm += _inner(slope, slope, AXES)
+                error += _inner(slope, _load_vector(field, at, inside, pixels, AXES), AXES)
+        if not LINEAR:
+            error = tl.full((), allowance, radius.dtype) * radius * _sqrt(norm) - error
+        tl.store(errors + tl.program_id(0), tl.sum(error.to(tl.float64)))
+        tl.store(squares + tl.program_id(0), tl.sum(square.to(tl.float64)))

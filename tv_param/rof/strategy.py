@@ -1,0 +1,146 @@
+"""How a batch is put to a back end: each sample's goal, precision, scale and start."""
+
+import math
+import sys
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tv_param.rof.operators import magnitude, per_sample
+from tv_param.rof.problem import Array, Backend, Problem, Solution, Summary
+
+#: For data of range one, rounding keeps gap / n below eps · α (a + b α). The first term is the
+#: gap's allowance on the roughest image; the second was at most 1 in experiments.
+_GAP_FLOOR = 4.0, 1.5
+#: A sample whose tol is known to be out of reach takes at most this many iterations.
+_HOPELESS_ITERATIONS = 2000
+#: From this α on, in units of the data's range, the solution may well be constant.
+_FLATTENING_ALPHA = 1.0
+#: Keeps α finite after scaling; no dual field comes near this size.
+_LARGEST_ALPHA = 1e18
+
+
+class Task(NamedTuple):
+    """Contiguous arguments, with the statistics of ``noisy`` and ``alpha``."""
+
+    noisy: Tensor
+    alpha: Tensor
+    start: Tensor | None
+    data: Summary
+    weights: Summary
+
+    @classmethod
+    def of(cls, backend: Backend, noisy: Tensor, alpha: Tensor, start: Tensor | None) -> Self:
+        noisy, alpha = noisy.contiguous(), alpha.contiguous()
+        start = None if start is None else start.contiguous()
+        return cls(noisy, alpha, start, backend.summarise(noisy), backend.summarise(alpha))
+
+
+class Plan(NamedTuple):
+    """How far each sample is taken. Lengths are in the data's units."""
+
+    rounding: Array  # what storing the result adds to its RMS error
+    goal: Array  # the RMS error to reach before that
+    limit: Array  # the most iterations
+    precise: Array  # whether the data's dtype might stall short of the goal
+    hopeless: Array  # whether tol cannot be certified at all
+
+
+def to_tensor(values: Array, like: Tensor) -> Tensor:
+    return torch.from_numpy(values).to(like.device, like.dtype)
+
+
+def power_of_two(values: Array, dtype: torch.dtype) -> Array:
+    """A power of two near each value, or one for zero. Dividing by it rounds nothing."""
+    limit = math.frexp(torch.finfo(dtype).max)[1] - 4
+    return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(values)[1], -limit), limit))
+
+
+def make_plan(task: Task, tol: float, max_iter: int) -> Plan:
+    spread, eps = task.data.spread, torch.finfo(task.noisy.dtype).eps
+    allowed = tol * spread
+    # Storing u moves each value by at most half a unit in the last place, and never past the data.
+    rounding = np.minimum(eps / 2 * task.data.largest, spread) * (task.weights.high > 0)
+    goal = np.maximum(allowed - rounding, rounding / 16)
+
+    # A dual field stays shorter than the data's range times the way across the image.
+    reach = sum(task.noisy.shape[2:]) * spread
+    typical = np.minimum(task.weights.mean[:, 0], reach)
+    largest = np.minimum(task.weights.high, reach)
+    floor = np.sqrt(typical) * np.sqrt(_GAP_FLOOR[0] * spread + _GAP_FLOOR[1] * largest)
+    hopeless = (goal > allowed - rounding) | (math.sqrt(sys.float_info.epsilon) * floor > goal)
+    limit = np.full(len(goal), min(max_iter, 1 << 53), np.int64)
+    limit[hopeless] = min(max_iter, _HOPELESS_ITERATIONS)
+    return Plan(rounding, goal, limit, math.sqrt(eps) * floor > goal, hopeless)
+
+
+def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
+    """Iterate as planned. The residual comes back in the data's units."""
+    noisy, alpha, start, data, weights = task
+    spread = data.spread
+    scale = power_of_two(spread, noisy.dtype)
+    target = np.maximum(plan.goal / scale, sys.float_info.min)
+    flattening = (weights.low >= _FLATTENING_ALPHA * spread) & (spread > 0)
+    if flattening.any():
+        start = _start_flat(task, flattening)
+    if (weights.high / _LARGEST_ALPHA > scale).any():
+        alpha = alpha.minimum(per_sample(to_tensor(scale, alpha) * _LARGEST_ALPHA, alpha))
+
+    def solve(chosen: Array | None, dtype: torch.dtype) -> Solution:
+        own = slice(None) if chosen is None else chosen
+
+        def part(batch: Tensor) -> Tensor:
+            return (batch if chosen is None else batch[torch.from_numpy(chosen)]).to(dtype)
+
+        values = part(noisy)
+        statistics = to_tensor(data.mean[own], values), to_tensor(scale[own], values)
+        problem = Problem(values, part(alpha), *statistics, None if start is None else part(start))
+        image, dual, residual, count = backend.solve(
+            problem, plan.limit[own], target[own], keep_dual
+        )
+        dual = None if dual is None else dual.to(noisy.dtype)
+        return Solution(image.to(noisy.dtype), dual, residual * scale[own], count)
+
+    if noisy.dtype == torch.float64 or not plan.precise.any():
+        return solve(None, noisy.dtype)
+    if plan.precise.all():
+        return solve(None, torch.float64)
+    plain, precise = np.flatnonzero(~plan.precise), np.flatnonzero(plan.precise)
+    parts = [solve(plain, noisy.dtype), solve(precise, torch.float64)]
+    return _merge(parts, np.concatenate([plain, precise]).argsort())
+
+
+def _merge(parts: list[Solution], order: Array) -> Solution:
+    index = torch.from_numpy(order)
+    duals = [part.dual for part in parts if part.dual is not None]
+    return Solution(
+        torch.cat([part.image for part in parts])[index],
+        torch.cat(duals)[index] if duals else None,
+        np.concatenate([part.residual for part in parts])[order],
+        np.concatenate([part.iterations for part in parts])[order],
+    )
+
+
+def _start_flat(task: Task, candidates: Array) -> Tensor | None:
+    """Start from a field with ``noisy + div v = mean`` wherever α admits it: it is optimal.
+
+    The iteration would need several times the image's diameter to get there.
+    """
+    noisy = task.noisy.double()
+    mean = to_tensor(task.data.mean, noisy)
+    rest = noisy - mean.view(*mean.shape, *[1] * (noisy.ndim - 2))
+    components: list[Tensor] = []
+    for axis in reversed(range(2, noisy.ndim)):
+        # The order of a running sum, unlike that of a mean, depends on neither batch nor threads.
+        along = rest.cumsum(axis).narrow(axis, -1, 1) / noisy.shape[axis]
+        components.insert(0, (along - rest).cumsum(axis).expand_as(noisy))
+        rest = along
+    field = torch.stack(components, 2)
+    room = per_sample(to_tensor(task.weights.low.clip(sys.float_info.min), noisy), field)
+    feasible = candidates & (magnitude(field / room).flatten(1).amax(1) <= 1).numpy(force=True)
+    if not feasible.any():
+        return task.start
+    chosen = per_sample(torch.from_numpy(feasible).to(noisy.device), field)
+    return torch.where(chosen, field.to(task.noisy.dtype), 0 if task.start is None else task.start)
