@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_device_argument(parser)
     _add_data_arguments(parser)
     _add_method_arguments(parser)
+    _add_refinement_arguments(parser)
     _add_scale_arguments(parser)
     add_limit_arguments(parser)
 
@@ -119,13 +120,39 @@ def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-iter",
         type=int,
         metavar="N",
-        help="most iterations (default: 500, or 100000 with --method paper)",
+        help="most iterations (default: 200, or 100000 with --method paper)",
     )
     add(
         "--penalty",
         type=float,
         help="weight of trace(A) in the objective (default: 0, or chosen by validation when the "
         "patches are few)",
+    )
+
+
+def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("second stage").add_argument
+    add(
+        "--refine-steps",
+        type=int,
+        default=0,
+        metavar="N",
+        help="then take this many gradient steps on the true error (default: 0)",
+    )
+    add(
+        "--width",
+        type=int,
+        default=0,
+        metavar="N",
+        help="learn the adaptive model's features in that stage, with a network of this many "
+        "channels (default: 0, which keeps the fixed features)",
+    )
+    add(
+        "--rounds",
+        type=int,
+        default=2,
+        metavar="N",
+        help="depth of that network, in rounds (default: %(default)s)",
     )
 
 

@@ -24,6 +24,8 @@ class TrainingData:
     training: PatchDataset
     validation: PatchDataset
     noise: float
+    #: Every patch of the training images, at each offset and mirrored.
+    crops: PatchDataset
 
     def batches(self, rank: int = 0, ranks: int = 1) -> Iterator[tuple[Tensor, Tensor]]:
         """One rank's share of the training patches, which touches only its own images."""
@@ -61,7 +63,9 @@ def load_data(args: argparse.Namespace) -> TrainingData:
     training = cut(kept, seed=args.seed, stride=args.stride, flips=args.flips, max_patches=most)
     training.skipped = everything.skipped
     validation = cut(held_out, seed=args.seed + 1, max_patches=MAX_VALIDATION_PIXELS // size**2 + 1)
-    return TrainingData(training, validation, _noise(training, args.noisy is not None, sigma))
+    crops = cut(kept, seed=args.seed + 2, stride=1, flips=True)
+    noise = _noise(training, args.noisy is not None, sigma)
+    return TrainingData(training, validation, noise, crops)
 
 
 def _sigma(args: argparse.Namespace) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from tv_param.cli.train_console import progress_bar, summarise, warnings_as_line
 from tv_param.cli.train_data import TrainingData, load_data
 from tv_param.cli.train_launch import joined
 from tv_param.cli.train_output import METRICS, MODEL, claim_run, publish, run_folder
+from tv_param.cli.train_refine import check_refinement, refine_stage
 from tv_param.models import (
     AdaptiveAlphaPredictor,
     AlphaPredictor,
@@ -49,6 +50,7 @@ class Stage:
 
 
 def train(args: argparse.Namespace) -> None:
+    check_refinement(args)
     with joined(device_from(args), args.timeout) as device:
         group = Group(device)
         with group.together("read the images"):
@@ -79,7 +81,11 @@ def _finish(
         score = validation.score(trainer.predictor)
         stages.append(Stage(name, trainer.predictor, score, trainer, result))
 
-    # A further stage starts from _best(stages) and is appended here.
+    if args.refine_steps:
+        predictor = refine_stage(args, data, _best(stages).predictor, run)
+        name = "refined, with learned features" if args.width else "refined"
+        score = validation.score(predictor)
+        stages.append(replace(_best(stages), name=name, predictor=predictor, score=score))
 
     best = _best(stages)
     if args.model != "constant" and not validation.beats_constant(best.score):

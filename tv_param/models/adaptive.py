@@ -1,35 +1,97 @@
-"""One α a pixel, from local statistics."""
+"""One α a pixel, at any noise level."""
+
+import math
+from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from tv_param.models.noise import estimate_sigma
-from tv_param.models.predictors import AlphaPredictor
-from tv_param.rof import tv_denoise
-from tv_param.rof.operators import gradient, inner, per_sample
+from tv_param.models.features import LearnedFeatures, LocalStatistics
+from tv_param.models.noise import as_levels, estimate_sigma
+from tv_param.models.predictors import AlphaPredictor, check_count
+from tv_param.models.tiles import map_in_windows
+from tv_param.rof.operators import per_sample
+
+#: An image is never taken to span more than this many σ, which keeps the features finite.
+_LARGEST_CONTRAST = 1e4
+#: α grows by this power of the share of the noise that lies outside the brightness.
+_COLOUR_EXPONENT = 0.6
+_MOST_ROUNDS = 16
 
 
-def _blur(x: Tensor) -> Tensor:
-    return F.avg_pool2d(x, 3, 1, 1, count_include_pad=False)
+class _Standardised(nn.Module):
+    """``z = √σ · φ((ξ − mean) / σ)``."""
+
+    def __init__(self, features: nn.Module) -> None:
+        super().__init__()
+        self.features = features
+
+    def forward(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
+        if noisy.ndim != 4 or noisy.shape[1] != 1:
+            raise ValueError(
+                f"this model takes grey images of shape (B, 1, H, W), not {tuple(noisy.shape)}; "
+                "TVDenoiseLayer applies it to colour"
+            )
+        levels = per_sample(as_levels(sigma, noisy), noisy)
+        root = levels.masked_fill(levels == 0, 1).sqrt().masked_fill(levels == 0, 0)
+        return root * self.features(_standardise(noisy, levels))
 
 
-def _statistics(noisy: Tensor, sigma: Tensor | None) -> Tensor:
-    level = per_sample(estimate_sigma(noisy) if sigma is None else sigma.to(noisy), noisy)
-    x = (noisy - noisy.mean((2, 3), keepdim=True)) / level.clamp_min(1e-6)
-    pilot = tv_denoise(x, 0.75, tol=3e-3)
-    edge, raw = ((inner(g, g) + 1e-6).sqrt() for g in (gradient(pilot), gradient(x)))
-    rest = _blur((x - pilot).square())
-    once = _blur(edge)
-    wide = _blur(_blur(_blur(once)))
-    sizes = [edge * 10, edge, once * 10, once, wide * 10, wide, rest, _blur(_blur(rest))]
-    sizes += [raw / 2, _blur(raw) / 2]
-    return level.sqrt() / (1 + torch.cat([torch.zeros_like(edge), *sizes], 1))
+def _standardise(grey: Tensor, levels: Tensor) -> Tensor:
+    centred = grey - grey.mean((2, 3), keepdim=True)
+    contrast = centred.detach().abs().amax((2, 3), keepdim=True)
+    unit = torch.maximum(levels, contrast / _LARGEST_CONTRAST)
+    return centred / unit.masked_fill(unit == 0, 1)
 
 
 class AdaptiveAlphaPredictor(AlphaPredictor):
-    def __init__(self) -> None:
-        super().__init__(_statistics, 11, uses_sigma=True)
+    """``α_j = σ z_jᵀ A z_j``, with features z_j of pixel j's surroundings in ``ξ / σ``.
 
-    def settings(self) -> dict:
-        return {}
+    It maps ``(B, 1, H, W)`` and σ (a number, ``(B,)``, or None to estimate it) to ``(B, 1, H, W)``.
+    Adding a constant to the image or inverting it leaves α as it is, and scaling it scales α.
+
+    Args:
+        width: 0 for eleven fixed local statistics, for which ``HPGCGTrainer`` finds the best A.
+            Otherwise the features come from a network of this many channels, which
+            ``tv_param.training.refine`` trains. Multiples of 16 are fastest.
+        rounds: The depth of that network.
+
+    Example:
+        >>> AdaptiveAlphaPredictor()(torch.rand(2, 1, 20, 30), sigma=0.1).shape
+        torch.Size([2, 1, 20, 30])
+    """
+
+    def __init__(self, width: int = 0, rounds: int = 2) -> None:
+        if width != 0:
+            check_count("width", width)
+        check_count("rounds", rounds)
+        if rounds > _MOST_ROUNDS:
+            raise ValueError(f"rounds must be at most {_MOST_ROUNDS}, not {rounds}")
+        features = LearnedFeatures(width, rounds) if width else LocalStatistics()
+        super().__init__(_Standardised(features), features.count, uses_sigma=True)
+        self.width, self.rounds = width, rounds
+
+    def settings(self) -> dict[str, Any]:
+        return {"width": self.width, "rounds": self.rounds}
+
+    def weigh_images(self, batch: Tensor, sigma: Tensor | None) -> Tensor:
+        """One map for all channels, from the brightness ``Σ_c ξ_c / √C``.
+
+        The brightness has noise σ if the channels' noise is independent, and ``√C σ`` if it is the
+        same in all of them, as for a grey image stored as colour. It is measured within that range.
+        """
+        channels = batch.shape[1]
+        levels = own_levels = as_levels(sigma, batch)
+        grey, boost = batch, None
+        if channels > 1:
+            grey, most = (
+                batch.sum(1, keepdim=True) / math.sqrt(channels),
+                math.sqrt(channels) * levels,
+            )
+            own_levels = estimate_sigma(grey).clamp(levels, most)
+            boost = (most / own_levels.masked_fill(most == 0, 1)).clamp_min(1) ** _COLOUR_EXPONENT
+        # Standardise before the model's dtype can round the data, and before it is cut up.
+        standard = _standardise(grey, per_sample(own_levels, grey))
+        margin = 16 + 4 * math.ceil(self.rounds / 2)
+        alpha = map_in_windows(lambda part: self(part, 1.0), standard, margin)
+        return alpha * per_sample(own_levels if boost is None else own_levels * boost, alpha)

@@ -1,20 +1,118 @@
-"""Blind estimation of the noise level."""
+"""The noise level: estimated from the image, or given and checked."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from tv_param.rof.arguments import as_batch
 
+_BLOCK = 8
+_BLOCK_COUNT = 4096
+#: The share of blocks, lowest in low frequencies, whose high frequencies are taken for noise.
+_QUIET_SHARE = 0.1
+_FEWEST_QUIET = 8
+#: A block with a larger share of its pixels at one extreme value shows no noise.
+_BLANK = 0.75
+#: Noise has the same power at all frequencies. Structure exceeds this ratio of low to high.
+_WHITE = 1.5
+
 
 def estimate_sigma(images: Tensor) -> Tensor:
+    """Estimate the standard deviation of white Gaussian noise in each image, in its own units.
+
+    The 8×8 blocks with the least low-frequency energy hold little but noise. Their high
+    frequencies give σ, and are independent of that choice. Clipping lowers a block's variance by a
+    known factor, which is undone. Blank blocks are left out; where there are many, the image may
+    be a clean drawing, and σ is zero unless the quietest other blocks look like white noise.
+
+    Takes the shapes of ``solve_rof`` and returns ``(B,)``. Channels and slices share one σ.
+
+    Example:
+        >>> noise = torch.randn(256, 256, generator=torch.Generator().manual_seed(0))
+        >>> round(estimate_sigma(torch.linspace(0, 1, 256) + 0.1 * noise).item(), 2)
+        0.1
+    """
     batch = as_batch(images, "images")
-    detail = batch.diff(dim=-1).diff(dim=-2).flatten(1)
-    if detail.shape[1] == 0:
-        return batch.new_zeros(len(batch))
-    return torch.median(detail.abs(), 1).values / (2 * 0.6745)
+    height, width = min(_BLOCK, batch.shape[-2]), min(_BLOCK, batch.shape[-1])
+    if height * width < 3 or batch.shape[0] == 0:
+        return batch.new_zeros(batch.shape[0])
+    with torch.autocast(batch.device.type, enabled=False):
+        blocks = _blocks(batch.flatten(1, -3), height, width)
+        clipped, blank = _clipping(blocks.detach())
+        blocks = (blocks - blocks[..., :1]).flatten(1, 2)
+        # Squares of very small or large values would leave float32's range.
+        unit = blocks.detach().abs().amax((1, 2)).clamp_min(torch.finfo(batch.dtype).tiny)
+        low, high = _band_powers(blocks / unit[:, None, None], height, width)
+    kept = _kept_variance(clipped.clamp_max(_BLANK))
+    low, high = low / kept, high / kept
+
+    usable = (~blank).sum(1, keepdim=True)
+    count = (usable * _QUIET_SHARE).clamp_min(_FEWEST_QUIET).minimum(usable)
+    most = min(low.shape[1], max(_FEWEST_QUIET, math.ceil(low.shape[1] * _QUIET_SHARE)))
+    order = low.masked_fill(blank, torch.inf).topk(most, largest=False).indices
+    share = (torch.arange(most, device=batch.device) < count).to(batch.dtype)
+    share = share / share.sum(1, keepdim=True).clamp_min(1)
+    low, high = ((power.gather(1, order) * share).sum(1) for power in (low, high))
+    clean = (high == 0) | ((blank.to(batch.dtype).mean(1) > _QUIET_SHARE) & (low > _WHITE * high))
+    return high.masked_fill(clean, 1).sqrt().masked_fill(clean, 0) * unit
+
+
+def _blocks(planes: Tensor, height: int, width: int) -> Tensor:
+    """``(B, P, H, W) -> (B, P, blocks, height · width)``, spread evenly."""
+    # An odd stride does not fall in step with a JPEG's blocks.
+    stride = int(math.sqrt(planes.shape[2] * planes.shape[3] / _BLOCK_COUNT)) | 1
+    return planes.unfold(2, height, stride).unfold(3, width, stride).flatten(4).flatten(2, 3)
+
+
+def _clipping(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of each block at its plane's extremes, and whether the block is blank."""
+    shares, blank = [], []
+    for own, sign in (blocks.amax(3), 1), (blocks.amin(3), -1):
+        ties = (blocks == own[..., None]).sum(3, dtype=blocks.dtype)
+        extreme = sign * own == (sign * own).amax(2, keepdim=True)
+        shares.append(ties * (extreme & (ties > 1)) / blocks.shape[3])
+        blank.append(ties > _BLANK * blocks.shape[3])
+    return torch.maximum(*shares).flatten(1), (blank[0] | blank[1]).flatten(1)
+
+
+def _kept_variance(clipped: Tensor) -> Tensor:
+    """The variance of ``min(X, t)`` for a standard normal X with ``P(X > t) = clipped``."""
+    level = -torch.special.ndtri(clipped.clamp_min(1e-9))
+    density = torch.exp(-level.square() / 2) / math.sqrt(2 * math.pi)
+    mean = level * clipped - density
+    return 1 - clipped + level * mean - mean.square()
+
+
+def _band_powers(blocks: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The mean squared cosine coefficient in the lowest frequencies, and in the rest."""
+    pairs = [(row, column) for row in range(height) for column in range(width)]
+    by_frequency = sorted([(row + column, row, column) for row, column in pairs])[1:]
+    order = [row * width + column for _, row, column in by_frequency]
+    basis = torch.kron(_cosines(height, blocks), _cosines(width, blocks))[order]
+    power = (blocks @ basis.T).square()
+    split = max(1, height * width * 27 // 64)
+    return power[..., :split].mean(2), power[..., split:].mean(2)
+
+
+def _cosines(size: int, like: Tensor) -> Tensor:
+    index = torch.arange(size, dtype=like.dtype, device=like.device)
+    waves = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
+    return waves / torch.linalg.vector_norm(waves, dim=1, keepdim=True)
 
 
 def as_levels(sigma: float | Tensor | None, batch: Tensor) -> Tensor:
+    """σ as ``(B,)``: estimated if it is None, and otherwise checked."""
     if sigma is None:
         return estimate_sigma(batch)
-    return torch.as_tensor(sigma).to(batch).expand(len(batch))
+    if not isinstance(sigma, Tensor):
+        if not 0 <= sigma < math.inf:
+            raise ValueError(f"sigma must be finite and not negative, not {sigma}")
+        return batch.new_ones(batch.shape[0]) * sigma
+    if sigma.numel() != 1 and sigma.shape != batch.shape[:1]:
+        raise ValueError(
+            f"sigma must be a number or have shape ({batch.shape[0]},), not {tuple(sigma.shape)}"
+        )
+    if not torch.compiler.is_compiling() and not ((sigma >= 0) & sigma.isfinite()).all():
+        raise ValueError(f"sigma must be finite and not negative, not {sigma.tolist()}")
+    return sigma.to(batch).reshape(-1).expand(batch.shape[0])

@@ -1,9 +1,11 @@
-"""Cut images into the patches that the paper's model works on, and put results together again."""
+"""Cut images into patches or windows, and put the results together again."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+_WINDOW = 512
 
 
 def predict_by_patch(predict: Callable[[Tensor], Tensor], grey: Tensor, side: int) -> Tensor:
@@ -49,3 +51,20 @@ def tile_spans(size: int, side: int) -> list[tuple[slice, int]]:
     whole = size - size % side
     spans = [(slice(0, whole), side), (slice(whole, size), size - whole)]
     return [(span, length) for span, length in spans if span.stop > span.start]
+
+
+def map_in_windows(predict: Callable[[Tensor], Tensor], grey: Tensor, margin: int) -> Tensor:
+    """``predict(grey)`` in bounded memory, for a map whose pixels see at most ``margin`` away."""
+    height, width = grey.shape[2:]
+    if height * width <= 2 * _WINDOW**2:
+        return predict(grey)
+    rows = []
+    for top in range(0, height, _WINDOW):
+        above, row = min(top, margin), []
+        for left in range(0, width, _WINDOW):
+            before = min(left, margin)
+            band = grey[:, :, top - above : top + _WINDOW + margin]
+            part = predict(band[..., left - before : left + _WINDOW + margin])
+            row.append(part[..., above : above + _WINDOW, before : before + _WINDOW])
+        rows.append(torch.cat(row, 3))
+    return torch.cat(rows, 2)

@@ -17,7 +17,36 @@ HISTOGRAM_VALUES = 200_000
 DETAIL_GROWTH = 1.2
 
 
-class TensorBoardLogger:
+class _Events:
+    """A folder of events, opened at the first step that is logged."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = os.fspath(folder)
+        self._writer: SummaryWriter | None = None
+        self._next_detail = 0.0
+
+    def _open(self, step: int) -> "SummaryWriter":
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            # The purge drops what a killed run logged after its last checkpoint.
+            self._writer = SummaryWriter(self.folder, purge_step=step)
+            self._next_detail = 0
+        return self._writer
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class TensorBoardLogger(_Events):
     """A callback that logs D, the objective, the step size, A's rank, α and grids of patches.
 
     A resumed run carries on the same curves. Use it on one rank only.
@@ -34,20 +63,9 @@ class TensorBoardLogger:
         True
     """
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = os.fspath(folder)
-        self._writer: SummaryWriter | None = None
-        self._next_detail = 0.0
-
     def __call__(self, report: Report) -> None:
         step, first = report.iteration, self._writer is None
-        if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
-
-            # The purge drops what a killed run logged after its last checkpoint.
-            self._writer = SummaryWriter(self.folder, purge_step=step)
-            self._next_detail = 0
-        writer = self._writer
+        writer = self._open(step)
         writer.add_scalar("hpgcg/residual", report.residual, step)
         writer.add_scalar("hpgcg/objective", report.objective, step)
         if report.step is not None:
@@ -62,16 +80,19 @@ class TensorBoardLogger:
         if report.last:
             self.close()
 
-    def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
-            self._writer = None
 
-    def __enter__(self) -> Self:
-        return self
+class RefinementLogger(_Events):
+    """A callback for ``refine`` that logs the loss and the maps of α."""
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __call__(self, step: int, loss: float, alpha: Tensor) -> None:
+        writer = self._open(step)
+        writer.add_scalar("refinement/loss", loss, step)
+        if step >= self._next_detail:
+            self._next_detail = int(step * DETAIL_GROWTH) + 1
+            writer.add_histogram("refinement/alpha", alpha, step)
+            if alpha.ndim == 4:
+                grid = _grid(alpha[:16], 4, (0, alpha.max().item()))
+                writer.add_image("refinement/maps", grid, step)
 
 
 def _log_patches(writer: "SummaryWriter", report: Report, first: bool) -> None:
