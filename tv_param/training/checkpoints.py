@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from tv_param.training.archive import Archive, DamagedCheckpointError, read_archive, write_archive
 from tv_param.training.store import PatchStore
 
+CHECKSUM = " (checksum)"
 SAVED_FIELDS = ("dual", "alpha")
 KEPT = 2
 # The interval stretches so that writing takes at most this share of the time.
@@ -59,13 +60,14 @@ class Checkpoints:
         # A patch is known by a hash of its pixels, so a shuffled loader can resume.
         noisy = [_hash(chunk["noisy"], salt=0) for chunk in store.chunks]
         clean = [_hash(chunk["clean"], salt=1) for chunk in store.chunks]
-        self.keys = [first + second for first, second in zip(noisy, clean, strict=True)]
+        self.keys = [first ^ second for first, second in zip(noisy, clean, strict=True)]
         data = {
             "number of processes": self.group.size,
             "patch shape": store.layout.image,
             "number of patches": store.total,
             "clean patches (checksum)": _checksum(clean),
             "noisy patches (checksum)": _checksum(noisy),
+            "pairing of the patches (checksum)": _checksum(self.keys),
         }
         self.settings = json.loads(json.dumps(settings | data))
         self._due = time.monotonic() + interval
@@ -122,11 +124,13 @@ class Checkpoints:
             path.replace(path.with_suffix(".damaged"))
             return None
         saved = archive.manifest["settings"]
+        changed = [name for name, value in self.settings.items() if saved.get(name, value) != value]
+        # Checksums follow from the other settings, and say less.
         differences = [
-            f"{name} was {saved[name]} and is now {value}"
-            for name, value in self.settings.items()
-            if saved.get(name, value) != value
-        ]
+            f"{name} was {saved[name]} and is now {self.settings[name]}"
+            for name in changed
+            if not name.endswith(CHECKSUM)
+        ] or [f"there is a change in the {name.removesuffix(CHECKSUM)}" for name in changed[:1]]
         if differences:
             raise ValueError(f"cannot resume from {path}: {'; '.join(differences)}")
         return archive

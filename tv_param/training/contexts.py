@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from types import FrameType
 
 import torch
@@ -21,8 +21,10 @@ def plain_arithmetic(predictor: nn.Module, device: torch.device) -> Iterator[Non
         overall = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
     predictor.eval()
+    # The small matrices live on the host. The context slows every call, so use it only if needed.
+    host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     try:
-        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        with torch.no_grad(), torch.autocast(device.type, enabled=False), host:
             yield
     finally:
         torch.set_float32_matmul_precision(overall)

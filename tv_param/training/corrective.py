@@ -79,7 +79,7 @@ class CorrectiveProblem(LearningProblem):
 
     def _try(self, factor: Tensor, steps: int) -> Point:
         """Fill the trial fields for ``A = factor · factorᵀ``, and leave the others alone."""
-        on_device = self.store.to_device(factor)
+        on_device = self.store.to_device(forms.triangular(factor))
 
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
             dual, alpha = chunk.trial_dual, chunk.trial_alpha

@@ -1,21 +1,58 @@
 """Quadratic forms of features, which are ``(B, F)`` or ``(B, F, H, W)``, and their adjoint."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
+# On a CPU, each thread's part of a temporary should stay in its cache.
+VALUES_A_THREAD = 1 << 18
+# Products of larger matrices skip the blocks that symmetry or zeros make needless.
+BLOCK = 96
+
+
+def triangular(factor: Tensor) -> Tensor:
+    """A factor of the same matrix with zeros above its diagonal."""
+    return torch.linalg.qr(factor.T, mode="r").R.T
+
 
 def evaluate(features: Tensor, factor: Tensor, out: Tensor) -> None:
-    """``out = zᵀ L Lᵀ z`` for the ``(F, r)`` factor ``L``."""
-    projected = features @ factor if features.ndim == 2 else factor.T @ features.flatten(2)
-    torch.sum(projected.square_(), dim=1, out=out.view(projected.shape[:1] + projected.shape[2:]))
+    """``out = zᵀ L Lᵀ z`` for a ``triangular`` factor ``L``, ``(F, r)``."""
+    rows = _rows_at_once(features)
+    for z, alpha in zip(features.split(rows), out.flatten(1).split(rows), strict=True):
+        if z.ndim == 2:
+            alpha.zero_()
+            for left, right in _blocks(factor.shape[1]):
+                length = (z[:, left:] @ factor[left:, left:right]).norm(dim=1, keepdim=True)
+                alpha.addcmul_(length, length)
+        else:
+            torch.sum((factor.T @ z.flatten(2)).square_(), dim=1, out=alpha)
 
 
 def gram(features: Tensor, weights: Tensor) -> Tensor:
     """``Σ weight · z zᵀ``: ``(F, F)``."""
-    if features.ndim == 2:
-        return (features * weights.view(-1, 1)).T @ features
-    flat = features.flatten(2)
-    return ((flat * weights.flatten(2)) @ flat.mT).sum(0, dtype=torch.float64)
+    size, rows = features.shape[1], _rows_at_once(features)
+    total = features.new_zeros(size, size)
+    buffer = torch.empty_like(features[:rows])
+    for z, weight in zip(features.split(rows), weights.split(rows), strict=True):
+        if z.ndim == 2:
+            weighted = torch.mul(z, weight.flatten(1), out=buffer[: len(z)])
+            for top, bottom in _blocks(size):
+                total[top:bottom, top:].addmm_(weighted[:, top:bottom].T, z[:, top:])
+        else:
+            weighted = torch.mul(z, weight, out=buffer[: len(z)])
+            total += (weighted.flatten(2) @ z.flatten(2).mT).sum(0)
+    return total.triu() + total.triu(1).T
+
+
+def _blocks(size: int) -> list[tuple[int, int]]:
+    return list(pairwise([0, *range(BLOCK, size - BLOCK // 2, BLOCK), size]))
+
+
+def _rows_at_once(features: Tensor) -> int:
+    if features.device.type != "cpu":
+        return len(features)
+    return torch.get_num_threads() * max(1, VALUES_A_THREAD // features[0].numel())
 
 
 def positive_factor(matrix: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class LearningProblem:
         )
         if not gradient.isfinite().all():
             raise ValueError(f"the patches' values overflow {self.store.dtype}; scale them down")
-        gradient = (gradient + gradient.T) / 2 + self.penalty * torch.eye(size).double()
+        gradient = gradient + self.penalty * torch.eye(size).double()
         factor = self.store.group.agree(forms.positive_factor(point.matrix - gradient / self.lam))
         factor = forms.without_zero_columns(factor)
         matrix = factor @ factor.T
@@ -84,7 +84,7 @@ class LearningProblem:
         return Proposal(Vertex(factor, matrix, gradient, residual, descent), residual, proximity)
 
     def curvature(self, point: Point, target: Vertex) -> float:
-        factor = self.store.to_device(target.factor)
+        factor = self.store.to_device(forms.triangular(target.factor))
 
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
             forms.evaluate(chunk.features, factor, out=chunk.vertex_alpha)

@@ -106,7 +106,7 @@ class SecantModel:
         if size > MAX_FEATURES_FOR_MOMENTS:
             return lambda change: self.pixels * change
         whiten = store.to_device(self.whitening.forward)
-        rows, columns = self.upper.to(store.device, non_blocking=True)
+        rows, columns = store.to_device(self.upper)
         sample = slice(self.stride // 2, None, self.stride)
 
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
@@ -116,7 +116,7 @@ class SecantModel:
             ).clamp(min=0)
             floor = EDGE * chunk.sigma[:, None] + torch.finfo(z.dtype).tiny
             z = z * (LEAST_WEIGHT + steepness / (steepness + floor)).flatten() ** 0.25
-            products = z[rows] * z[columns]
+            products = z.index_select(0, rows) * z.index_select(0, columns)
             return [products @ products.T]
 
         (moments,) = store.sweep(

@@ -145,7 +145,8 @@ class PatchStore:
             raise StopRequested
 
     def to_device(self, matrix: Tensor) -> Tensor:
-        return matrix.to(self.dtype).contiguous().to(self.device, non_blocking=True)
+        dtype = self.dtype if matrix.is_floating_point() else matrix.dtype
+        return matrix.to(dtype).contiguous().to(self.device, non_blocking=True)
 
     def swap(self, first: str, second: str) -> None:
         for chunk in self.chunks:

@@ -106,9 +106,9 @@ class SlopeTables:
 
     def _look_up(self, chunk: SimpleNamespace, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """The tabulated function and its slope."""
-        index = torch.bucketize((alpha / chunk.unit).to(self.knots), self.knots[1:])
+        index = torch.bucketize((alpha / chunk.unit).to(self.knots.dtype), self.knots[1:])
         entries = chunk.table.gather(1, index.view(-1, 1, 1).expand(-1, 1, 3))
         value, slope, curvature = entries[:, 0].T.double()
-        beyond = alpha - self.knots[index] * chunk.unit
+        beyond = alpha - self.knots.take(index) * chunk.unit
         rise = curvature * beyond
         return value + (slope + rise / 2) * beyond, slope + rise

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import torch
 
+from tv_param.errors import ConvergenceWarning
 from tv_param.models import AlphaPredictor
 from tv_param.optim import Iterate, hpgcg
 from tv_param.optim.loop import check_stopping_rule
@@ -29,7 +31,7 @@ from tv_param.training.report import Report, TrainingResult
 from tv_param.training.store import StopRequested
 
 METHODS = {"corrective": CorrectiveProblem, "paper": LearningProblem}
-DEFAULT_MAX_ITER = {"corrective": 500, "paper": 100_000}
+DEFAULT_MAX_ITER = {"corrective": 200, "paper": 100_000}
 
 
 @dataclass
@@ -47,7 +49,7 @@ class HPGCGTrainer:
         lam: λ > 0, the weight of ``‖A‖²`` in HPGCG's proximal term.
         tol: stop once the paper's residual ``D`` is this small. ``D`` is a sum over a patch's
             pixels, in the square of the image's units.
-        max_iter: otherwise stop here with a ``ConvergenceWarning``; by default 500 for the
+        max_iter: otherwise stop here with a ``ConvergenceWarning``; by default 200 for the
             corrective method and 100,000 for the paper's.
         method: ``"paper"`` is Algorithm 2. ``"corrective"`` takes a far better step when it
             finds one, and needs a few iterations where the former needs thousands.
@@ -125,10 +127,10 @@ class HPGCGTrainer:
         self.__post_init__()
         began, device = time.perf_counter(), self.predictor.A.device
         group = Group(device, self.distributed)
-        with group.together("prepare its folders"):
-            folder, scratch = self._prepare_folders(resume)
         budget = None if self.memory_budget is None else int(self.memory_budget)
         with plain_arithmetic(self.predictor, device):
+            with group.together("prepare its folders"):
+                folder, scratch = self._prepare_folders(resume)
             kind = METHODS[self.method]
             allocator = Allocator(device, budget, scratch)
             store = load_store(loader, self.predictor, kind.extra_fields, allocator, group)
@@ -143,6 +145,13 @@ class HPGCGTrainer:
             progress = restored or Progress(torch.zeros(self.predictor.A.shape).double())
             if not progress.converged:
                 _Run(self, problem, progress, checkpoints, began).finish()
+            if progress.converged and progress.iteration == 0 and progress.residuals[0] > 0:
+                warnings.warn(
+                    f"A = 0 already has D = {progress.residuals[0]:.3g}, so nothing was learned; "
+                    "lower tol to suit the scale of the data",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
             self.predictor.A.copy_(progress.matrix)
         return TrainingResult(
             progress.converged,

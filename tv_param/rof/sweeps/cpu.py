@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 from torch import Tensor
 
 from tv_param.rof.backends.simd import (
@@ -15,7 +18,6 @@ from tv_param.rof.backends.simd import (
     kernel,
     load,
     load_some,
-    maximum,
     minimum,
     next_lanes,
     over_sqrt,
@@ -31,7 +33,7 @@ from tv_param.rof.backends.threads import run_all, split_evenly
 # Rows of a thread's workspace. The first three are constant: the masks of the pixels that have a
 # neighbour below and to the right, and the smallest normal number.
 ROWS = 11
-BELOW, RIGHT, TINY, IMAGE, CHANGE, NOISY, WEIGHT, V0, V1, Y0, Y1 = range(ROWS)
+BELOW, RIGHT, TINY, IMAGE, SPARE, NOISY, WEIGHT, V0, V1, Y0, Y1 = range(ROWS)
 # Just under 4/3 of 1/‖∇‖², the longest step that is stable under any momentum.
 STEP = 1.3 / 8
 MIN_PIXELS_A_THREAD = 1 << 16
@@ -79,18 +81,63 @@ def _launch(function: Callable[..., None], tensors: list[Tensor], *settings: Any
     run_all(tasks)
 
 
+@intrinsic
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Start fetching the cache line at a flat index, which may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # read, keep near, data
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
+
+
 @inline
-def _reconstruct(image: Any, width: int, noisy: Any, dual: Any) -> None:
-    """``image = noisy + div dual``. Zeros across the far border make row ends harmless."""
+def _prefetch_next(noisy: Any, dual: Any, patch: int, at: int) -> None:
+    at += (patch + 1) * noisy.shape[1]
+    _prefetch(noisy, at)
+    _prefetch(dual, 2 * at)
+    _prefetch(dual, 2 * at + LANES)
+
+
+@inline
+def _read(workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any) -> None:
+    """Copy a patch into the padded rows, so that the other loops need no checks."""
     pixels = len(noisy)
+    _copy(noisy, 0, workspace[NOISY], 0, pixels)
+    _copy(dual, 0, workspace[Y0], width, pixels)  # A row of zeros comes first.
+    _copy(dual, pixels, workspace[Y1], 0, pixels)
+    if len(alpha) > 1:
+        _copy(alpha, 0, workspace[WEIGHT], 0, pixels)
+    else:
+        weight = splat(alpha, alpha[0])
+        for at in range(0, pixels, LANES):
+            store(workspace[WEIGHT], at, weight)
+
+
+@inline
+def _copy(source: Any, first: int, destination: Any, place: int, count: int) -> None:
+    whole = count - count % LANES
+    for at in range(0, whole, LANES):
+        store(destination, place + at, load(source, first + at))
+    for at in range(whole, count):
+        destination[place + at] = source[first + at]
+
+
+@inline
+def _reconstruct(workspace: Any, width: int, pixels: int, scale: float) -> None:
+    """``image = scale · (noisy + div y)``. Zeros across the far border make row ends harmless."""
+    y0, scales, previous = workspace[Y0], splat(workspace, scale), splat(workspace, 0)
     for at in range(0, pixels, LANES):
-        left = pixels - at
-        across = load_some(dual, pixels + at, left) - load_some(dual, pixels + at - 1, left)
-        store(image, at, load_some(dual, at, left) + across)
-    for at in range(0, pixels - width, LANES):
-        store(image, at + width, load(image, at + width) - load_some(dual, at, pixels - at))
-    for at in range(0, pixels, LANES):
-        store(image, at, load(image, at) + load_some(noisy, at, pixels - at))
+        right = load(workspace[Y1], at)
+        flow = (load(y0, at + width) - load(y0, at)) + (right - previous_lanes(previous, right))
+        store(workspace[IMAGE], at, scales * (load(workspace[NOISY], at) + flow))
+        previous = right
 
 
 @inline
@@ -98,24 +145,18 @@ def _gradient(workspace: Any, width: int, at: int) -> tuple[Any, Any]:
     image = workspace[IMAGE]
     here = load(image, at)
     down = (load(image, at + width) - here) * load(workspace[BELOW], at)
-    return down, (load(image, at + 1) - here) * load(workspace[RIGHT], at)
+    return down, (next_lanes(here, load(image, at + LANES)) - here) * load(workspace[RIGHT], at)
 
 
 @inline
-def _weights(alpha: Any, at: int) -> Any:
-    return splat(alpha, alpha[0]) if len(alpha) == 1 else load_some(alpha, at, len(alpha) - at)
-
-
-@inline
-def _towards_vertex(workspace: Any, width: int, dual: Any, alpha: Any, at: int) -> tuple[Any, Any]:
-    """Both components of ``ṽ − v``."""
-    pixels = len(dual) // 2
+def _towards_vertex(workspace: Any, width: int, at: int) -> tuple[Any, Any]:
+    """Both components of ``ṽ − y``."""
     down, right = _gradient(workspace, width, at)
-    squared = maximum(fma(down, down, right * right), load(workspace[TINY], 0))
-    inverse, weight = over_sqrt(splat(down, 1), squared), _weights(alpha, at)
+    squared = fma(down, down, fma(right, right, load(workspace[TINY], 0)))
+    inverse, weight = over_sqrt(splat(down, 1), squared), load(workspace[WEIGHT], at)
     return (
-        down * inverse * weight - load_some(dual, at, pixels - at),
-        right * inverse * weight - load_some(dual, pixels + at, pixels - at),
+        down * inverse * weight - load(workspace[Y0], at + width),
+        right * inverse * weight - load(workspace[Y1], at),
     )
 
 
@@ -123,47 +164,48 @@ def _towards_vertex(workspace: Any, width: int, dual: Any, alpha: Any, at: int) 
 def _measure(
     workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, target: Any, slope: Any, out: Any
 ) -> None:
-    pixels, per_pixel = noisy.shape[1], alpha.shape[1] > 1
-    image = workspace[IMAGE]
+    pixels, sizes, half = noisy.shape[1], workspace[SPARE], splat(workspace, 0.5)
     for patch in range(len(noisy)):
-        _reconstruct(image, width, noisy[patch], dual[patch])
-        gap = energy = variation = splat(image, 0)
+        _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
+        _reconstruct(workspace, width, pixels, 1)
+        gap = energy = variation = splat(workspace, 0)
         for at in range(0, pixels, LANES):
-            left = pixels - at
+            _prefetch_next(noisy, dual, patch, at)
             down, right = _gradient(workspace, width, at)
             size = sqrt(fma(down, down, right * right))
-            alignment = down * load_some(dual[patch], at, left)
-            alignment = fma(right, load_some(dual[patch], pixels + at, left), alignment)
-            weight = _weights(alpha[patch], at)
-            change = load_some(image, at, left) - load_some(noisy[patch], at, left)
-            gap += weight * size - alignment
-            energy -= fma(splat(image, 0.5) * change, change, alignment)
-            if per_pixel:
-                wanted = load_some(target[patch], at, left)
-                store_some(slope[patch], at, left, wanted - size)
-                energy = fma(weight, wanted, energy)
-            else:
-                variation += size
-        out[patch, 0], out[patch, 1] = total(gap), total(energy)
-        if not per_pixel:
+            alignment = fma(down, load(workspace[Y0], at + width), right * load(workspace[Y1], at))
+            change = load(workspace[IMAGE], at) - load(workspace[NOISY], at)
+            gap += load(workspace[WEIGHT], at) * size - alignment
+            energy -= fma(half * change, change, alignment)
+            variation += size
+            store(sizes, at, size)
+        fit = 0.0
+        if alpha.shape[1] == 1:
             slope[patch, 0] = target[patch, 0] - total(variation)
-            out[patch, 1] += np.float64(alpha[patch, 0]) * target[patch, 0]
+            fit = np.float64(alpha[patch, 0]) * target[patch, 0]
+        else:
+            for at in range(0, pixels, LANES):
+                wanted = load_some(target[patch], at, pixels - at)
+                store_some(slope[patch], at, pixels - at, wanted - load(sizes, at))
+                energy = fma(load(workspace[WEIGHT], at), wanted, energy)
+        out[patch, 0], out[patch, 1] = total(gap), total(energy) + fit
 
 
 @kernel
 def _distance(
     workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, out: Any, divergence: bool
 ) -> None:
-    pixels = noisy.shape[1]
-    change = workspace[CHANGE]
+    pixels, above = noisy.shape[1], workspace[SPARE]
     for patch in range(len(noisy)):
-        _reconstruct(workspace[IMAGE], width, noisy[patch], dual[patch])
-        squares = previous = splat(change, 0)
+        _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
+        _reconstruct(workspace, width, pixels, 1)
+        squares = previous = splat(workspace, 0)
         for at in range(0, pixels, LANES):
-            down, right = _towards_vertex(workspace, width, dual[patch], alpha[patch], at)
+            _prefetch_next(noisy, dual, patch, at)
+            down, right = _towards_vertex(workspace, width, at)
             if divergence:
-                store(change, at + width, down)  # The first row stays zero.
-                flow = down - load(change, at) + right - previous_lanes(previous, right)
+                store(above, at + width, down)  # The first row stays zero.
+                flow = down - load(above, at) + right - previous_lanes(previous, right)
                 squares, previous = fma(flow, flow, squares), right
             else:
                 squares += fma(down, down, right * right)
@@ -172,17 +214,17 @@ def _distance(
 
 @kernel
 def _advance(workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, step: float) -> None:
-    pixels = noisy.shape[1]
-    steps = splat(workspace, step)
+    pixels, steps = noisy.shape[1], splat(workspace, step)
     for patch in range(len(noisy)):
-        field = dual[patch]
-        _reconstruct(workspace[IMAGE], width, noisy[patch], field)
+        _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
+        _reconstruct(workspace, width, pixels, 1)
         for at in range(0, pixels, LANES):
-            left = pixels - at
-            down, right = _towards_vertex(workspace, width, field, alpha[patch], at)
-            store_some(field, at, left, fma(steps, down, load_some(field, at, left)))
-            moved = fma(steps, right, load_some(field, pixels + at, left))
-            store_some(field, pixels + at, left, moved)
+            _prefetch_next(noisy, dual, patch, at)
+            down, right = _towards_vertex(workspace, width, at)
+            store(workspace[V0], at, fma(steps, down, load(workspace[Y0], at + width)))
+            store(workspace[V1], at, fma(steps, right, load(workspace[Y1], at)))
+        _copy(workspace[V0], 0, dual[patch], 0, pixels)
+        _copy(workspace[V1], 0, dual[patch], pixels, pixels)
 
 
 @kernel
@@ -190,48 +232,29 @@ def _settle(
     workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, out: Any, momenta: Any
 ) -> None:
     pixels = noisy.shape[1]
-    v0, v1, y0, y1 = workspace[V0], workspace[V1], workspace[Y0], workspace[Y1]
     for patch in range(len(noisy)):
-        for at in range(0, pixels, LANES):
-            left = pixels - at
-            store(workspace[NOISY], at, load_some(noisy[patch], at, left))
-            store(workspace[WEIGHT], at, _weights(alpha[patch], at))
-            down, right = (
-                load_some(dual[patch], at, left),
-                load_some(dual[patch], pixels + at, left),
-            )
-            store(v0, at, down)
-            store(v1, at, right)
-            store(y0, at + width, down)  # A row of zeros comes first.
-            store(y1, at, right)
+        _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
+        _copy(workspace[Y0], width, workspace[V0], 0, pixels)
+        _copy(workspace[Y1], 0, workspace[V1], 0, pixels)
         for index in range(len(momenta)):
-            _iterate(workspace, width, pixels, splat(workspace, momenta[index]))
-        for at in range(0, pixels, LANES):
-            store_some(out[patch], at, pixels - at, load(v0, at))
-            store_some(out[patch], pixels + at, pixels - at, load(v1, at))
+            _prefetch_next(noisy, dual, patch, min(index * LANES, pixels))
+            _reconstruct(workspace, width, pixels, STEP)
+            _ascend(workspace, width, pixels, splat(workspace, momenta[index]))
+        _copy(workspace[V0], 0, out[patch], 0, pixels)
+        _copy(workspace[V1], 0, out[patch], pixels, pixels)
 
 
 @inline
-def _iterate(workspace: Any, width: int, pixels: int, momentum: Any) -> None:
+def _ascend(workspace: Any, width: int, pixels: int, momentum: Any) -> None:
     """One projected gradient step from ``y`` to ``v``, and the extrapolation to the next ``y``."""
-    image, v0, v1 = workspace[IMAGE], workspace[V0], workspace[V1]
-    y0, y1, shrinks = workspace[Y0], workspace[Y1], workspace[CHANGE]
-    step, one, tiny = splat(image, STEP), splat(image, 1), load(workspace[TINY], 0)
-    previous = splat(image, 0)
+    v0, v1, y0, y1 = workspace[V0], workspace[V1], workspace[Y0], workspace[Y1]
+    shrinks, one, tiny = workspace[SPARE], splat(workspace, 1), load(workspace[TINY], 0)
     for at in range(0, pixels, LANES):
-        right = load(y1, at)
-        flow = (load(y0, at + width) - load(y0, at)) + (right - previous_lanes(previous, right))
-        store(image, at, step * (load(workspace[NOISY], at) + flow))
-        previous = right
-    here = load(image, 0)
-    for at in range(0, pixels, LANES):
-        following = load(image, at + LANES)
-        down = fma(load(image, at + width) - here, load(workspace[BELOW], at), load(y0, at + width))
-        right = fma(next_lanes(here, following) - here, load(workspace[RIGHT], at), load(y1, at))
+        down, right = _gradient(workspace, width, at)
+        down, right = down + load(y0, at + width), right + load(y1, at)
         store(y0, at + width, down)
         store(y1, at, right)
         store(shrinks, at, fma(down, down, fma(right, right, tiny)))
-        here = following
     # Short loops let the processor overlap many packs, which hides the root's latency.
     for at in range(0, pixels, LANES):
         shrink = over_sqrt(load(workspace[WEIGHT], at), load(shrinks, at))
