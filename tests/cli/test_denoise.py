@@ -108,6 +108,15 @@ def test_pages_are_denoised_apart_or_as_a_volume():
     np.testing.assert_allclose(tifffile.imread("volume.tif"), solved(STACK, volume=True), atol=2e-3)
 
 
+def test_a_model_weighs_a_volume_page_by_page():
+    files.fill(".", {"in.npy": files.npy(STACK / 255)})
+    save_predictor(ConstantAlphaPredictor(0.05 / 0.7), "model")
+    flags = ["--model", "model", "--volume", "--alpha-map", "map.npy"]
+    assert main(["denoise", "in.npy", "-o", "out.npy", *flags]) == 0
+    np.testing.assert_allclose(np.load("out.npy"), solved(STACK, volume=True), atol=2e-3)
+    np.testing.assert_allclose(np.load("map.npy"), np.full(STACK.shape, 0.05), rtol=1e-5)
+
+
 def test_pages_of_different_sizes_are_kept_but_are_no_volume(capsys):
     Image.fromarray(GREY).save("in.tif", save_all=True, append_images=[Image.fromarray(COLOUR[:9])])
     assert denoise("in.tif", "-o", "out.tif") == 0

@@ -16,13 +16,14 @@ from tqdm import tqdm
 from tv_param.atomic import atomic_write
 from tv_param.cli import options
 from tv_param.cli.denoise_plan import Job, Target, make_plan
+from tv_param.cli.denoise_volume import solve_volume
 from tv_param.cli.messages import explain, report, say
 from tv_param.data.page import Page, quantise
 from tv_param.data.planes import Planes
 from tv_param.data.reader import read_picture
 from tv_param.data.writer import check_fit, write_pages
 from tv_param.errors import ConvergenceWarning
-from tv_param.models import TVDenoiseLayer
+from tv_param.models import AlphaPredictor, TVDenoiseLayer
 
 
 def denoise_files(args: argparse.Namespace) -> int:
@@ -119,7 +120,11 @@ class _Denoiser:
             )
         planes = Planes(pages)
         try:
-            result = self.layer.solve(planes.load().to(self.device), self.sigma)
+            noisy, predictor = planes.load().to(self.device), self.layer.predictor
+            if len(pages) > 1 and isinstance(predictor, AlphaPredictor):
+                result = solve_volume(self.layer, predictor, noisy, self.sigma)
+            else:
+                result = self.layer.solve(noisy, self.sigma)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise
