@@ -138,14 +138,13 @@ class TVDenoiseLayer(nn.Module):
     ) -> tuple[float | Tensor, Tensor | None]:
         predictor = self.predictor
         wanted = isinstance(predictor, AlphaPredictor) and predictor.uses_sigma
+        levels = as_levels(sigma, batch) if wanted or sigma is not None else None
         if isinstance(predictor, AlphaPredictor):
             if batch.ndim == 5 and not isinstance(predictor, ConstantAlphaPredictor):
                 raise ValueError(
                     f"{type(predictor).__name__} works on 2-D images; denoise a volume with a "
                     "fixed alpha, as in TVDenoiseLayer(0.1)"
                 )
-        levels = as_levels(sigma, batch) if wanted or sigma is not None else None
-        if isinstance(predictor, AlphaPredictor):
             alpha = predictor.weigh_images(batch, levels)
             alpha = alpha if self.coupled else alpha / math.sqrt(batch.shape[1])
             return alpha, levels if wanted else None
