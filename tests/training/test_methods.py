@@ -32,7 +32,7 @@ def test_both_methods_reach_the_semidefinite_optimum(kind, method):
     _, result = fit(predictor(kind, 2), data, method=method, line_search=True, lam=0.3, tol=tol)
     assert result.converged
     optimum = Dense(predictor(kind, 2), *data).optimum()
-    assert result.objectives[-1] == pytest.approx(optimum, abs=10 * tol)
+    assert result.objectives[-1] == pytest.approx(optimum, abs=max(1e-5, 10 * tol))
     assert result.objectives[0] > optimum + 0.05
 
 

@@ -1,7 +1,7 @@
 """What the train command prints."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import log
 from typing import Any
@@ -24,7 +24,7 @@ def warnings_as_lines(shown: bool) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(label: str, tol: float) -> Iterator[Any]:
+def progress_bar(label: str, tol: float) -> Iterator[Callable[[Report], None]]:
     """Yield a callback whose bar fills as the logarithm of D falls to that of ``tol``."""
     layout = "{desc} {percentage:3.0f}%|{bar:24}| {elapsed}{postfix}"
     with tqdm(desc=label, total=1000, bar_format=layout, miniters=0, mininterval=0.5) as bar:
@@ -56,7 +56,7 @@ def summarise(metrics: dict[str, Any]) -> None:
     for name, score in rows.items():
         ratio = score["mse_u"] / constant["mse_u"]
         say(f"  {name:{width - 2}}{score['mse_u']:10.4g}{score['psnr']:8.2f} dB{ratio:8.3f}")
-    if metrics["saved"] != metrics["model"]:
+    if metrics["kept"] == "constant" != metrics["model"]:
         say(
             f"The {metrics['model']} model is no better than a constant on held-out images, so "
             "the best constant was saved in its place. More images may help."

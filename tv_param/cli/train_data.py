@@ -19,11 +19,11 @@ NOISE_SAMPLE = 2000
 
 @dataclass(frozen=True)
 class TrainingData:
-    """``noise`` is the root mean square of noisy − clean in ``training``."""
-
     training: PatchDataset
     validation: PatchDataset
-    noise: float
+    noise: float  # The root mean square of noisy − clean.
+    peak: float  # 1, unless the images are floating point with larger values.
+    flags: dict[str, object]  # A resumed run would notice a change, but needs these to name it.
     #: Every patch of the training images, at each offset and mirrored.
     crops: PatchDataset
 
@@ -64,8 +64,20 @@ def load_data(args: argparse.Namespace) -> TrainingData:
     training.skipped = everything.skipped
     validation = cut(held_out, seed=args.seed + 1, max_patches=MAX_VALIDATION_PIXELS // size**2 + 1)
     crops = cut(kept, seed=args.seed + 2, stride=1, flips=True)
-    noise = _noise(training, args.noisy is not None, sigma)
-    return TrainingData(training, validation, noise, crops)
+    flags = {
+        "--sigma": None if args.noisy else sorted(set(sigma)),
+        "--stride": training.stride,
+        **{f"--{name}": vars(args)[name] for name in ("flips", "seed", "reduce", "invert", "bits")},
+    }
+    noisy, clean = training.batch(range(0, len(training), len(training) // NOISE_SAMPLE + 1))
+    low, high = sigma
+    variance = (low**2 + low * high + high**2) / 3
+    if args.noisy:
+        variance = float(((noisy - clean).double().numpy() ** 2).mean())
+    if variance == 0:
+        raise ValueError("the noisy patches equal the clean ones, so there is nothing to learn")
+    peak = max(1, clean.abs().max().item())
+    return TrainingData(training, validation, variance**0.5, peak, flags, crops)
 
 
 def _sigma(args: argparse.Namespace) -> tuple[float, float]:
@@ -77,14 +89,3 @@ def _sigma(args: argparse.Namespace) -> tuple[float, float]:
     if len(values) > 2:
         raise ValueError("--sigma takes one value, or LOW HIGH")
     return values[0], values[-1]
-
-
-def _noise(training: PatchDataset, paired: bool, sigma: tuple[float, float]) -> float:
-    low, high = sigma
-    noise = ((low**2 + low * high + high**2) / 3) ** 0.5
-    if paired:
-        noisy, clean = training.batch(range(0, len(training), len(training) // NOISE_SAMPLE + 1))
-        noise = (noisy - clean).double().square().mean().sqrt().item()
-    if noise == 0:
-        raise ValueError("the noisy patches equal the clean ones, so there is nothing to learn")
-    return noise

@@ -25,17 +25,13 @@ from tv_param.models import (
     save_predictor,
 )
 from tv_param.training import HPGCGTrainer, TensorBoardLogger, TrainingResult
+from tv_param.training.checkpoints import list_checkpoints
 from tv_param.training.group import Group
 from tv_param.training.validation import Score, Validation, penalties_to_try
 
 PAPER_PIXELS, PAPER_NOISE, PAPER_LAM, PAPER_TOL = 256, 0.05, 50.0, 1e-4
 # The adaptive model's features are far shorter than a patch, so it takes a smaller λ.
 ADAPTIVE_LAM = 0.1
-# Flags that change the patches. The trainer would notice, but could not name them.
-DATA_FLAGS = (
-    *("model", "sigma", "patch_size", "stride", "flips", "max_patches", "validation", "seed"),
-    *("reduce", "invert", "bits"),
-)
 
 
 @dataclass(frozen=True)
@@ -58,13 +54,10 @@ def train(args: argparse.Namespace) -> None:
             trainers = _make_trainers(args, data, device)
         run = _open_run(args, data, group, device)
         with warnings_as_lines(shown=group.rank == 0):
-            fits = [
-                (trainer, _fit(trainer, args, data, group, run / _subfolder(trainer, trainers)))
-                for trainer in trainers
-            ]
+            results = [_fit(trainers, i, args, data, group, run) for i in range(len(trainers))]
     if group.rank == 0:
         with warnings_as_lines(shown=True):
-            _finish(args, data, fits, run)
+            _finish(args, data, list(zip(trainers, results, strict=True)), run)
 
 
 def _finish(
@@ -90,10 +83,9 @@ def _finish(
     best = _best(stages)
     if args.model != "constant" and not validation.beats_constant(best.score):
         predictor, scale = validation.rescue(best.predictor)
-        best = replace(best, name="constant", predictor=predictor)
-        best = replace(best, score=validation.score(predictor))
+        name = "constant" if scale is None else f"{best.name}, α × {scale:g}"
+        best = replace(best, name=name, predictor=predictor, score=validation.score(predictor))
         if scale is not None:
-            best = replace(best, name=f"{_best(stages).name}, α × {scale:g}")
             stages.append(best)
 
     metrics = _metrics(args, data, validation, stages, best)
@@ -109,7 +101,7 @@ def _finish(
 def _make_trainers(
     args: argparse.Namespace, data: TrainingData, device: torch.device
 ) -> list[HPGCGTrainer]:
-    """One for each penalty. λ and the tolerance follow D's growth with patch size and noise."""
+    """One for each penalty. λ and tol follow D's growth with the patches' size and scale."""
     area = data.training.patch_size**2 / PAPER_PIXELS
     variance = round((data.noise / PAPER_NOISE) ** 2, 12)
     lam = PAPER_LAM * area
@@ -120,6 +112,7 @@ def _make_trainers(
         predictor = ConstantAlphaPredictor()
     else:
         predictor = QuadraticAlphaPredictor(data.training.patch_size)
+        lam *= data.peak**4
     penalties = [args.penalty or 0.0]
     if args.penalty is None and args.method == "corrective":
         penalties = penalties_to_try(predictor, len(data.training), data.noise)
@@ -159,23 +152,30 @@ def _open_run(
     return run_folder(out, group.gather([number])[0][0])
 
 
-def _subfolder(trainer: HPGCGTrainer, trainers: list[HPGCGTrainer]) -> str:
-    return f"candidate-{trainers.index(trainer) + 1}" if len(trainers) > 1 else ""
-
-
 def _fit(
-    trainer: HPGCGTrainer, args: argparse.Namespace, data: TrainingData, group: Group, folder: Path
+    trainers: list[HPGCGTrainer],
+    index: int,
+    args: argparse.Namespace,
+    data: TrainingData,
+    group: Group,
+    run: Path,
 ) -> TrainingResult:
+    trainer, checkpoints = trainers[index], run / "checkpoints" / f"fit-{index + 1}"
     with ExitStack() as stack:
         callbacks = []
         if group.rank == 0:
             label = f"Penalty {trainer.penalty:g}" if trainer.penalty else "Training"
+            events = run / f"penalty-{trainer.penalty:g}" if len(trainers) > 1 else run
             callbacks.append(stack.enter_context(progress_bar(label, trainer.tol)))
-            callbacks.append(stack.enter_context(TensorBoardLogger(folder)))
-        flags = {f"--{name.replace('_', '-')}": getattr(args, name) for name in DATA_FLAGS}
-        trainer = replace(trainer, callbacks=callbacks, checkpoint_dir=folder / "checkpoints")
+            callbacks.append(stack.enter_context(TensorBoardLogger(events)))
+        trainer = replace(trainer, callbacks=callbacks, checkpoint_dir=checkpoints)
         batches = data.batches(group.rank, group.size)
-        result = trainer.fit(batches, resume=args.resume, settings=flags)
+        try:
+            result = trainer.fit(batches, resume=args.resume, settings=data.flags)
+        except KeyboardInterrupt:
+            if group.rank == 0 and list_checkpoints(checkpoints):
+                report("to carry on from the last checkpoint, add --resume")
+            raise
     if result.resumed_from is not None and group.rank == 0:
         say(f"Resumed from iteration {result.resumed_from}.")
     return result
@@ -195,7 +195,6 @@ def _metrics(
     alpha, constant = validation.best_constant
     return {
         "model": args.model,
-        "saved": "constant" if isinstance(best.predictor, ConstantAlphaPredictor) else args.model,
         "kept": best.name,
         **asdict(best.score),
         "better_than_constant": validation.beats_constant(best.score),

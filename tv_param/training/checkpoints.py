@@ -164,7 +164,7 @@ def parameter_checksum(predictor: nn.Module) -> str:
     checksum = 0
     for name, tensor in sorted(predictor.state_dict().items()):
         if name != "A" and isinstance(tensor, Tensor):
-            checksum = zlib.crc32(tensor.cpu().reshape(-1).view(torch.uint8).numpy(), checksum)
+            checksum = zlib.crc32(tensor.cpu().reshape(-1).view(torch.uint8).numpy().data, checksum)
     return f"{checksum:08x}"
 
 

@@ -141,7 +141,7 @@ class HPGCGTrainer:
                 fixed = {**(settings or {}), **self._settings()}
                 checkpoints = Checkpoints(folder, self.checkpoint_every, store, fixed)
             restored = checkpoints.restore() if checkpoints and resume else None
-            resumed_from = restored and restored.iteration
+            resumed_from = restored.iteration if restored else None
             progress = restored or Progress(torch.zeros(self.predictor.A.shape).double())
             if not progress.converged:
                 _Run(self, problem, progress, checkpoints, began).finish()

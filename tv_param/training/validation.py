@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models import AlphaPredictor, ConstantAlphaPredictor, QuadraticAlphaPredictor
 from tv_param.rof import tv_denoise
 from tv_param.training.loading import FEATURE_PIXELS, noise_level
 
@@ -75,7 +75,12 @@ class Validation:
         best = min(SCALES, key=lambda scale: scores[scale].mse_u)
         if self.beats_constant(scores[best]):
             return multiples[best], best
-        return ConstantAlphaPredictor(self.best_constant[0]).to(predictor.A), None
+        alpha = self.best_constant[0]
+        if not isinstance(predictor, QuadraticAlphaPredictor):
+            return ConstantAlphaPredictor(alpha).to(predictor.A), None
+        constant = multiples[best]
+        constant.A.detach().zero_()[-1, -1] = alpha  # The last feature is 1.
+        return constant, None
 
     def _score(self, alpha: Tensor | float) -> Score:
         error = (tv_denoise(self.noisy, alpha, SOLVER_TOL) - self.clean).double().square().mean()

@@ -81,8 +81,7 @@ def _launch(function: Callable[..., None], tensors: list[Tensor], *settings: Any
     run_all(tasks)
 
 
-@intrinsic
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
+def _type_prefetch(context: Any, array: Any, index: Any) -> Any:
     """Start fetching the cache line at a flat index, which may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -95,6 +94,9 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index), generate
+
+
+_prefetch: Any = intrinsic(_type_prefetch)
 
 
 @inline

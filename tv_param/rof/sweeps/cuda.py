@@ -1,5 +1,8 @@
 """The sweeps fused in Triton. A program works on one block of one patch's pixels."""
 
+# Triton reads the annotations of a kernel as part of its language.
+# mypy: allow-untyped-defs
+
 from contextlib import nullcontext
 from typing import Any
 
