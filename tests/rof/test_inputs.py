@@ -87,7 +87,7 @@ def test_zero_alpha_is_the_identity_at_any_tolerance(backend):
 @backends
 @pytest.mark.parametrize("alpha", [100.0, 1e10, 1e38, 1e300])
 def test_a_huge_alpha_gives_the_mean_at_once(backend, alpha):
-    noisy = blocks(2, 1, 40, 50)
+    noisy = blocks(2, 1, 91, 100)
     result = solve_rof(noisy, alpha, backend=backend)
     assert_close(result.image, noisy.mean((2, 3), keepdim=True).expand_as(noisy))
     assert result.iterations.tolist() == [0, 0]

@@ -39,7 +39,7 @@ def output_and_gradients(module, noisy):
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # Raised by opcheck's own copies.
 @pytest.mark.parametrize(("coupled", "keep_dual"), [(True, True), (False, False)])
 def test_opcheck(coupled, keep_dual):
-    noisy = blocks(2, 3, 6, 7).mT.requires_grad_()
+    noisy = blocks(2, 1 if coupled else 3, 6, 7).mT.requires_grad_()
     alpha = (weight_map(noisy) if coupled else torch.full((2, 1, 1, 1), 0.1)).requires_grad_()
     settings = 1e-3, 5000, coupled
     torch.library.opcheck(solve_op, (noisy, alpha, None, *settings, keep_dual, "auto"))
@@ -51,7 +51,7 @@ def test_opcheck(coupled, keep_dual):
 def test_compiles_to_one_graph_for_any_size():
     module = Denoiser()
     compiled = torch.compile(module, fullgraph=True, dynamic=True, backend="aot_eager")
-    for shape in (2, 3, 6, 7), (4, 3, 9, 8):
+    for shape in (2, 1, 6, 7), (4, 1, 9, 8):
         noisy = blocks(*shape)
         assert_close(output_and_gradients(compiled, noisy), output_and_gradients(module, noisy))
 

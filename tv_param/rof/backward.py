@@ -42,7 +42,7 @@ def differentiate(
         incoming = separate_channels(incoming, noisy.shape[1])
         task, plan = separate_task(backend, task, plan)
     for_noisy, for_alpha, converged = _differentiate_coupled(backend, incoming, task, plan, tol)
-    failed = ~converged.reshape(len(noisy), -1).all(1)
+    failed = ~converged.reshape(len(noisy), -1)
     if failed.any():
         warnings.warn(
             f"the gradient of TV denoising did not converge in {name_samples(failed)}; "

@@ -53,7 +53,7 @@ def solve_certified(
         warnings.warn(
             f"TV denoising did not converge in {name_samples(failed)}: the error bound is "
             f"{(error[failed] / spread[failed]).max():.2g} of the data's range, above "
-            f"tol={tol:g}. {_advice(plan.hopeless[failed].any(), max_iter, noisy.dtype)}.",
+            f"tol={tol:g}. {_advice(bool(plan.hopeless[failed].any()), max_iter, noisy.dtype)}.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -93,7 +93,8 @@ def separate_channels(batch: Tensor, channels: int) -> Tensor:
 
 
 def name_samples(marked: Array) -> str:
-    indices = np.flatnonzero(marked).tolist()
+    """The samples that have a mark anywhere in their row."""
+    indices = np.unique(marked.nonzero()[0]).tolist()
     listed = ", ".join(map(str, indices[:5]))
     more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
     return f"sample{'s' * (len(indices) > 1)} {listed}{more}"
@@ -119,7 +120,7 @@ def _checked_task(backend: Backend, noisy: Tensor, alpha: Tensor, start: Tensor 
 def _require_finite(summary: Summary, name: str) -> None:
     finite = np.isfinite(summary.mean)
     if not finite.all():
-        raise ValueError(f"{name} has NaN or infinity in {name_samples(~finite.all(1))}")
+        raise ValueError(f"{name} has NaN or infinity in {name_samples(~finite)}")
 
 
 def _advice(hopeless: bool, max_iter: int, dtype: torch.dtype) -> str:

@@ -10,12 +10,18 @@ from torch import Tensor
 
 from tv_param.rof.operators import magnitude, per_sample
 from tv_param.rof.problem import Array, Backend, Problem, Solution, Summary
+from tv_param.rof.starts import coarsen, flattening_field, refine
 
 #: For data of range one, rounding keeps gap / n below eps · α (a + b α). The first term is the
 #: gap's allowance on the roughest image; the second was at most 1 in experiments.
 _GAP_FLOOR = 4.0, 1.5
 #: A sample whose tol is known to be out of reach takes at most this many iterations.
 _HOPELESS_ITERATIONS = 2000
+#: A coarse start pays from this α on, in units of the data's range and of the goal.
+_COARSE_ALPHA = 0.15, 100.0
+#: Smaller samples do not repay its overhead, and larger ones cannot spare its memory.
+_COARSE_VALUES = range(1 << 13, (1 << 24) + 1)
+_COARSE_SIDE = 16
 #: From this α on, in units of the data's range, the solution may well be constant.
 _FLATTENING_ALPHA = 1.0
 #: Keeps α finite after scaling; no dual field comes near this size.
@@ -79,14 +85,13 @@ def make_plan(task: Task, tol: float, max_iter: int) -> Plan:
 def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
     """Iterate as planned. The residual comes back in the data's units."""
     noisy, alpha, start, data, weights = task
-    spread = data.spread
-    scale = power_of_two(spread, noisy.dtype)
+    scale = power_of_two(data.spread, noisy.dtype)
     target = np.maximum(plan.goal / scale, sys.float_info.min)
-    flattening = (weights.low >= _FLATTENING_ALPHA * spread) & (spread > 0)
-    if flattening.any():
-        start = _start_flat(task, flattening)
     if (weights.high / _LARGEST_ALPHA > scale).any():
         alpha = alpha.minimum(per_sample(to_tensor(scale, alpha) * _LARGEST_ALPHA, alpha))
+    if start is None:
+        start = _start_coarse(backend, task._replace(alpha=alpha), plan)
+    start = _start_flat(task, start)
 
     def solve(chosen: Array | None, dtype: torch.dtype) -> Solution:
         own = slice(None) if chosen is None else chosen
@@ -123,24 +128,35 @@ def _merge(parts: list[Solution], order: Array) -> Solution:
     )
 
 
-def _start_flat(task: Task, candidates: Array) -> Tensor | None:
-    """Start from a field with ``noisy + div v = mean`` wherever α admits it: it is optimal.
+def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
+    """Solve at half the resolution first, for the samples where that saves time."""
+    samples, channels, *space = task.noisy.shape
+    if min(space) < _COARSE_SIDE or channels * math.prod(space) not in _COARSE_VALUES:
+        return None
+    spread = task.data.spread
+    least = np.maximum(_COARSE_ALPHA[0] * spread, _COARSE_ALPHA[1] * plan.goal)
+    chosen = np.flatnonzero((task.weights.mean[:, 0] >= least) & (spread > 0))
+    if not chosen.size:
+        return None
+    index = torch.from_numpy(chosen)
+    coarse = Task.of(backend, *coarsen(task.noisy[index], task.alpha[index]), None)
+    looser = Plan(*(field[chosen] for field in plan._replace(goal=2 * plan.goal)))
+    dual = carry_out(backend, coarse, looser, True).dual
+    assert dual is not None
+    start = dual.new_zeros(samples, channels, len(space), *space)
+    start[index] = refine(dual, task.noisy.shape[2:])
+    return start
 
-    The iteration would need several times the image's diameter to get there.
-    """
+
+def _start_flat(task: Task, otherwise: Tensor | None) -> Tensor | None:
+    """Start at the solution for the samples that α provably makes constant."""
+    spread, alpha = task.data.spread, task.weights.low
+    candidates = (alpha >= _FLATTENING_ALPHA * spread) & (spread > 0)
+    if not candidates.any():
+        return otherwise
     noisy = task.noisy.double()
     mean = to_tensor(task.data.mean, noisy)
-    rest = noisy - mean.view(*mean.shape, *[1] * (noisy.ndim - 2))
-    components: list[Tensor] = []
-    for axis in reversed(range(2, noisy.ndim)):
-        # The order of a running sum, unlike that of a mean, depends on neither batch nor threads.
-        along = rest.cumsum(axis).narrow(axis, -1, 1) / noisy.shape[axis]
-        components.insert(0, (along - rest).cumsum(axis).expand_as(noisy))
-        rest = along
-    field = torch.stack(components, 2)
-    room = per_sample(to_tensor(task.weights.low.clip(sys.float_info.min), noisy), field)
-    feasible = candidates & (magnitude(field / room).flatten(1).amax(1) <= 1).numpy(force=True)
-    if not feasible.any():
-        return task.start
-    chosen = per_sample(torch.from_numpy(feasible).to(noisy.device), field)
-    return torch.where(chosen, field.to(task.noisy.dtype), 0 if task.start is None else task.start)
+    field = flattening_field(noisy - mean.view(*mean.shape, *[1] * (noisy.ndim - 2)))
+    share = magnitude(field / per_sample(to_tensor(alpha, noisy), field)).flatten(1).amax(1)
+    feasible = per_sample(to_tensor(candidates, noisy).bool() & (share <= 1), field)
+    return torch.where(feasible, field.to(task.noisy.dtype), 0 if otherwise is None else otherwise)

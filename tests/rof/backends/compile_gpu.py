@@ -5,6 +5,7 @@ import re
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
+
 from tv_param.rof.backends.gpu import kernels
 
 NAMES = "CHANNELS", "AXES", "ROWS", "COLUMNS", "MAPPED", "LINEAR", "depth", "height", "width"

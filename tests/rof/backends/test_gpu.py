@@ -43,12 +43,12 @@ class TestKernels:
     )
     def test_agrees_with_the_reference(self, shape, mapped, linear, dtype):
         problem = make_problem(shape, mapped=mapped, linear=linear, dtype=dtype, device=DEVICE)
-        assert_agrees(gpu, problem, 3, 1e-9)
+        assert_agrees(gpu, problem, 2, 1e-9)
 
     def test_a_stopped_sample_is_frozen(self):
         problem = make_problem((3, 1, 5, 6), device=DEVICE)
-        found = assert_agrees(gpu, problem, 19, np.array([10, 1e-2, 1e-9]))
-        assert found.iterations.tolist() == [0, 16, 19]
+        found = assert_agrees(gpu, problem, 17, np.array([10, 1e-2, 1e-9]))
+        assert found.iterations.tolist() == [0, 16, 17]
 
     def test_both_passes_through_the_public_function(self):
         results = []

@@ -130,3 +130,16 @@ def test_a_read_only_install_compiles_only_what_it_uses_and_outlives_the_main_th
         timeout=300,
     )
     assert finished.stdout.splitlines() == ["0.1", "1 None", "[]"], finished.stderr
+
+
+WARM_PROCESS = """
+import sys, torch, tv_param
+
+tv_param.tv_denoise(torch.rand(8, 8, requires_grad=True), 0.1).sum().backward()
+print([name for name in ("numba.np.arraymath", "sympy", "torch._dynamo") if name in sys.modules])
+"""
+
+
+def test_a_warm_start_loads_no_compiler():
+    tv_denoise(torch.rand(8, 8, requires_grad=True), 0.1).sum().backward()
+    assert subprocess.check_output([sys.executable, "-c", WARM_PROCESS], text=True) == "[]\n"

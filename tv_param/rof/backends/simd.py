@@ -9,6 +9,7 @@ the kernel that it is inlined into.
 import hashlib
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,27 +17,45 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 #: For ``swap_float_mode``: the default mode, but subnormal numbers count as zero.
 FLUSH_SUBNORMALS = 0x9FC0
 _INT32 = ir.IntType(32)
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINE_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, without the GIL, cached on disk. Kernels cannot allocate arrays."""
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
         compiled.enable_caching()
     except RuntimeError:
         # No folder is writable: compile in each process.
         return compiled
-    # Numba watches only the function's own file, but kernels inline code from others.
-    index = getattr(compiled._cache, "_cache_file", None)
-    if hasattr(index, "_source_stamp"):
-        index._source_stamp = index._source_stamp, _sources_digest()  # type: ignore[union-attr]
+    _adjust_cache(compiled._cache)
     return compiled
+
+
+def _adjust_cache(store: Any) -> None:
+    """Two changes to Numba's internals, each skipped where those look different."""
+    # Numba watches only the function's own file, but kernels inline code from others.
+    index: Any = getattr(store, "_cache_file", None)
+    if hasattr(index, "_source_stamp"):
+        index._source_stamp = index._source_stamp, _sources_digest()
+
+    # Before a load, Numba sets up its whole compiler and imports SciPy, which would be most of
+    # the first call's time. Machine code needs only the runtime's symbols.
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with suppress(OSError):
+            return store._load_overload(signature, context)
+
+    if hasattr(store, "_load_overload"):
+        store.load_overload = load_overload
 
 
 @cache
@@ -48,13 +67,7 @@ def _sources_digest() -> str:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a piece of a kernel, which is always inlined."""
-    return numba.njit(
-        forceinline=True,
-        error_model="numpy",
-        _nrt=False,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )(function)
+    return numba.njit(**_INLINE_OPTIONS)(function)
 
 
 class Pack(types.Type):
@@ -229,7 +242,7 @@ def _define_arithmetic(symbols: tuple[Any, Any], name: str) -> None:
         return (lambda a, b: apply(a, b)) if isinstance(a, Pack) and a == b else None
 
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True, "_nrt": False})(select)
+        overload(symbol, jit_options=_INLINE_OPTIONS)(select)
 
 
 _define_arithmetic((operator.add, operator.iadd), "fadd")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,7 +54,9 @@ def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool)
     residual, iterations = np.empty(samples), np.empty(samples, np.int64)
     values, threads = data.numel() // samples, torch.get_num_threads()
     bands = max(1, min(threads, values // (2 * _VALUES_PER_THREAD), space[0] // _SLABS_PER_BAND))
-    if values > _LARGE_SAMPLE or (bands > 1 and samples < 2 * threads and samples % threads):
+    # Bands also let a thread that works alone hear Ctrl-C.
+    unshared = threads == 1 or (samples < 2 * threads and samples % threads)
+    if values > _LARGE_SAMPLE or (values >= _GROUP_VALUES and unshared):
         for sample in range(samples):
             own = slice(sample, sample + 1)
             residual[own], iterations[own] = _solve_in_bands(
@@ -98,7 +101,7 @@ def _solve_samples(
     iterations: Array,
 ) -> None:
     """``run_checks`` for one sample after another, each while it is in cache."""
-    zero = np.int64(0)  # A literal 0 would compile the callees a second time.
+    zero: Any = np.int64(0)  # A literal 0 would compile the callees a second time.
     rows, linear = state.packs // state.strides[0], given(state.linear)
     values = rows * state.width * state.channels
     whole = Region(zero, zero, state.packs // state.strides[-1], zero)

@@ -141,7 +141,9 @@ def _image(state: State, at: int) -> Any:
 def _sum_block(state: State, first: int, last: int) -> tuple[float, float]:
     """The gap (for a linear problem, u's squared change) and ``‖u‖²`` over a range of packs."""
     zero = splat(state.current, 0)
-    allowance = splat(zero, 1 + GAP_ALLOWANCE * np.finfo(state.current.dtype).eps)
+    # With np.finfo here, loading the kernel from the cache would import SciPy.
+    eps = 2.0**-23 if state.current.itemsize == 4 else 2.0**-52
+    allowance = splat(zero, 1 + GAP_ALLOWANCE * eps)
     errors = squares = widen(zero)
     for pack in range(first, last):
         error = square = norm = zero
