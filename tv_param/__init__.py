@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tv_param.data import PatchDataset
     from tv_param.errors import ConvergenceWarning
+    from tv_param.evaluation import optimal_alpha
     from tv_param.models import (
         AdaptiveAlphaPredictor,
         AlphaPredictor,
@@ -33,6 +34,7 @@ __all__ = [
     "TVDenoiseLayer",
     "estimate_sigma",
     "load_predictor",
+    "optimal_alpha",
     "save_predictor",
     "solve_rof",
     "tv_denoise",
@@ -45,6 +47,7 @@ _HOMES = {
     "PatchDataset": "data",
     "ROFResult": "rof",
     "TVDenoise": "models.transform",
+    "optimal_alpha": "evaluation",
     "solve_rof": "rof",
     "tv_denoise": "rof",
 }

@@ -15,6 +15,7 @@ from tv_param.cli.messages import explain, report
 _COMMANDS = (
     "train",
     "denoise",
+    "evaluate",
 )
 _INTERRUPTED = 130
 
