@@ -162,7 +162,7 @@ def test_tensorboard_gets_curves_histograms_and_grids(kind, tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload()
     tags = events.Tags()
     assert set(tags["scalars"]) == {
-        f"hpgcg/{name}" for name in ("residual", "objective", "step_size", "rank")
+        f"hpgcg/{name}" for name in ("residual", "log10_residual", "objective", "step_size", "rank")
     }
     assert set(tags["images"]) == {f"patches/{n}" for n in ("clean", "noisy", "current", "alpha")}
     assert [e.value for e in events.Scalars("hpgcg/residual")] == pytest.approx(result.residuals)

@@ -1,5 +1,6 @@
 """Show a training run in TensorBoard."""
 
+import math
 import os
 from typing import TYPE_CHECKING, Self
 
@@ -67,6 +68,8 @@ class TensorBoardLogger(_Events):
         step, first = report.iteration, self._writer is None
         writer = self._open(step)
         writer.add_scalar("hpgcg/residual", report.residual, step)
+        if report.residual > 0:  # D falls by orders of magnitude, and the charts open linear.
+            writer.add_scalar("hpgcg/log10_residual", math.log10(report.residual), step)
         writer.add_scalar("hpgcg/objective", report.objective, step)
         if report.step is not None:
             writer.add_scalar("hpgcg/step_size", report.step, step)
@@ -106,7 +109,8 @@ def _log_patches(writer: "SummaryWriter", report: Report, first: bool) -> None:
     for name in ("clean", "noisy", "current") if first else ("current",):
         writer.add_image(f"patches/{name}", _grid(getattr(patches, name), across, levels), step)
     maps = patches.alpha.expand(-1, -1, *patches.clean.shape[2:])
-    writer.add_image("patches/alpha", _grid(maps, across, (0, maps.max().item())), step)
+    white = maps.flatten().kthvalue(math.ceil(0.98 * maps.numel())).values.item()
+    writer.add_image("patches/alpha", _grid(maps, across, (0, white)), step)
 
 
 def _grid(images: Tensor, across: int, levels: tuple[float, float]) -> Tensor:
