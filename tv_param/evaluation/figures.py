@@ -68,7 +68,13 @@ def plot_examples(examples: Sequence[Example]) -> "Figure":
         shown = _show(column[3], example.alpha[0], cmap="viridis", vmin=least, vmax=most)
     for axis, label in zip(axes[:, 0], ("Clean", "Noisy", "Denoised", "α"), strict=True):
         axis.set_ylabel(label)
-    figure.colorbar(shown, ax=axes[3], extend="both", aspect=10, pad=0.01, label="α")
+    beside_last_row: dict[str, Any] = {
+        "shrink": 0.23,
+        "anchor": (0, 0),
+        "panchor": False,
+        "pad": 0.01,
+    }
+    figure.colorbar(shown, ax=axes, extend="both", aspect=10, label="α", **beside_last_row)
     return figure
 
 
