@@ -81,7 +81,7 @@ class AdaptiveAlphaPredictor(AlphaPredictor):
         same in all of them, as for a grey image stored as colour. It is measured within that range.
         """
         channels = batch.shape[1]
-        levels = own_levels = as_levels(sigma, batch)
+        levels = own_levels = estimate_sigma(batch) if sigma is None else sigma
         grey, boost = batch, None
         if channels > 1:
             grey, most = (

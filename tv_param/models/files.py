@@ -35,9 +35,10 @@ def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> N
     """Write the predictor's tensors and settings to ``path``, whole or not at all.
 
     Example:
-        >>> path = getfixture("tmp_path") / "model.safetensors"
-        >>> save_predictor(ConstantAlphaPredictor(0.5), path)
-        >>> load_predictor(path).A.item()
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_predictor(ConstantAlphaPredictor(0.5), f"{folder}/model.safetensors")
+        ...     load_predictor(f"{folder}/model.safetensors").A.item()
         0.5
     """
     if not isinstance(predictor, AlphaPredictor):
@@ -87,6 +88,9 @@ def load_predictor(
         with torch.device("meta"):
             predictor = _KINDS[metadata["kind"]](**settings)
         predictor.load_state_dict(tensors, assign=True)
+        dtypes = {parameter.dtype for parameter in predictor.parameters()}
+        if not predictor.A.is_floating_point() or (feature_map is None and len(dtypes) > 1):
+            raise TypeError(f"its tensors are {', '.join(sorted(map(str, dtypes)))}")
     except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
         cause = " ".join(str(error).split())[:300]
         raise ValueError(f"{path} is damaged: its contents make no model ({cause})") from error

@@ -11,6 +11,7 @@ from tv_param.models.noise import as_levels
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.tiles import from_tiles, tile_spans, to_tiles
 from tv_param.rof.arguments import as_batch, as_weights, check_stopping
+from tv_param.rof.forward import name_samples
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL, solve
 
 _PAPER_PATCH_SIZE = 16
@@ -155,6 +156,10 @@ class TVDenoiseLayer(nn.Module):
     def _solve_patches(self, batch: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
         if batch.ndim == 5:
             raise ValueError("patchwise=True works on 2-D images, not on volumes")
+        # The solver would name a tile instead of a sample.
+        if not torch.compiler.is_compiling() and not batch.isfinite().all():
+            bad = ~batch.isfinite().flatten(1).all(1)
+            raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
         side = getattr(self.predictor, "patch_size", None) or _PAPER_PATCH_SIZE
         samples, _, height, width = batch.shape
         alpha = alpha.expand(-1, 1, height, width)

@@ -44,7 +44,7 @@ class _Workspace:
         gain: float = 0.0,
         coarse: bool = False,
     ) -> None:
-        """Convolve with ``kernel``, ``(out, in, k, k)``: with stride 2 if k is even, else padded."""
+        """Convolve with an ``(out, in, k, k)`` kernel: at stride 2 if k is even, else padded."""
         size = kernel.shape[2]
         weights = _aligned_zeros(size * size * kernel.shape[1] * CHANNELS).reshape(
             size, -1, CHANNELS
