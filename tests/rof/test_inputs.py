@@ -73,9 +73,10 @@ def test_an_empty_batch_passes_both_ways():
 @pytest.mark.parametrize("value", [0.0, 0.1, -3e30])
 def test_a_constant_image_is_returned_exactly(backend, value):
     flat = torch.full((1, 1, 7, 19), value)
-    result = solve_rof(flat, 0.5, backend=backend)
-    assert torch.equal(result.image, flat)
-    assert (result.error.item(), result.iterations.item()) == (0, 0)
+    for start in None, blocks(1, 1, 2, 7, 19):
+        result = solve_rof(flat, 0.5, dual=start, backend=backend)
+        assert torch.equal(result.image, flat)
+        assert (result.error.item(), result.iterations.item()) == (0, 0)
 
 
 @backends

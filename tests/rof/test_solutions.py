@@ -147,3 +147,11 @@ def test_relax_takes_exactly_the_steps_asked_for():
     assert torch.equal(relax(noisy, alpha, torch.zeros(1, 1, 2, 1, 2), 0), noisy)
     moved = relax(noisy, alpha, torch.zeros(1, 1, 2, 1, 2), 1)
     assert_close(moved.flatten(), torch.tensor([1.3 / 8, 1 - 1.3 / 8]))
+
+
+def test_relax_refuses_shapes_that_would_be_read_out_of_bounds():
+    noisy, dual = blocks(2, 1, 4, 5), torch.zeros(2, 1, 2, 4, 5)
+    with pytest.raises(ValueError, match="alpha of shape"):
+        relax(noisy, torch.ones(2, 1, 3, 3), dual, 1)
+    with pytest.raises(ValueError, match="dual must be"):
+        relax(noisy, torch.ones(2, 1, 1, 1), dual[:1], 1)

@@ -110,7 +110,8 @@ def _checked_task(backend: Backend, noisy: Tensor, alpha: Tensor, start: Tensor 
         sizes = backend.summarise(task.start)
         _require_finite(sizes, "dual")
         # A start far outside the feasible set could overflow in its projection.
-        bound = 2 * task.weights.high
+        # A constant sample allows no error at all, and so must start from zero.
+        bound = 2 * task.weights.high * (task.data.spread > 0)
         if (sizes.largest > bound).any():
             limit = per_sample(to_tensor(bound, noisy), task.start)
             return task._replace(start=task.start.clamp(-limit, limit))

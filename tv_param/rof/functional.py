@@ -102,13 +102,14 @@ def solve(
 def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
     """Run ``steps`` iterations from ``dual``, update it in place and return the image.
 
-    For inner loops: it checks and certifies nothing, and never waits for the device. ``noisy`` is
-    ``(B, C, *space)``, and ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
+    For inner loops: it checks only shapes, certifies nothing and never waits for the device.
+    ``noisy`` is ``(B, C, *space)``, and ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
     """
     if len(noisy) == 0:
         return torch.empty_like(noisy)
+    weights, start = as_weights(alpha, noisy).contiguous(), as_dual(dual, noisy).contiguous()
     offset, scale = noisy.new_zeros(noisy.shape[:2]), noisy.new_ones(len(noisy))
-    problem = Problem(noisy.contiguous(), alpha.contiguous(), offset, scale, dual.contiguous())
+    problem = Problem(noisy.contiguous(), weights, offset, scale, start)
     limit = np.full(len(noisy), steps, np.int64)
     solution = select_backend(noisy.device).solve(problem, limit, None, True)
     assert solution.dual is not None

@@ -43,7 +43,7 @@ def choose_blocking(state: State) -> Blocking:
     if state.packs * pack_bytes <= _CACHE_BYTES:
         return Blocking(_DEPTH, slabs + _DEPTH + 1, slab)
     volume = len(state.strides) == 2
-    unit, depth = (state.strides[0], _DEPTH // 4) if volume else (1, _DEPTH)
+    unit, depth = (state.strides[0], _DEPTH // 2) if volume else (1, _DEPTH)
     tile = max(depth // 2, _CACHE_BYTES // (depth * unit * pack_bytes))
     return Blocking(depth, max(1, _SHORTEST_RUN // slab) if tile * unit >= slab else 1, tile)
 
