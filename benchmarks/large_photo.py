@@ -6,15 +6,16 @@ the runs. Each run is a new process, with its imports, and reads and writes a JP
 
 import argparse
 import math
-import resource
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 from matplotlib import cbook
-from measure import peak_bytes, print_table, timed
+from measure import print_table
 from PIL import Image
 
 
@@ -29,13 +30,18 @@ def save_photograph(path: Path, megapixels: float) -> None:
 
 
 def measure(folder: Path, megapixels: float, flags: list[str]) -> tuple[float, float]:
-    """Return the seconds of one run, and the gigabytes of the largest run so far."""
+    """Return the seconds and the peak resident gigabytes of one run."""
     photograph = folder / "noisy.jpg"
     save_photograph(photograph, megapixels)
     command = [sys.executable, "-m", "tv_param", "denoise", str(photograph), "--overwrite"]
     command += ["-o", str(folder / "clean.jpg"), "--device", "cpu", *flags]
-    elapsed = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
-    return elapsed, peak_bytes(resource.RUSAGE_CHILDREN) / 1e9
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)  # the usage of this run alone
+    if status:
+        sys.exit(f"the command failed at {megapixels:g} megapixels")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return time.perf_counter() - start, peak / 1e9
 
 
 def main() -> None:
