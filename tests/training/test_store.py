@@ -2,6 +2,7 @@
 
 import errno
 import os
+import weakref
 from collections import Counter
 
 import pytest
@@ -93,6 +94,19 @@ def test_sweeps_stay_on_their_device_and_never_read_a_value(kind, method, monkey
     assert len(replayed) >= (4 if method == "paper" else 7)
 
 
+def test_fit_frees_its_patches_though_reports_are_kept():
+    reports, fields = [], []
+
+    def keep(report):
+        reports.append(report)
+        fields.append(weakref.ref(report._store.chunks[0]["noisy"]))
+
+    fit("quadratic", patches(), callbacks=[keep])
+    assert fields[-1]() is None
+    with pytest.raises(RuntimeError, match="within the callback"):
+        reports[-1].patches()
+
+
 def test_a_full_scratch_disk_is_named(tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -107,7 +121,7 @@ def test_with_cuda_the_order_is_device_then_pinned_then_disk(monkeypatch):
     requests = []
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 2000))
     monkeypatch.setattr(torch, "zeros", lambda size, dtype, **place: requests.append(place))
-    allocator = Allocator(torch.device("cuda"), 2000, None)
+    allocator = Allocator(torch.device("cuda"), 3000, None)
     blocks = [allocator.allocate(600) for _ in range(4)]
     pinned = {"device": "cpu", "pin_memory": True}
     assert requests == [{"device": torch.device("cuda")}, pinned, pinned]

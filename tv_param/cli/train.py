@@ -163,7 +163,7 @@ def _add_scale_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="GB",
         help="gigabytes that each process may use for patches; the rest goes to files "
-        "(default: half of the available memory)",
+        "(default: 80%% of the available memory)",
     )
     add("--scratch", type=Path, metavar="DIR", help="folder for those files (default: in --out)")
     add(

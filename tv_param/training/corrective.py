@@ -79,19 +79,18 @@ class CorrectiveProblem(LearningProblem):
 
     def _try(self, factor: Tensor, steps: int) -> Point:
         """Fill the trial fields for ``A = factor · factorᵀ``, and leave the others alone."""
-        on_device = self.store.to_device(forms.triangular(factor))
+        self.write_weights(factor, "trial_alpha")
 
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
             dual, alpha = chunk.trial_dual, chunk.trial_alpha
-            forms.evaluate(chunk.features, on_device, out=alpha)
             self.kernels.settle(chunk.noisy, chunk.dual, alpha, steps, dual)
             fields = chunk.noisy, dual, alpha, chunk.target, chunk.trial_slope
             return [self.kernels.measure(*fields).sum(0)]
 
         (means,) = self.store.sweep(
             visit,
-            reads=["noisy", "features", "target", "dual"],
-            writes=[f"trial_{name}" for name in TRIAL_FIELDS],
+            reads=["noisy", "target", "dual", "trial_alpha"],
+            writes=["trial_dual", "trial_slope"],
             sums=[(2,)],
         )
         return self.point_from_sums(factor @ factor.T, means)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from tv_param.models import AlphaPredictor
-from tv_param.rof.operators import gradient, magnitude
+from tv_param.rof.sweeps import backend_for
 from tv_param.training.group import Group
 from tv_param.training.memory import Allocator
 from tv_param.training.store import Layout, PatchStore
@@ -112,14 +112,14 @@ def _common_layout(own: Layout | None, group: Group) -> Layout:
 
 def _fill(store: PatchStore, batches: Iterable[Batch], predictor: AlphaPredictor) -> None:
     """Chunks are cut without regard to the batches, so the batch size changes nothing."""
-    for pieces in _regroup(batches, store):
-        chunk = store.add_chunk(len(pieces[0]))
-        chunk["noisy"].copy_(pieces[0])
-        chunk["clean"].copy_(pieces[1])
+    for noisy, clean in _regroup(batches, store):
+        chunk = store.add_chunk(len(noisy))
+        chunk["noisy"].copy_(noisy)
+        chunk["clean"].copy_(clean)
         store.visit(
             chunk,
             partial(_describe, predictor=predictor),
-            reads=("noisy", "clean"),
+            reads=("noisy", "clean", "dual"),
             writes=("sigma", "features", "target"),
         )
 
@@ -147,11 +147,14 @@ def _describe(chunk: SimpleNamespace, predictor: AlphaPredictor) -> None:
     size = max(1, FEATURE_PIXELS // chunk.noisy[0].numel())
     for start in range(0, len(chunk.noisy), size):
         part = slice(start, start + size)
-        noisy, clean, target = chunk.noisy[part], chunk.clean[part], chunk.target[part]
-        chunk.sigma[part] = noise_level(noisy, clean)
-        chunk.features[part] = predictor.features(noisy, chunk.sigma[part])
-        target.copy_(magnitude(gradient(clean)).sum_to_size(target.shape))
+        chunk.sigma[part] = noise_level(chunk.noisy[part], chunk.clean[part])
+        chunk.features[part] = predictor.features(chunk.noisy[part], chunk.sigma[part])
     _require_finite("features", chunk.features)
+    # With no dual field and no target, the slope is −|∇clean|.
+    kernels = backend_for(chunk.clean.device, chunk.clean.shape[1])
+    zero = torch.zeros_like(chunk.target)
+    kernels.measure(chunk.clean, chunk.dual, zero, zero, chunk.target)
+    chunk.target.neg_()
 
 
 def noise_level(noisy: Tensor, clean: Tensor) -> Tensor:

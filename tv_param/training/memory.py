@@ -11,18 +11,20 @@ import psutil
 import torch
 from torch import Tensor
 
-# The rest of a budget is for a sweep's temporaries and the loader.
-RESIDENT_SHARE = 0.7
+# The rest of a budget is for a sweep's temporaries, the loader and the libraries.
+RESIDENT_SHARE = 0.5
+# The share of free memory that is taken without asking.
+DEFAULT_SHARE = 0.8
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def default_host_budget() -> int:
-    """Half of the available memory, shared among this machine's training processes."""
+    """Most of the available memory, shared among this machine's training processes."""
     available = psutil.virtual_memory().available
     for path in CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             available = min(available, int(Path(path).read_text()))
-    return available // 2 // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    return int(DEFAULT_SHARE * available) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
 
 
 class Allocator:
@@ -33,17 +35,14 @@ class Allocator:
         self.folder = folder
         self.budget = default_host_budget() if budget is None else budget
         self.used: Counter[str] = Counter()
-        self._room = {"host": self.budget}
+        self._room = {"host": RESIDENT_SHARE * self.budget}
         if device.type == "cuda":
-            free = torch.cuda.mem_get_info(device)[0]
-            self._room = {"device": free if budget is None else min(free, budget)} | self._room
+            free = DEFAULT_SHARE * torch.cuda.mem_get_info(device)[0]
+            room = free if budget is None else min(free, self._room["host"])
+            self._room = {"device": room} | self._room
 
     def allocate(self, size: int) -> Tensor:
-        fitting = (
-            place
-            for place, room in self._room.items()
-            if self.used[place] + size <= RESIDENT_SHARE * room
-        )
+        fitting = (place for place, room in self._room.items() if self.used[place] + size <= room)
         place = next(fitting, "disk")
         self.used[place] += size
         if place == "disk":

@@ -4,7 +4,7 @@ Over ``A ⪰ 0`` and dual fields with ``|v| ≤ α = zᵀAz``, minimise the mean
 ``½‖noisy + div v‖² + Σ α |∇clean|``, plus ``penalty · trace(A)``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -84,16 +84,12 @@ class LearningProblem:
         return Proposal(Vertex(factor, matrix, gradient, residual, descent), residual, proximity)
 
     def curvature(self, point: Point, target: Vertex) -> float:
-        factor = self.store.to_device(forms.triangular(target.factor))
-
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
-            forms.evaluate(chunk.features, factor, out=chunk.vertex_alpha)
             fields = chunk.noisy, chunk.dual, chunk.vertex_alpha
             return [self.kernels.distance(*fields, self.line_search).sum()]
 
-        (distance,) = self.store.sweep(
-            visit, reads=["features", "noisy", "dual"], writes=["vertex_alpha"], sums=[()]
-        )
+        self.write_weights(target.factor, "vertex_alpha")
+        (distance,) = self.store.sweep(visit, reads=["noisy", "dual", "vertex_alpha"], sums=[()])
         if self.line_search:
             return distance.item() / 2
         # The paper's L/2 (‖v − ṽ‖² + ‖A − Ã‖²) with L = 8/N.
@@ -109,6 +105,19 @@ class LearningProblem:
         matrix = point.matrix.lerp(target.matrix, step)
         return self._measure(matrix, update, reads=["vertex_alpha"], writes=["dual", "alpha"])
 
+    def write_weights(self, factor: Tensor, field: str) -> None:
+        """Put α for ``A = factor · factorᵀ`` into a field.
+
+        This is a sweep of its own because torch's threads spin for a while after a product, and
+        would compete with a kernel's threads in every chunk.
+        """
+        on_device = self.store.to_device(forms.triangular(factor))
+        self.store.sweep(
+            lambda chunk: forms.evaluate(chunk.features, on_device, out=getattr(chunk, field)),
+            reads=["features"],
+            writes=[field],
+        )
+
     def point_from_sums(self, matrix: Tensor, means: Tensor) -> Point:
         """``means`` are those of the kernels' ``measure``."""
         gap, energy = means.tolist()
@@ -118,8 +127,8 @@ class LearningProblem:
         self,
         matrix: Tensor,
         update: Callable[[SimpleNamespace], None],
-        reads: list[str] | tuple[()],
-        writes: list[str] | tuple[()],
+        reads: Sequence[str],
+        writes: Sequence[str],
     ) -> Point:
         def visit(chunk: SimpleNamespace) -> list[Tensor]:
             update(chunk)

@@ -58,6 +58,8 @@ class Report:
 
         ``which`` is a list of places in the loader's order, or a number of evenly spaced ones.
         """
+        if self._store.count != self.num_patches:
+            raise RuntimeError("training has ended; call patches() within the callback")
         if isinstance(which, int):
             count = min(which, self.num_patches)
             indices = torch.arange(count) * self.num_patches // max(count, 1)

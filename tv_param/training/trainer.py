@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,7 @@ class HPGCGTrainer:
         penalty: adds ``penalty · trace(A)`` to the objective, against overfitting.
         callbacks: each receives a :class:`Report` at every iteration.
         memory_budget: bytes that this process may use for patches, on the device and again on
-            the host. The rest goes to mapped files. By default, half of the available memory.
+            the host. The rest goes to mapped files. By default, 80 % of the available memory.
         scratch_dir: where those files go; by default ``checkpoint_dir`` or the system's choice.
         checkpoint_dir: save the run there at intervals, on Ctrl-C and on SIGTERM.
         checkpoint_every: the interval in seconds; 0 saves every iteration.
@@ -128,12 +129,13 @@ class HPGCGTrainer:
         began, device = time.perf_counter(), self.predictor.A.device
         group = Group(device, self.distributed)
         budget = None if self.memory_budget is None else int(self.memory_budget)
-        with plain_arithmetic(self.predictor, device):
+        with plain_arithmetic(self.predictor, device), ExitStack() as cleanup:
             with group.together("prepare its folders"):
                 folder, scratch = self._prepare_folders(resume)
             kind = METHODS[self.method]
             allocator = Allocator(device, budget, scratch)
             store = load_store(loader, self.predictor, kind.extra_fields, allocator, group)
+            cleanup.callback(store.chunks.clear)  # A kept report or traceback must not hold them.
             exact = self.line_search or self.method == "corrective"
             problem = kind(store, self.lam, self.tol, self.penalty, exact)
             checkpoints = None
