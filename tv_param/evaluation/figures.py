@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 110
+_SHORT_RUN = 30
 
 
 def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
@@ -82,11 +83,16 @@ def plot_residuals(histories: Mapping[str, History]) -> "Figure":
     """For each named run: D against iterations and against time, and the objective against time."""
     figure, ((by_iteration, by_time, objective),) = _grid(1, 3, (10, 3.2))
     for name, history in histories.items():
-        style = ".-" if len(history.iterations) < 100 else "-"
-        by_iteration.loglog(np.add(history.iterations, 1), history.residuals, style, label=name)
-        by_time.loglog(history.seconds, history.residuals, style)
-        objective.semilogx(history.seconds, history.objectives, style)
-    by_iteration.set(xlabel="Iteration + 1", ylabel="Residual D")
+        style = ".-" if len(history.iterations) <= _SHORT_RUN else "-"
+        by_iteration.semilogy(history.iterations, history.residuals, style, label=name)
+        by_time.semilogy(history.seconds, history.residuals, style)
+        objective.plot(history.seconds, history.objectives, style)
+    if any(len(history.iterations) > _SHORT_RUN for history in histories.values()):
+        by_iteration.set_xscale("symlog", linthresh=1, linscale=0.4)
+        by_iteration.set_xlim(left=-0.3)
+        by_time.set_xscale("log")
+        objective.set_xscale("log")
+    by_iteration.set(xlabel="Iteration", ylabel="Residual D")
     by_time.set(xlabel="CPU seconds", ylabel="Residual D")
     # The first objective is several times the last, and would hide how the runs end.
     least = min(history.objectives[-1] for history in histories.values())

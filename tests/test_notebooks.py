@@ -1,0 +1,41 @@
+"""Execute every notebook, with smaller values after its cell of parameters."""
+
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+SMALL = {
+    "1-train-and-denoise": {"patch_size": 8, "max_patches": 500},
+    "2-paper-experiments": {"test_patches": 10, "training_patches": 100, "tol": 1e-2},
+    "3-inside-a-network": {"steps": 2, "batch_size": 4},
+}
+CHECKS = {
+    "1-train-and-denoise": "result.converged and (layer(noisy) - clean).std() < 0.04",
+    "2-paper-experiments": "table.patches == 10 and histories['paper'].residuals[-1] <= tol",
+    "3-inside-a-network": "len(curves['α']) == 2 and abs(curves['α'][0] - 0.05) > 1e-3",
+}
+
+
+def test_every_notebook_is_covered():
+    assert [path.stem for path in NOTEBOOKS] == list(SMALL)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_it_runs_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    notebook = nbformat.read(path, as_version=4)
+    (parameters,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", ()))
+    for name, value in SMALL[path.stem].items():
+        assert f"{name} = " in parameters.source
+        parameters.source += f"\n{name} = {value}"
+    notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CHECKS[path.stem]}"))
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [out.text for cell in code for out in cell.outputs if out.get("name") == "stderr"] == []
+    drawing = [cell for cell in code if "plot_" in cell.source and "import" not in cell.source]
+    assert len(drawing) >= 2
+    assert all("image/jpeg" in cell.outputs[-1].data for cell in drawing)
