@@ -50,13 +50,17 @@ def best_constant(pairs: Pairs, sigma: float) -> tuple[float, float]:
 
 
 def model_rows(
-    name: str, images: Sequence[Tensor], levels: dict[str, float], models: Sequence[str]
+    name: str,
+    images: Sequence[Tensor],
+    levels: dict[str, float],
+    models: Sequence[str],
+    decorrelate: bool = False,
 ) -> Iterator[list[str]]:
     for label, sigma in levels.items():
         pairs = add_noise(images, sigma)
         constant = best_constant(pairs, sigma)[1]
         for model in models:
-            layer = TVDenoiseLayer(load_model(model))
+            layer = TVDenoiseLayer(load_model(model), decorrelate=decorrelate)
             figures = constant, psnr(partial(layer, sigma=sigma), pairs), psnr(layer, pairs)
             yield [name, label, model, *(f"{figure:.2f}" for figure in figures)]
 
@@ -110,7 +114,9 @@ def peer_rows(images: Sequence[Tensor], sigma: float) -> Iterator[list[str]]:
 
 def colour_rows() -> Iterator[list[str]]:
     images = [torch.from_numpy(u).movedim(2, 0) / 255 for u in (data.astronaut(), data.rocket())]
-    yield from model_rows("astronaut, rocket (colour)", images, {"25/255": 25 / 255}, ["photo"])
+    for label, decorrelate in ("coupled", False), ("decorrelated", True):
+        name = f"2 colour photographs, {label}"
+        yield from model_rows(name, images, {"25/255": 25 / 255}, ["photo"], decorrelate)
 
 
 def main() -> None:

@@ -184,3 +184,21 @@ def test_cuda_agrees_with_the_cpu(kind):
     layer = TVDenoiseLayer(random_predictor(kind))
     expected = layer(NOISY)
     assert rms(layer.cuda()(NOISY.cuda()).cpu() - expected) < 2e-3
+
+
+def test_decorrelating_denoises_the_opponent_channels_as_grey_images():
+    predictor, colour = random_predictor("learned"), shapes(18, 23) + 0.1 * noise(2, 3, 18, 23)
+    opponent = nn.functional.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]))
+    planes = torch.einsum("kc,bchw->bkhw", opponent, colour).reshape(6, 1, 18, 23)
+    grey = TVDenoiseLayer(predictor).solve(planes)
+    result = TVDenoiseLayer(predictor, decorrelate=True).solve(colour)
+    expected = torch.einsum("kc,bkhw->bchw", opponent, grey.image.view_as(colour))
+    assert rms(result.image - expected) < 1e-5
+    assert rms(result.alpha - grey.alpha.view_as(colour)) < 1e-5
+    errors = grey.error.view(2, 3).square().mean(1).sqrt()
+    torch.testing.assert_close(result.error, errors, rtol=0.02, atol=0)
+
+
+def test_decorrelating_leaves_grey_stored_as_colour_grey():
+    layer = TVDenoiseLayer(random_predictor("learned"), decorrelate=True)
+    assert rms(layer(NOISY.expand(-1, 3, -1, -1)) - layer(NOISY)) < 1e-5

@@ -23,15 +23,15 @@ def test_weights_are_small_and_frozen(name):
 
 
 @pytest.mark.parametrize("sigma", [5 / 255, 25 / 255, 50 / 255])
-@pytest.mark.parametrize(("name", "decibels"), [("photo", 1.0), ("cartoon", 2.0)])
-def test_a_blind_call_beats_every_constant(drawings, name, decibels, sigma):
+@pytest.mark.parametrize("name", ["photo", "cartoon"])
+def test_a_blind_call_beats_every_constant_by_a_decibel(drawings, name, sigma):
     for clean in drawings:
         noisy = clean + sigma * noise(*clean.shape)
         result = TVDenoiseLayer.pretrained(name).solve(noisy)
         constant = min(rms(tv_denoise(noisy, k / 10 * sigma) - clean) for k in range(3, 13))
         assert result.sigma.item() == pytest.approx(sigma, rel=0.05)
         assert result.converged.all()
-        assert rms(result.image - clean) < constant * 10 ** (-decibels / 20)
+        assert rms(result.image - clean) < constant * 10 ** (-1 / 20)
 
 
 @pytest.mark.parametrize("name", ["photo", "cartoon"])

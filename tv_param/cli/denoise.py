@@ -48,10 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also save the weight of each pixel, to a file or, for several images, a folder "
         "(default: not saved)",
     )
-    parser.add_argument(
+    layout = parser.add_mutually_exclusive_group()
+    layout.add_argument(
         "--volume",
         action="store_true",
         help="treat the pages of a file as one 3-D image (default: page by page)",
+    )
+    layout.add_argument(
+        "--decorrelate",
+        action="store_true",
+        help="denoise brightness and colour differences apart, which suits photographs other "
+        "than JPEG (default: one map for coupled channels)",
     )
     parser.add_argument(
         "--overwrite",

@@ -75,7 +75,8 @@ class _Denoiser:
         self.sigma = args.sigma if self.uses_sigma else None
         if args.sigma is not None and self.sigma is None:
             report("--sigma has no effect, as this weight does not depend on the noise level")
-        self.layer = TVDenoiseLayer(weight, tol=args.tol, max_iter=args.max_iter).to(self.device)
+        self.layer = TVDenoiseLayer(weight, args.tol, args.max_iter, decorrelate=args.decorrelate)
+        self.layer.to(self.device)
         self.written: set[tuple[int, int]] = set()
 
     def process(self, job: Job) -> None:

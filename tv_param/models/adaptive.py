@@ -10,12 +10,10 @@ from tv_param.models.features import LearnedFeatures, LocalStatistics
 from tv_param.models.noise import as_levels, estimate_sigma
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.tiles import map_in_windows
-from tv_param.rof.operators import per_sample
+from tv_param.rof.operators import per_sample, safe_root
 
 #: An image is never taken to span more than this many σ, which keeps the features finite.
 _LARGEST_CONTRAST = 1e4
-#: α grows by this power of the share of the noise that lies outside the brightness.
-_COLOUR_EXPONENT = 0.6
 _MOST_ROUNDS = 16
 
 
@@ -33,8 +31,7 @@ class _Standardised(nn.Module):
                 "TVDenoiseLayer applies it to colour"
             )
         levels = per_sample(as_levels(sigma, noisy), noisy)
-        root = levels.masked_fill(levels == 0, 1).sqrt().masked_fill(levels == 0, 0)
-        return root * self.features(_standardise(noisy, levels))
+        return safe_root(levels) * self.features(_standardise(noisy, levels))
 
 
 def _standardise(grey: Tensor, levels: Tensor) -> Tensor:
@@ -74,24 +71,9 @@ class AdaptiveAlphaPredictor(AlphaPredictor):
     def settings(self) -> dict[str, Any]:
         return {"width": self.width, "rounds": self.rounds}
 
-    def weigh_images(self, batch: Tensor, sigma: Tensor | None) -> Tensor:
-        """One map for all channels, from the brightness ``Σ_c ξ_c / √C``.
-
-        The brightness has noise σ if the channels' noise is independent, and ``√C σ`` if it is the
-        same in all of them, as for a grey image stored as colour. It is measured within that range.
-        """
-        channels = batch.shape[1]
-        levels = own_levels = estimate_sigma(batch) if sigma is None else sigma
-        grey, boost = batch, None
-        if channels > 1:
-            grey, most = (
-                batch.sum(1, keepdim=True) / math.sqrt(channels),
-                math.sqrt(channels) * levels,
-            )
-            own_levels = estimate_sigma(grey).clamp(levels, most)
-            boost = (most / own_levels.masked_fill(most == 0, 1)).clamp_min(1) ** _COLOUR_EXPONENT
+    def _weigh_grey(self, grey: Tensor, sigma: Tensor | None) -> Tensor:
+        levels = per_sample(estimate_sigma(grey) if sigma is None else sigma, grey)
         # Standardise before the model's dtype can round the data, and before it is cut up.
-        standard = _standardise(grey, per_sample(own_levels, grey))
+        standard = _standardise(grey, levels)
         margin = 16 + 4 * math.ceil(self.rounds / 2)
-        alpha = map_in_windows(lambda part: self(part, 1.0), standard, margin)
-        return alpha * per_sample(own_levels if boost is None else own_levels * boost, alpha)
+        return levels * map_in_windows(lambda part: self(part, 1.0), standard, margin)

@@ -1,13 +1,14 @@
 """TV denoising as a module."""
 
 import math
+from functools import reduce
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from tv_param.models.files import load_pretrained
-from tv_param.models.noise import as_levels
+from tv_param.models.noise import as_levels, cosine_basis
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.tiles import from_tiles, tile_spans, to_tiles
 from tv_param.rof.arguments import as_batch, as_weights, check_stopping
@@ -23,6 +24,7 @@ class Denoised(NamedTuple):
     Attributes:
         image: The result, in the input's shape and dtype.
         alpha: The weight, ``(B, 1, *space)`` for a map and otherwise ``(B, 1, 1, ...)``.
+            With ``decorrelate`` it has C channels, the brightness first.
         sigma: ``(B,)``, the noise level given or estimated; None if the model needs none.
         error: ``(B,)``, a bound on the RMS distance from the exact solution for this α.
         iterations: ``(B,)``.
@@ -52,6 +54,8 @@ class TVDenoiseLayer(nn.Module):
         coupled: Whether channels share their edges.
         patchwise: Solve each of the predictor's patches (16×16 if it has none) alone, as the paper
             does. By default one solve covers the image, which leaves no seams.
+        decorrelate: Rotate the channels into brightness and colour differences, and denoise each
+            of those as a grey image with a map of its own. It suits uncompressed photographs.
 
     Example:
         >>> layer = TVDenoiseLayer(0.2, tol=1e-5)
@@ -69,6 +73,7 @@ class TVDenoiseLayer(nn.Module):
         coupled: bool = True,
         *,
         patchwise: bool = False,
+        decorrelate: bool = False,
     ) -> None:
         super().__init__()
         check_stopping(tol, max_iter)
@@ -86,6 +91,7 @@ class TVDenoiseLayer(nn.Module):
         else:
             raise ValueError(f"alpha must be finite and not negative, not {predictor}")
         self.tol, self.max_iter, self.coupled, self.patchwise = tol, max_iter, coupled, patchwise
+        self.decorrelate = decorrelate
 
     @classmethod
     def pretrained(
@@ -96,6 +102,7 @@ class TVDenoiseLayer(nn.Module):
         coupled: bool = True,
         *,
         patchwise: bool = False,
+        decorrelate: bool = False,
     ) -> Self:
         """A layer with a model from the package: ``"photo"``, ``"cartoon"`` or ``"quadratic"``.
 
@@ -106,7 +113,7 @@ class TVDenoiseLayer(nn.Module):
             torch.Size([3, 40, 30])
         """
         predictor = load_pretrained(name).requires_grad_(False)
-        return cls(predictor, tol, max_iter, coupled, patchwise=patchwise)
+        return cls(predictor, tol, max_iter, coupled, patchwise=patchwise, decorrelate=decorrelate)
 
     def forward(self, images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         """Denoise. ``sigma`` is a number, ``(B,)``, or None to estimate it where it is needed."""
@@ -123,16 +130,48 @@ class TVDenoiseLayer(nn.Module):
 
     def _denoise(self, images: Tensor, sigma: float | Tensor | None) -> Denoised:
         batch = as_batch(images, "images")
-        alpha, levels = self._weigh(batch, images.dtype, sigma)
+        if self.patchwise or (batch.shape[1] > 1 and isinstance(self.predictor, AlphaPredictor)):
+            _require_finite(batch)
+        rotate = self.decorrelate and batch.shape[1] > 1
+        result = (self._denoise_rotated if rotate else self._denoise_batch)(
+            batch, images.dtype, sigma
+        )
+        return result._replace(image=result.image.reshape(images.shape).to(images.dtype))
+
+    def _denoise_batch(
+        self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None
+    ) -> Denoised:
+        alpha, levels = self._weigh(batch, dtype, sigma)
         alpha = as_weights(alpha, batch)
         if self.patchwise:
             image, *certificate = self._solve_patches(batch, alpha)
-            image = image.view(images.shape).to(images.dtype)
         else:
             image, _, *certificate = solve(
-                images, batch, alpha, self.tol, self.max_iter, self.coupled
+                batch, batch, alpha, self.tol, self.max_iter, self.coupled
             )
         return Denoised(image, alpha, levels, *certificate)
+
+    def _denoise_rotated(
+        self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None
+    ) -> Denoised:
+        """The rotation is orthogonal, so it keeps white noise and the error's norm as they are."""
+        with torch.autocast(batch.device.type, enabled=False):
+            # Without its mean, a colour difference has no large offset to round against.
+            mean = batch.flatten(2).mean(2, keepdim=True)
+            basis = cosine_basis(batch.shape[1], batch)
+            planes = (basis @ (batch.flatten(2) - mean)).view(batch.shape).split(1, 1)
+        parts = [self._denoise_batch(plane, dtype, sigma) for plane in planes]
+        images, alphas, levels, errors, iterations, converged = zip(*parts, strict=True)
+        with torch.autocast(batch.device.type, enabled=False):
+            image = basis.T @ torch.cat(images, 1).flatten(2) + mean
+        return Denoised(
+            image,
+            torch.cat(alphas, 1),
+            None if levels[0] is None else _root_mean_square(levels),
+            _root_mean_square(errors),
+            torch.stack(iterations).amax(0),
+            torch.stack(converged).all(0),
+        )
 
     def _weigh(
         self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None
@@ -156,10 +195,6 @@ class TVDenoiseLayer(nn.Module):
     def _solve_patches(self, batch: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
         if batch.ndim == 5:
             raise ValueError("patchwise=True works on 2-D images, not on volumes")
-        # The solver would name a tile instead of a sample.
-        if not torch.compiler.is_compiling() and not batch.isfinite().all():
-            bad = ~batch.isfinite().flatten(1).all(1)
-            raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
         side = getattr(self.predictor, "patch_size", None) or _PAPER_PATCH_SIZE
         samples, _, height, width = batch.shape
         alpha = alpha.expand(-1, 1, height, width)
@@ -178,3 +213,14 @@ class TVDenoiseLayer(nn.Module):
                 converged.append(result.converged.view(each))
         error = torch.linalg.vector_norm(torch.cat(errors, 1), dim=1)
         return image, error, torch.cat(iterations, 1).amax(1), torch.cat(converged, 1).all(1)
+
+
+def _require_finite(batch: Tensor) -> None:
+    """The solver would name a tile or a channel instead of a sample."""
+    if not torch.compiler.is_compiling() and not batch.isfinite().all():
+        bad = ~batch.isfinite().flatten(1).all(1)
+        raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
+
+
+def _root_mean_square(values: tuple[Tensor, ...]) -> Tensor:
+    return reduce(torch.hypot, values) / math.sqrt(len(values))

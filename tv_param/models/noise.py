@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tv_param.rof.arguments import as_batch
+from tv_param.rof.operators import safe_root
 
 _BLOCK = 8
 _BLOCK_COUNT = 4096
@@ -54,8 +55,8 @@ def estimate_sigma(images: Tensor) -> Tensor:
     share = (torch.arange(most, device=batch.device) < count).to(batch.dtype)
     share = share / share.sum(1, keepdim=True).clamp_min(1)
     low, high = ((power.gather(1, order) * share).sum(1) for power in (low, high))
-    clean = (high == 0) | ((blank.to(batch.dtype).mean(1) > _QUIET_SHARE) & (low > _WHITE * high))
-    return high.masked_fill(clean, 1).sqrt().masked_fill(clean, 0) * unit
+    clean = (blank.to(batch.dtype).mean(1) > _QUIET_SHARE) & (low > _WHITE * high)
+    return safe_root(high.masked_fill(clean, 0)) * unit
 
 
 def _blocks(planes: Tensor, height: int, width: int) -> Tensor:
@@ -89,13 +90,14 @@ def _band_powers(blocks: Tensor, height: int, width: int) -> tuple[Tensor, Tenso
     pairs = [(row, column) for row in range(height) for column in range(width)]
     by_frequency = sorted([(row + column, row, column) for row, column in pairs])[1:]
     order = [row * width + column for _, row, column in by_frequency]
-    basis = torch.kron(_cosines(height, blocks), _cosines(width, blocks))[order]
+    basis = torch.kron(cosine_basis(height, blocks), cosine_basis(width, blocks))[order]
     power = (blocks @ basis.T).square()
     split = max(1, height * width * 27 // 64)
     return power[..., :split].mean(2), power[..., split:].mean(2)
 
 
-def _cosines(size: int, like: Tensor) -> Tensor:
+def cosine_basis(size: int, like: Tensor) -> Tensor:
+    """The orthonormal cosine transform, ``(size, size)``, with the constant in its first row."""
     index = torch.arange(size, dtype=like.dtype, device=like.device)
     waves = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
     return waves / torch.linalg.vector_norm(waves, dim=1, keepdim=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.models.tiles import predict_by_patch
+from tv_param.rof.operators import safe_root
 
 FeatureMap = Callable[[Tensor, Tensor | None], Tensor]
 
@@ -87,12 +88,18 @@ class AlphaPredictor(nn.Module):
         samples, channels = batch.shape[:2]
         grey = batch.flatten(0, 1).unsqueeze(1)
         levels = None if sigma is None else sigma.repeat_interleave(channels)
-        if self.patch_size is None:
-            alpha = self(grey, levels)
-        else:
-            alpha = predict_by_patch(self, grey, self.patch_size)
+        alpha = self._weigh_grey(grey, levels)
         alpha = alpha.view(samples, channels, *(alpha.shape[2:] or (1,) * (batch.ndim - 2)))
-        return alpha if channels == 1 else torch.linalg.vector_norm(alpha, dim=1, keepdim=True)
+        if channels == 1:
+            return alpha
+        # Squares of very small or large weights would leave float32's range.
+        unit = alpha.detach().amax(1, keepdim=True).clamp_min(torch.finfo(alpha.dtype).tiny)
+        return unit * safe_root((alpha / unit).square().sum(1, keepdim=True))
+
+    def _weigh_grey(self, grey: Tensor, sigma: Tensor | None) -> Tensor:
+        if self.patch_size is None:
+            return self(grey, sigma)
+        return predict_by_patch(self, grey, self.patch_size)
 
 
 class ConstantAlphaPredictor(AlphaPredictor):

@@ -45,3 +45,9 @@ def total_variation(image: Tensor) -> Tensor:
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """View ``(B,)`` values so that they broadcast over the batch ``like``."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def safe_root(values: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    zero = values == 0
+    return values.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
