@@ -69,6 +69,21 @@ def test_triton_in_its_interpreter():
     assert "4 passed" in done.stdout
 
 
+@pytest.mark.parametrize(("precision", "flag"), [("fp32", False), ("fp64", True)])
+def test_triton_compiles_for_a_gpu(precision, flag, tmp_path, monkeypatch):
+    triton = pytest.importorskip("triton")
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    cuda = import_module("tv_param.rof.sweeps.cuda")
+    for kernel in (cuda._measure, cuda._vertex_change, cuda._squares):
+        constants = {"PIXELS": 323, "WIDTH": 19, "BLOCK": cuda.BLOCK, kernel.arg_names[-1]: flag}
+        types = {"sums": "*fp64"} | dict.fromkeys(constants, "constexpr")
+        signature = {name: types.get(name, f"*{precision}") for name in kernel.arg_names}
+        source = triton.compiler.ASTSource(kernel, signature, constants)
+        assert triton.compile(source, triton.backends.compiler.GPUTarget("cuda", 80, 32)).asm[
+            "cubin"
+        ]
+
+
 @pytest.mark.parametrize("backend", [reference, cpu])
 @pytest.mark.parametrize("per_pixel", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
