@@ -55,14 +55,18 @@ def rows():
     ending = f"D = {result.residuals[-1]:.1e} after {result.iterations} iterations"
     yield "`fit`, with loading", f"{duration:.1f} s, {duration / gram:.0f} Gram products; {ending}"
 
-    times = []
-    record = [lambda report: times.append(report.elapsed)]
-    options = {"method": "paper", "max_iter": PAPER_ITERATIONS, "callbacks": record}
-    fit(QuadraticAlphaPredictor(), dataset, **options)
-    gram = gram_seconds()
     # The subproblem's matrix has full rank at first, so early iterations cost the most.
-    for first, last in ((0, 10), (PAPER_ITERATIONS - 10, PAPER_ITERATIONS)):
-        each = (times[last] - times[first]) / (last - first)
+    spans, marks = ((0, 10), (PAPER_ITERATIONS - 10, PAPER_ITERATIONS)), {}
+
+    def mark(report):
+        if any(report.iteration in span for span in spans):
+            marks[report.iteration] = report.elapsed, gram_seconds()
+
+    options = {"method": "paper", "max_iter": PAPER_ITERATIONS, "callbacks": [mark]}
+    fit(QuadraticAlphaPredictor(), dataset, **options)
+    for first, last in spans:
+        each = (marks[last][0] - marks[first][0]) / (last - first)
+        gram = (marks[last][1] + marks[first][1]) / 2
         label = f'One `method="paper"` iteration, of {first + 1} to {last}'
         yield label, f"{each:.3f} s, {each / gram:.2f} Gram products"
     yield "Peak memory above the imports", f"{(peak_bytes() - imports) / 1e9:.2f} GB"

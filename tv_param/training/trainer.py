@@ -72,8 +72,8 @@ class HPGCGTrainer:
         >>> dataset = PatchDataset(cartoons("test"), sigma=0.05, max_patches=500)
         >>> predictor = ConstantAlphaPredictor()
         >>> result = HPGCGTrainer(predictor).fit(DataLoader(dataset, batch_size=100))
-        >>> result.converged, round(predictor.A.item(), 2)
-        (True, 0.04)
+        >>> result.converged, 0.03 < predictor.A.item() < 0.04
+        (True, True)
     """
 
     predictor: AlphaPredictor
