@@ -165,3 +165,21 @@ def test_torchrun_gives_the_model_of_one_process(train, tmp_path):
     shared = json.loads((tmp_path / "shared/metrics.json").read_text())
     assert shared["objective"] == pytest.approx(alone["objective"], rel=1e-4)
     assert shared["mse_u"] == pytest.approx(alone["mse_u"], rel=2e-3)
+
+
+@pytest.mark.parametrize("width", [0, 8])
+def test_the_second_stage_is_reported_beside_the_first(train, tmp_path, monkeypatch, width):
+    monkeypatch.setattr("tv_param.cli.train_refine.BATCH_PIXELS", 2048)
+    flags = ["--model", "adaptive", "--patch-size", "16", "--width", str(width)]
+    metrics = train(*flags, "--refine-steps", "120")
+    first, second, *_ = (stage["mse_u"] for stage in metrics["stages"].values())
+    assert second < metrics["best_constant"]["mse_u"]
+    assert metrics["mse_u"] == min(first, second) != max(first, second)
+    assert list((tmp_path / "out/run-001/refinement").glob("events.*"))
+    assert train(*flags, "--refine-steps", "120", "--resume")["stages"] == metrics["stages"]
+
+
+def test_learned_features_need_the_second_stage(train, tmp_path, capsys):
+    train("--model", "adaptive", "--width", "8", status=1)
+    assert "--refine-steps" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()

@@ -1,4 +1,6 @@
+import shutil
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -58,11 +60,20 @@ def test_an_interrupted_run_resumes_to_the_same_model_even_past_a_damaged_file(t
 
     (tmp_path / "refinement-00000008.zip").write_bytes(b"cut short")
     seen = []
+    options = {"callback": lambda step, *_: seen.append(step), "checkpoint_dir": tmp_path}
     with pytest.warns(CheckpointWarning, match="damaged"):
-        options = {"callback": lambda step, *_: seen.append(step), "checkpoint_dir": tmp_path}
         assert refine(resumed, draw, 12, resume=True, **options) == losses
     assert seen == list(range(4, 12))
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict())
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    shutil.copy(Path(__file__).parent / "fixtures" / "refinement-00000004.zip", tmp_path)
+    seen = []
+    options = {"callback": lambda step, *_: seen.append(step), "checkpoint_dir": tmp_path}
+    losses = refine(network(), draw, 12, resume=True, **options)
+    assert seen == list(range(4, 12))
+    assert losses == pytest.approx(refine(network(), draw, 12), rel=0.02)
 
 
 def test_muon_keeps_the_singular_vectors_and_evens_out_the_values():

@@ -52,6 +52,29 @@ def list_checkpoints(folder: Path, rank: int | None = None) -> dict[tuple[int, i
     return {key: found[key] for key in sorted(found) if rank in (None, key[1])}
 
 
+def open_checkpoint(path: Path, settings: dict[str, Any]) -> Archive | None:
+    """None if the file is damaged, and an error if it comes from other settings."""
+    try:
+        archive = read_archive(path)
+    except DamagedCheckpointError as error:
+        message = f"{path} is damaged ({error}); trying the checkpoint before it"
+        warnings.warn(message, CheckpointWarning, stacklevel=5)
+        # Otherwise it would count among those kept, and push out a sound one.
+        path.replace(path.with_suffix(".damaged"))
+        return None
+    saved = archive.manifest["settings"]
+    changed = [name for name, value in settings.items() if saved.get(name, value) != value]
+    # Checksums follow from the other settings, and say less.
+    differences = [
+        f"{name} was {saved[name]} and is now {settings[name]}"
+        for name in changed
+        if not name.endswith(CHECKSUM)
+    ] or [f"there is a change in the {name.removesuffix(CHECKSUM)}" for name in changed[:1]]
+    if differences:
+        raise ValueError(f"cannot resume from {path}: {'; '.join(differences)}")
+    return archive
+
+
 class Checkpoints:
     def __init__(
         self, folder: Path, interval: float, store: PatchStore, settings: dict[str, Any]
@@ -105,7 +128,9 @@ class Checkpoints:
         files = {i: p for (i, _), p in list_checkpoints(self.folder, self.group.rank).items()}
         while (newest := max(self.group.gather([max(files, default=-1)]))[0]) >= 0:
             with self.group.together("use its checkpoint"):
-                archive = self._open(files.pop(newest)) if newest in files else None
+                archive = (
+                    open_checkpoint(files.pop(newest), self.settings) if newest in files else None
+                )
             if all(sound for (sound,) in self.group.gather([archive is not None])):
                 assert archive is not None
                 return self._load(archive)
@@ -113,27 +138,6 @@ class Checkpoints:
             message = f"there is no usable checkpoint in {self.folder}; starting afresh"
             warnings.warn(message, CheckpointWarning, stacklevel=4)
         return None
-
-    def _open(self, path: Path) -> Archive | None:
-        try:
-            archive = read_archive(path)
-        except DamagedCheckpointError as error:
-            message = f"{path} is damaged ({error}); trying the checkpoint before it"
-            warnings.warn(message, CheckpointWarning, stacklevel=5)
-            # Otherwise it would count among those kept, and push out a sound one.
-            path.replace(path.with_suffix(".damaged"))
-            return None
-        saved = archive.manifest["settings"]
-        changed = [name for name, value in self.settings.items() if saved.get(name, value) != value]
-        # Checksums follow from the other settings, and say less.
-        differences = [
-            f"{name} was {saved[name]} and is now {self.settings[name]}"
-            for name in changed
-            if not name.endswith(CHECKSUM)
-        ] or [f"there is a change in the {name.removesuffix(CHECKSUM)}" for name in changed[:1]]
-        if differences:
-            raise ValueError(f"cannot resume from {path}: {'; '.join(differences)}")
-        return archive
 
     def _load(self, archive: Archive) -> Progress:
         if self.keys and not archive.manifest["converged"]:

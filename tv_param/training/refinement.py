@@ -83,7 +83,7 @@ def refine(
         "steps": steps,
         "lr": lr,
         "model": predictor.settings(),
-        "first batch (sum)": f"{first_batch[0].double().abs().sum():.6g}",
+        "first batch (sum)": f"{first_batch[0].double().abs().sum():.4g}",
     }
     folder = None if checkpoint_dir is None else Path(checkpoint_dir)
     snapshots = Snapshots(folder, checkpoint_every, settings)

@@ -2,14 +2,13 @@
 
 import json
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from tv_param.training.archive import DamagedCheckpointError, read_archive, write_archive
-from tv_param.training.checkpoints import KEPT, CheckpointWarning
+from tv_param.training.archive import write_archive
+from tv_param.training.checkpoints import KEPT, open_checkpoint
 
 
 class Snapshots:
@@ -40,19 +39,6 @@ class Snapshots:
         if not resume and self._files():
             raise FileExistsError(f"{self.folder} has checkpoints; resume, or use another folder")
         for path in reversed(self._files()):
-            try:
-                archive = read_archive(path)
-            except DamagedCheckpointError as error:
-                message = f"{path} is damaged ({error}); trying the checkpoint before it"
-                warnings.warn(message, CheckpointWarning, stacklevel=3)
-                path.replace(path.with_suffix(".damaged"))
-                continue
-            saved = archive.manifest["settings"]
-            if differences := [
-                f"{name} was {saved[name]} and is now {value}"
-                for name, value in self.settings.items()
-                if saved.get(name, value) != value
-            ]:
-                raise ValueError(f"cannot resume from {path}: {'; '.join(differences)}")
-            return archive.state
+            if archive := open_checkpoint(path, self.settings):
+                return archive.state
         return {}

@@ -21,7 +21,8 @@ class _Workspace:
 
     def __init__(self, padded: np.ndarray) -> None:
         self.rows, self.columns = (size // 2 - 2 for size in padded.shape)
-        self.fine, self.coarse = [], []
+        self.fine: list[Grid] = []
+        self.coarse: list[Grid] = []
         end = CHANNELS
         for grids, shrink, count in (self.fine, 1, 3), (self.coarse, 2, 2):
             row = (self.columns // shrink + 2) * CHANNELS
