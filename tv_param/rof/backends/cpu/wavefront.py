@@ -44,6 +44,8 @@ def choose_blocking(state: State) -> Blocking:
         return Blocking(_DEPTH, slabs + _DEPTH + 1, slab)
     volume = len(state.strides) == 2
     unit, depth = (state.strides[0], _DEPTH // 2) if volume else (1, _DEPTH)
+    if 2 * depth * slab * pack_bytes <= _CACHE_BYTES:
+        depth *= 2
     tile = max(depth // 2, _CACHE_BYTES // (depth * unit * pack_bytes))
     return Blocking(depth, max(1, _SHORTEST_RUN // slab) if tile * unit >= slab else 1, tile)
 
