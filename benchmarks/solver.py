@@ -7,6 +7,7 @@ import math
 import multiprocessing
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import psutil
 import skimage.data
@@ -112,10 +113,15 @@ def compare_speed() -> Iterator[list[str]]:
         yield row
 
 
-def gradients(solve: Callable[..., Tensor], clean: Tensor, alpha: Tensor) -> tuple[Tensor, ...]:
-    """Those of the squared error against ``clean``, for the noisy image and for α."""
+def gradients(
+    solve: Callable[..., Tensor], clean: Tensor, alpha: Tensor, white: bool = False
+) -> tuple[Tensor, ...]:
+    """For the noisy image and α: those of the squared error, or of a product with white noise."""
     noisy, alpha = add_noise(clean).to(alpha.dtype).requires_grad_(), alpha.clone().requires_grad_()
-    return torch.autograd.grad((solve(noisy, alpha) - clean).square().sum(), (noisy, alpha))
+    image = solve(noisy, alpha)
+    weights = torch.randn(clean.shape, generator=torch.Generator().manual_seed(1))
+    loss = image * weights if white else (image - clean).square()
+    return torch.autograd.grad(loss.sum(), (noisy, alpha))
 
 
 def cost_of_gradients(solve: Callable[..., Tensor], repeats: int) -> tuple[float, int]:
@@ -143,10 +149,12 @@ def compare_gradient_cost() -> Iterator[list[str]]:
 
 def gradient_accuracy() -> Iterator[list[str]]:
     clean = camera()[..., ::2, ::2]
-    for name, alpha in ("A number", torch.tensor(ALPHA)), ("A map", ALPHA * (0.5 + clean)):
-        converged = gradients(partial(tv_denoise, tol=2e-5), clean, alpha.double())
-        pairs = zip(gradients(tv_denoise, clean, alpha), converged, strict=True)
-        yield [name, *(f"{100 * rms(found - exact) / rms(exact):.2f} %" for found, exact in pairs)]
+    alphas = {"A number": torch.tensor(ALPHA), "A map": ALPHA * (0.5 + clean)}
+    for white, (name, alpha) in product((False, True), alphas.items()):
+        converged = gradients(partial(tv_denoise, tol=4e-5), clean, alpha.double(), white)
+        pairs = zip(gradients(tv_denoise, clean, alpha, white), converged, strict=True)
+        errors = (f"{100 * rms(found - exact) / rms(exact):.2f} %" for found, exact in pairs)
+        yield ["White noise" if white else "Of a squared error", name, *errors]
 
 
 def scaling() -> Iterator[list[str]]:
@@ -165,7 +173,7 @@ def main() -> None:
     header = ["Forward and backward, 256×256", "tv-param", "DeepInverse", "Ratio"]
     print_table(header, compare_gradient_cost())
     print_table(
-        ["α", "Error of the image's gradient", "Error of α's gradient"], gradient_accuracy()
+        ["Incoming gradient", "α", "Error for the image", "Error for α"], gradient_accuracy()
     )
     print_table(["Image", "Time a pixel", "Relative to 512×512"], scaling())
 

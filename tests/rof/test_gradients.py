@@ -49,11 +49,13 @@ def test_the_jacobian_of_a_step_averages_each_side():
     assert_close(for_alpha, torch.tensor([[0.0, 1.0, 0.0, 0.0, 0.0]]), atol=0.02, rtol=0)
 
 
-@pytest.mark.parametrize("mapped", [False, True])
-def test_default_gradients_are_within_two_percent_of_converged_ones(mapped):
+@pytest.mark.parametrize(("mapped", "white"), [(False, False), (True, False), (True, True)])
+def test_default_gradients_are_within_two_percent_of_converged_ones(mapped, white):
     noisy, clean = blocks(1, 1, 96, 96), blocks(1, 1, 96, 96, noise=0)
     alpha = weight_map(noisy, 0.06, 0.1) if mapped else torch.tensor(0.06)
     incoming = tv_denoise(noisy, alpha) - clean
+    if white:
+        incoming = torch.randn(clean.shape, generator=torch.Generator().manual_seed(5))
     converged = gradients(noisy.double(), alpha.double(), incoming.double(), tol=1e-5)
     for found, expected in zip(gradients(noisy, alpha, incoming), converged, strict=True):
         assert (found - expected).norm() < 0.02 * expected.norm()

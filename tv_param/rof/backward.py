@@ -18,11 +18,11 @@ from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_s
 from tv_param.rof.problem import Array, Backend, Problem, coefficients
 from tv_param.rof.strategy import Plan, Task, carry_out, make_plan, power_of_two, to_tensor
 
-# On photographs and cartoons, each of these two leaves about 1 % of error at the default tol.
+# At the default tol these two keep the error below 2 %, even for white noise as the gradient.
 #: The edges settle later than the image, so the solution is first taken to this share of tol.
-_POLISH = 0.1
+_POLISH = 0.05
 #: The linear iteration stops when z changes by this multiple of tol between two checks.
-_CHANGE = 6.0
+_CHANGE = 4.0
 
 
 def differentiate(

@@ -19,8 +19,8 @@ from tv_param.training.snapshots import Snapshots
 
 Batch = tuple[Tensor, Tensor]
 
-#: The solver's true error is then about a hundredth of σ.
-_SOLVER_TOL = 4e-3
+#: The solver's true error is then a few hundredths of σ.
+_SOLVER_TOL = 8e-3
 #: Weighing a patch by this power of its σ gives each noise level a like share of the loss.
 _LEVEL_POWER = -1.4
 _WARM_UP_STEPS = 30

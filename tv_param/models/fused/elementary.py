@@ -5,7 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from tv_param.rof.backends.simd import LANES, _instruction, fma, inline, maximum, minimum, splat
+from tv_param.rof.backends.simd import LANES, fma, inline, instruction, maximum, minimum, splat
 
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _MANTISSA_BITS = _INTEGERS([23] * LANES)
@@ -14,19 +14,19 @@ _BITS_OF_ROOT_HALF = _INTEGERS([0x3F3504F3] * LANES)
 _ROUNDER = 1.5 * 2**23
 
 
-@_instruction(lambda a, b: a)
+@instruction(lambda a, b: a)
 def _divide(context: Any, builder: Any, kinds: Any, a: Any, b: Any) -> Any:
     return builder.fdiv(a, b)
 
 
-@_instruction(lambda pack: pack)
+@instruction(lambda pack: pack)
 def _exponent(context: Any, builder: Any, kinds: Any, pack: Any) -> Any:
     """The whole number e for which ``pack / 2^e`` lies between √½ and √2."""
     bits = builder.sub(builder.bitcast(pack, _INTEGERS), _BITS_OF_ROOT_HALF)
     return builder.sitofp(builder.ashr(bits, _MANTISSA_BITS), pack.type)
 
 
-@_instruction(lambda pack, exponent: pack)
+@instruction(lambda pack, exponent: pack)
 def _times_two_to(context: Any, builder: Any, kinds: Any, pack: Any, exponent: Any) -> Any:
     shift = builder.shl(builder.fptosi(exponent, _INTEGERS), _MANTISSA_BITS)
     return builder.bitcast(builder.add(builder.bitcast(pack, _INTEGERS), shift), pack.type)

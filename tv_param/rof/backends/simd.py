@@ -83,7 +83,7 @@ class _PackModel(models.PrimitiveModel):
         super().__init__(manager, pack, ir.VectorType(element, LANES))
 
 
-def _instruction(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+def instruction(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Make a Numba function of ``emit(context, builder, argument_types, *arguments)``.
 
     ``result`` maps the argument types to the result's type, and fixes the number of arguments.
@@ -126,18 +126,18 @@ def _call(builder: Any, name: str, *packs: Any, fastmath: tuple[str, ...] = ()) 
     return builder.call(function, packs, fastmath=fastmath)
 
 
-@_instruction(lambda array, index: Pack(array.dtype))
+@instruction(lambda array, index: Pack(array.dtype))
 def load(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> Any:
     """The 16 values from ``array``'s flat ``index`` on. Bounds are not checked."""
     return builder.load(_address(context, builder, kinds[0], array, index), align=1)
 
 
-@_instruction(lambda array, index, pack: types.none)
+@instruction(lambda array, index, pack: types.none)
 def store(context: Any, builder: Any, kinds: Any, array: Any, index: Any, pack: Any) -> None:
     builder.store(pack, _address(context, builder, kinds[0], array, index), align=1)
 
 
-@_instruction(lambda like, value: Pack(like.dtype))
+@instruction(lambda like, value: Pack(like.dtype))
 def splat(context: Any, builder: Any, kinds: Any, like: Any, value: Any) -> Any:
     """``value`` in every lane, in the precision of the array or pack ``like``."""
     scalar = context.cast(builder, value, kinds[1], kinds[0].dtype)
@@ -145,76 +145,76 @@ def splat(context: Any, builder: Any, kinds: Any, like: Any, value: Any) -> Any:
     return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * LANES)
 
 
-@_instruction(lambda pack, index: pack.dtype)
+@instruction(lambda pack, index: pack.dtype)
 def lane(context: Any, builder: Any, kinds: Any, pack: Any, index: Any) -> Any:
     return builder.extract_element(pack, index)
 
 
-@_instruction(lambda pack, index, value: pack)
+@instruction(lambda pack, index, value: pack)
 def with_lane(context: Any, builder: Any, kinds: Any, pack: Any, index: Any, value: Any) -> Any:
     return builder.insert_element(pack, value, index)
 
 
-@_instruction(lambda pack, following: pack)
+@instruction(lambda pack, following: pack)
 def next_lanes(context: Any, builder: Any, kinds: Any, pack: Any, following: Any) -> Any:
     """Each lane's right-hand neighbour."""
     return _shuffle(builder, pack, following, range(1, LANES + 1))
 
 
-@_instruction(lambda preceding, pack: pack)
+@instruction(lambda preceding, pack: pack)
 def previous_lanes(context: Any, builder: Any, kinds: Any, preceding: Any, pack: Any) -> Any:
     """Each lane's left-hand neighbour."""
     return _shuffle(builder, preceding, pack, range(LANES - 1, 2 * LANES - 1))
 
 
-@_instruction(lambda bits, pack: pack)
+@instruction(lambda bits, pack: pack)
 def masked(context: Any, builder: Any, kinds: Any, bits: Any, pack: Any) -> Any:
     """Zero the lanes whose bit in the ``uint16`` is clear."""
     mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), LANES))
     return builder.select(mask, pack, pack.type(None))
 
 
-@_instruction(lambda a, b, c: a)
+@instruction(lambda a, b, c: a)
 def fma(context: Any, builder: Any, kinds: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
     return _call(builder, "fmuladd", a, b, c)
 
 
-@_instruction(lambda a, b: a)
+@instruction(lambda a, b: a)
 def minimum(context: Any, builder: Any, kinds: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-@_instruction(lambda a, b: a)
+@instruction(lambda a, b: a)
 def maximum(context: Any, builder: Any, kinds: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_instruction(lambda pack: pack)
+@instruction(lambda pack: pack)
 def sqrt(context: Any, builder: Any, kinds: Any, pack: Any) -> Any:
     return _call(builder, "sqrt", pack)
 
 
-@_instruction(lambda a, b: a)
+@instruction(lambda a, b: a)
 def over_sqrt(context: Any, builder: Any, kinds: Any, a: Any, b: Any) -> Any:
     """``a / sqrt(b)`` for ``b > 0``, to a few ulp, by the processor's reciprocal root."""
     root = _call(builder, "sqrt", b, fastmath=("fast",))
     return builder.fdiv(a, root, flags=("fast",))
 
 
-@_instruction(lambda pack: Pack(types.float64))
+@instruction(lambda pack: Pack(types.float64))
 def widen(context: Any, builder: Any, kinds: Any, pack: Any) -> Any:
     """The pack in float64, for sums."""
     return builder.fpext(pack, ir.VectorType(ir.DoubleType(), LANES))
 
 
-@_instruction(lambda value: types.boolean)
+@instruction(lambda value: types.boolean)
 def given(context: Any, builder: Any, kinds: Any, value: Any) -> Any:
     """``value is not None`` as a compile-time constant: the other branch costs nothing."""
     return ir.IntType(1)(not isinstance(kinds[0], types.NoneType))
 
 
-@_instruction(lambda flags: types.int32)
+@instruction(lambda flags: types.int32)
 def swap_float_mode(context: Any, builder: Any, kinds: Any, flags: Any) -> Any:
     """Set this thread's x86 control register and return what it held. Elsewhere, do nothing."""
     if not binding.get_process_triple().startswith("x86_64"):
@@ -234,7 +234,7 @@ def swap_float_mode(context: Any, builder: Any, kinds: Any, flags: Any) -> Any:
 
 
 def _define_arithmetic(symbols: tuple[Any, Any], name: str) -> None:
-    @_instruction(lambda a, b: a)
+    @instruction(lambda a, b: a)
     def apply(context: Any, builder: Any, kinds: Any, a: Any, b: Any) -> Any:
         return getattr(builder, name)(a, b)
 
