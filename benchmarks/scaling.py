@@ -1,6 +1,7 @@
 """Training past the memory budget, across processes and with checkpoints.
 
 Needs 8 GB of free disk in the temporary folder (TMPDIR). Each run is a fresh process.
+Arguments choose among the parts: size, ranks and checkpoints.
 """
 
 import multiprocessing
@@ -89,7 +90,7 @@ def run(count, ranks=1, threads=None, **options):
         return max((job.result() for job in jobs), key=lambda outcome: outcome["seconds"])
 
 
-def rows():
+def size_rows():
     small = run(SMALL)
     yield f"{SMALL:,} patches in memory", f"{small['text']} iterations"
     large = run(LARGE, memory_budget=BUDGET)
@@ -99,11 +100,19 @@ def rows():
     ratio = large["seconds"] / LARGE / (small["seconds"] / SMALL)
     yield f"Its time a patch, against {SMALL:,}", f"{ratio:.2f} times"
 
-    one, two = run(2 * SMALL, threads=1), run(2 * SMALL, ranks=2, threads=1)
+
+def rank_rows():
+    # The median of three pairs, since a core that is slow for a while holds up both ranks.
+    pairs = [[run(2 * SMALL, ranks, threads=1) for ranks in (1, 2)] for _ in range(3)]
+    pairs.sort(key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])
+    ratios = ", ".join(f"{one['seconds'] / two['seconds']:.2f}" for one, two in pairs)
+    one, two = pairs[1]
     yield f"{2 * SMALL:,} patches, one rank of one thread", f"{one['text']} iterations"
     yield "The same on two such ranks", f"{two['text']} iterations"
-    yield "Speed-up", f"{one['seconds'] / two['seconds']:.2f} times"
+    yield "Speed-up", f"{one['seconds'] / two['seconds']:.2f} times, the median of {ratios}"
 
+
+def checkpoint_rows():
     saved = run(SMALL, method="paper", max_iter=120, checkpoint_every=5)
     share = (sum(saved["saves"]) + saved["hashing"]) / saved["seconds"]
     yield (
@@ -113,4 +122,6 @@ def rows():
 
 
 if __name__ == "__main__":
-    print_table(["Scaling", "Measured"], rows())
+    parts = {"size": size_rows, "ranks": rank_rows, "checkpoints": checkpoint_rows}
+    rows = (row for name in sys.argv[1:] or parts for row in parts[name]())
+    print_table(["Scaling", "Measured"], rows)

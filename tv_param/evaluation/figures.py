@@ -122,6 +122,7 @@ def plot_rows(rows: Mapping[str, Tensor]) -> "Figure":
         strip = make_grid(grey, len(grey), padding=1, pad_value=(low + high) / 2)
         _show(axis, strip[0], cmap="gray", vmin=low, vmax=high)
         axis.set_ylabel(name, rotation=0, ha="right", va="center")
+        axis.set_anchor("E")  # Spare width goes to the labels.
     return figure
 
 

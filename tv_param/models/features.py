@@ -72,7 +72,9 @@ class LearnedFeatures(nn.Module):
         )
         self.mix = nn.Conv2d(width, width, 1)
         self.head = nn.Conv2d(width, 4, 1, bias=False)
-        nn.init.normal_(self.head.weight, std=0.05 / width**0.5)
+        # On the meta device, where files are checked, this would import torch's whole compiler.
+        if not self.head.weight.is_meta:
+            nn.init.normal_(self.head.weight, std=0.05 / width**0.5)
 
     def forward(self, image: Tensor) -> Tensor:
         if self._can_fuse(image):

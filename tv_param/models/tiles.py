@@ -1,6 +1,7 @@
 """Cut images into patches or windows, and put the results together again."""
 
 from collections.abc import Callable
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -58,13 +59,11 @@ def map_in_windows(predict: Callable[[Tensor], Tensor], grey: Tensor, margin: in
     height, width = grey.shape[2:]
     if height * width <= 2 * _WINDOW**2:
         return predict(grey)
-    rows = []
-    for top in range(0, height, _WINDOW):
-        above, row = min(top, margin), []
-        for left in range(0, width, _WINDOW):
-            before = min(left, margin)
-            band = grey[:, :, top - above : top + _WINDOW + margin]
-            part = predict(band[..., left - before : left + _WINDOW + margin])
-            row.append(part[..., above : above + _WINDOW, before : before + _WINDOW])
-        rows.append(torch.cat(row, 3))
-    return torch.cat(rows, 2)
+    alpha = torch.empty_like(grey)
+    for top, left in product(range(0, height, _WINDOW), range(0, width, _WINDOW)):
+        above, before = min(top, margin), min(left, margin)
+        band = grey[:, :, top - above : top + _WINDOW + margin]
+        part = predict(band[..., left - before : left + _WINDOW + margin])
+        inside = part[..., above : above + _WINDOW, before : before + _WINDOW]
+        alpha[..., top : top + _WINDOW, left : left + _WINDOW] = inside
+    return alpha

@@ -101,7 +101,7 @@ def next_check(count: int, excess: float, linear: bool) -> int:
     grid, on which the samples of a batch meet.
     """
     if count == 0:
-        return 16
+        return 32 if excess > 40 and not linear else 16
     wanted = min(2.0 * count + 16, count * (1.3 if linear else excess ** (2 / 3)))
     grid = 8
     while 32 * grid <= count:
