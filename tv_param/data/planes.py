@@ -35,7 +35,8 @@ class Planes:
     def load(self) -> Tensor:
         """Return (1, C, H, W), or (1, C, D, H, W) for several pages, in units where white is 1.
 
-        The result is float32, unless the stored type has more digits than that.
+        The result is float32, unless the stored type has more digits than that. The pages'
+        own values are void from here until :meth:`store`.
         """
         first = self._pages[0]
         shape = (len(self._distinct), len(self._pages), *first.pixels.shape[:2])
@@ -43,6 +44,9 @@ class Planes:
         for depth, page in enumerate(self._pages):
             for plane, channel in zip(values[:, depth], self._distinct, strict=True):
                 plane[...] = page.pixels[..., channel]
+            if len(self._varying) == page.pixels.shape[2]:
+                # All of it will be overwritten, and untouched memory is free during the solve.
+                page.pixels = np.empty_like(page.pixels)
         values /= first.unit
         return torch.from_numpy(values).unsqueeze(0).squeeze(2)
 
