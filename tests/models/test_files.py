@@ -25,12 +25,13 @@ def test_a_model_comes_back_whole(tmp_path, kind, dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_files_of_format_1_give_the_weights_they_gave_when_saved(kind):
+def test_files_of_format_1_give_the_weights_they_gave_when_saved(monkeypatch, kind):
+    # The statistics include a TV solution. Converged, it does not depend on where the solver stops.
+    monkeypatch.setattr("tv_param.models.features._PILOT_TOL", 1e-5)
     recorded = safetensors.torch.load_file(FIXTURES / "format-1-outputs.safetensors")
     layer = TVDenoiseLayer(load_predictor(FIXTURES / f"format-1-{kind}.safetensors"))
     alpha = layer.solve(recorded["noisy"], sigma=0.1).alpha
-    # The statistics include a TV solution, which is fixed only up to its tolerance.
-    rtol = 0.05 if kind == "statistics" else 1e-4
+    rtol = 2e-3 if kind == "statistics" else 1e-4
     torch.testing.assert_close(alpha, recorded[kind], atol=1e-6, rtol=rtol)
 
 
