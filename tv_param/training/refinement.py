@@ -14,6 +14,7 @@ from torch.func import functional_call
 from tv_param.models import AlphaPredictor
 from tv_param.rof import tv_denoise
 from tv_param.training.contexts import deferred_signals
+from tv_param.training.loading import noise_level
 from tv_param.training.muon import muon_direction
 from tv_param.training.snapshots import Snapshots
 
@@ -127,7 +128,7 @@ def _prepare(batch: Batch, predictor: AlphaPredictor) -> tuple[Tensor, Tensor, T
             f"not {tuple(noisy.shape)} and {tuple(clean.shape)}"
         )
     noisy, clean = noisy.to(predictor.A), clean.to(predictor.A)
-    sigma = (noisy - clean).square().mean((1, 2, 3)).sqrt()
+    sigma = noise_level(noisy, clean)
     if not sigma.isfinite().all():
         raise ValueError("a batch has NaN or infinity")
     return noisy, clean, sigma
