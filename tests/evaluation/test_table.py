@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 import torch
@@ -41,3 +42,12 @@ def test_the_error_of_a_ratio_is_its_spread_over_repeated_draws():
     spread = torch.tensor([each.value for each in estimates]).std().item()
     claimed = torch.tensor([each.standard_error for each in estimates]).mean().item()
     assert claimed == pytest.approx(spread, rel=0.05)
+
+
+def test_the_json_keeps_every_field_of_version_1():
+    then = json.loads(Path(__file__).with_name("table-v1.json").read_text(encoding="utf-8"))
+    now = json.loads(small_table().to_json())
+    for old, new in zip(then.pop("rows"), now["rows"], strict=True):
+        for name, value in old.items():
+            assert new[name] == pytest.approx(value)
+    assert then.items() <= now.items()
