@@ -21,7 +21,7 @@ from measure import print_table
 
 from tv_param import ConvergenceWarning, HPGCGTrainer, PatchDataset, QuadraticAlphaPredictor
 from tv_param.data import cartoons
-from tv_param.training.checkpoints import Checkpoints
+from tv_param.training.checkpoints.manager import Checkpoints
 
 SMALL, LARGE, BUDGET = 100_000, 1_000_000, 10**9
 BATCH = 2048

@@ -15,7 +15,7 @@ from tv_param import (
     QuadraticAlphaPredictor,
 )
 from tv_param.data import cartoons, load_images
-from tv_param.training.validation import Validation
+from tv_param.training.run.validation import Validation
 
 PATCHES = 101_440
 PAPER_ITERATIONS = 100

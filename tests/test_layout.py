@@ -6,14 +6,32 @@ import pytest
 import tv_param
 
 ROOT = Path(tv_param.__file__).parent
-LAYERS = ["cli", "evaluation", "training", "models", "data", "rof", "optim"]
-UNKNOWN_TO = {"training": {"data"}}
+TESTS = Path(__file__).parent
+LAYERS = [
+    "cli",
+    "evaluation",
+    "training",
+    "denoising",
+    "models",
+    "data",
+    "noise",
+    "files",
+    "rof",
+    "optim",
+    "simd",
+]
+UNKNOWN_TO = {"training": {"data", "files"}, "models": {"data", "files"}}
+MOST_FILES = 10
 
 
 def imported_layers(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("tv_param."):
             yield node.module.split(".")[1]
+
+
+def folders(root):
+    return {path.parent.relative_to(root) for path in root.rglob("*.py")}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -24,6 +42,20 @@ def test_imports_point_down(layer):
     assert not [
         (path.name, name) for path in paths for name in imported_layers(path) if name in above
     ]
+
+
+def test_every_package_has_a_place_in_the_order():
+    assert {folder.parts[0] for folder in folders(ROOT) if folder.parts} == set(LAYERS)
+
+
+def test_the_tests_mirror_the_package():
+    assert folders(TESTS) - folders(ROOT) == {Path("release")}
+
+
+@pytest.mark.parametrize("root", [ROOT, TESTS], ids=["package", "tests"])
+def test_no_folder_is_crowded(root):
+    sizes = {folder: len(list((root / folder).glob("[!_]*.py"))) for folder in folders(root)}
+    assert not {folder: size for folder, size in sizes.items() if size > MOST_FILES}
 
 
 def test_every_public_name_loads():

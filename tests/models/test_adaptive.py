@@ -4,8 +4,6 @@ import torch
 from tests.models.samples import noise, random_predictor, rms, shapes
 from tv_param import AdaptiveAlphaPredictor, TVDenoiseLayer
 from tv_param.models import tiles
-from tv_param.models.features import LearnedFeatures
-from tv_param.models.fused import run_network
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -44,16 +42,6 @@ def test_windows_leave_no_seams(monkeypatch, rounds):
     whole = predictor.weigh_images(noisy, sigma)
     monkeypatch.setattr(tiles, "_WINDOW", 32)
     torch.testing.assert_close(predictor.weigh_images(noisy, sigma), whole, atol=1e-12, rtol=0)
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (131, 203)])
-def test_the_fused_network_matches_torch(shape):
-    torch.manual_seed(0)
-    network = LearnedFeatures(32, 3)
-    # Steps of very different heights take the logarithm and the gates over their whole range.
-    image = noise(*shape) + torch.logspace(-1, 4, shape[1]) * (noise(shape[1], seed=1) > 1)
-    expected = network.convolve(image[None, None])[0, 0]
-    assert rms(run_network(network, image) - expected) < 1e-4 * rms(expected)
 
 
 def test_bad_input_names_its_cause():

@@ -12,8 +12,9 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.training.toys import KINDS, METHODS, fit, patches
-from tv_param.training import checkpoints, store
-from tv_param.training.corrective import CorrectiveProblem
+from tv_param.training.checkpoints import manager as checkpoints
+from tv_param.training.convex.corrective import CorrectiveProblem
+from tv_param.training.store import patches as store
 
 DATA = patches(count=21)
 OPTIONS = {"tol": 0, "max_iter": 4}

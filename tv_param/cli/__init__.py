@@ -1,6 +1,6 @@
 """The ``tv-param`` command.
 
-Each subcommand is a module with ``add_arguments(parser)`` and ``run(args)``, and the first line
+Each subcommand is a package with ``add_arguments(parser)`` and ``run(args)``, and the first line
 of its docstring is its summary. They import torch and NumPy only inside functions, so that help
 is immediate.
 """

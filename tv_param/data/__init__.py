@@ -1,4 +1,4 @@
-"""Image files, sets of grey images, noisy patches and the bundled cartoons."""
+"""Training sets: grey images, noisy patches and the bundled cartoons."""
 
 from tv_param.data.images import ImageSet, load_images
 from tv_param.data.patches import PatchDataset

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.data.colour import to_grey
 from tv_param.data.pool import PixelPool
-from tv_param.data.reader import NotAnImageError, read_picture
 from tv_param.data.sources import Entry, Source, open_source
+from tv_param.files.colour import to_grey
+from tv_param.files.reader import NotAnImageError, read_picture
 from tv_param.limits import DEFAULT_LIMITS, Limits
 from tv_param.text import printable
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tv_param.data import noise
 from tv_param.data.images import ImageSet, Skipped, SourceLike, load_images
+from tv_param.noise import random
 
 Indices = Sequence[int] | np.ndarray | Tensor
 
@@ -111,7 +111,7 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
             part = slice(start, start + step)
             clean[part] = self._cut(self.images, chosen[part])
             if self._noisy is None:
-                draws = noise.gaussian(self.seed, chosen[part], size**2)
+                draws = random.gaussian(self.seed, chosen[part], size**2)
                 draws *= self._sigmas(chosen[part])[:, None]
                 np.add(clean[part], draws.reshape(-1, size, size), out=noisy[part])
             else:
@@ -129,7 +129,7 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
 
     def _sigmas(self, indices: np.ndarray) -> np.ndarray:
         low, high = self._sigma_range
-        share = noise.uniform(self.seed, indices) if high > low else np.zeros(len(indices))
+        share = random.uniform(self.seed, indices) if high > low else np.zeros(len(indices))
         return (low + (high - low) * share).astype(np.float32)
 
     def _cut(self, images: ImageSet, indices: np.ndarray) -> np.ndarray:

@@ -3,12 +3,12 @@
 from tv_param.models.adaptive import AdaptiveAlphaPredictor
 from tv_param.models.files import PRETRAINED, load_predictor, load_pretrained, save_predictor
 from tv_param.models.layer import Denoised, TVDenoiseLayer
-from tv_param.models.noise import estimate_sigma
 from tv_param.models.predictors import (
     AlphaPredictor,
     ConstantAlphaPredictor,
     QuadraticAlphaPredictor,
 )
+from tv_param.noise.white import estimate_sigma
 
 __all__ = [
     "PRETRAINED",

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.models.features import LearnedFeatures, LocalStatistics
-from tv_param.models.noise import as_levels, estimate_sigma
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.tiles import map_in_windows
+from tv_param.noise.white import as_levels, estimate_sigma
 from tv_param.rof.operators import per_sample, safe_root
 
 #: An image is never taken to span more than this many σ, which keeps the features finite.

@@ -13,9 +13,6 @@ from tv_param.rof.operators import gradient, inner
 
 _PILOT_ALPHA = 0.75
 _PILOT_TOL = 3e-3
-#: The fused network takes one image at a time, which pays from this size on.
-_FUSED_PIXELS = 128 * 128
-_FUSED_WIDTH = 32
 
 
 class LocalStatistics(nn.Module):
@@ -77,34 +74,15 @@ class LearnedFeatures(nn.Module):
             nn.init.normal_(self.head.weight, std=0.05 / width**0.5)
 
     def forward(self, image: Tensor) -> Tensor:
-        if self._can_fuse(image):
-            from tv_param.models.fused import run_network
-
-            learned = torch.stack([run_network(self, grey) for grey in image[:, 0]]).unsqueeze(1)
-        else:
-            learned = self.convolve(image)
+        learned = self.convolve(image)
         return torch.cat([torch.ones_like(learned), learned], 1)
-
-    def _can_fuse(self, image: Tensor) -> bool:
-        if torch.compiler.is_compiling() or torch.jit.is_tracing() or type(image) is not Tensor:
-            return False
-        tracked = any(tensor.requires_grad for tensor in (image, *self.parameters()))
-        return (
-            not (tracked and torch.is_grad_enabled())
-            and torch._C._functorch.peek_interpreter_stack() is None
-            and (image.device.type, image.dtype) == ("cpu", torch.float32)
-            and len(image) > 0
-            and image[0].numel() >= _FUSED_PIXELS
-            and self.first.out_channels == _FUSED_WIDTH
-            and torch.backends.cpu.get_cpu_capability() == "AVX512"
-        )
 
     def first_filters(self) -> Tensor:
         """They sum to zero, so that the network does not see brightness."""
         return self.first.weight - self.first.weight.mean((2, 3), keepdim=True)
 
     def convolve(self, image: Tensor) -> Tensor:
-        """The network in torch: ``(B, 1, H, W)`` to the same."""
+        """The network: ``(B, 1, H, W)`` to the same."""
         height, width = image.shape[2:]
         padded = functional.pad(image, [2, 2 + -width % 4, 2, 2 + -height % 4], "replicate")
         # With one input channel, only the strides tell the convolution to put channels last.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.models.files import load_pretrained
-from tv_param.models.noise import as_levels, cosine_basis
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.tiles import from_tiles, tile_spans, to_tiles
+from tv_param.noise.white import as_levels, cosine_basis
 from tv_param.rof.arguments import as_batch, as_weights, check_stopping
 from tv_param.rof.forward import name_samples
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL, solve

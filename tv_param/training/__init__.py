@@ -1,7 +1,7 @@
 """Learn a predictor from pairs of noisy and clean patches."""
 
-from tv_param.training.checkpoints import CheckpointWarning
-from tv_param.training.refinement import refine
+from tv_param.training.checkpoints.manager import CheckpointWarning
+from tv_param.training.refinement.descent import refine
 from tv_param.training.report import Report, TrainingResult
 from tv_param.training.tensorboard import TensorBoardLogger
 from tv_param.training.trainer import HPGCGTrainer

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tv_param.rof.operators import divergence
-from tv_param.training.store import PatchStore
+from tv_param.training.store.patches import PatchStore
 
 RANK_THRESHOLD = 1e-6
 

@@ -16,20 +16,20 @@ from tv_param.errors import ConvergenceWarning
 from tv_param.models import AlphaPredictor
 from tv_param.optim import Iterate, hpgcg
 from tv_param.optim.loop import check_stopping_rule
-from tv_param.training.checkpoints import (
+from tv_param.training.checkpoints.manager import (
     Checkpoints,
     Progress,
     list_checkpoints,
     parameter_checksum,
 )
-from tv_param.training.contexts import deferred_signals, plain_arithmetic
-from tv_param.training.corrective import CorrectiveProblem
+from tv_param.training.convex.corrective import CorrectiveProblem
+from tv_param.training.convex.problem import LearningProblem, Point
 from tv_param.training.group import Group
-from tv_param.training.loading import load_store
-from tv_param.training.memory import Allocator
-from tv_param.training.problem import LearningProblem, Point
+from tv_param.training.process_state import deferred_signals, plain_arithmetic
 from tv_param.training.report import Report, TrainingResult
-from tv_param.training.store import StopRequested
+from tv_param.training.store.loading import load_store
+from tv_param.training.store.memory import Allocator
+from tv_param.training.store.patches import StopRequested
 
 METHODS = {"corrective": CorrectiveProblem, "paper": LearningProblem}
 DEFAULT_MAX_ITER = {"corrective": 200, "paper": 100_000}

@@ -11,7 +11,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from tv_param.rof.backends.simd import (
+from tv_param.simd.packs import (
     LANES,
     fma,
     inline,
@@ -28,7 +28,7 @@ from tv_param.rof.backends.simd import (
     store_some,
     total,
 )
-from tv_param.rof.backends.threads import run_all, split_evenly
+from tv_param.simd.threads import run_all, split_evenly
 
 # Rows of a thread's workspace. The first three are constant: the masks of the pixels that have a
 # neighbour below and to the right, and the smallest normal number.

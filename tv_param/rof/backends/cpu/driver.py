@@ -13,9 +13,9 @@ from tv_param.rof.backends.cpu.state import State, allocate
 from tv_param.rof.backends.cpu.stencils import BLOCK_PACKS, sum_errors, to_residual
 from tv_param.rof.backends.cpu.transfer import Batch, read_rows, summarise_runs, write_rows
 from tv_param.rof.backends.cpu.wavefront import Blocking, Region, advance, choose_blocking
-from tv_param.rof.backends.simd import given, inline, kernel
-from tv_param.rof.backends.threads import run_all, split_evenly
 from tv_param.rof.problem import Array, Problem, Solution, Summary, next_check, run_checks
+from tv_param.simd.packs import given, inline, kernel
+from tv_param.simd.threads import run_all, split_evenly
 
 #: A thread is worth waking for about this many values.
 _VALUES_PER_THREAD = 1 << 14

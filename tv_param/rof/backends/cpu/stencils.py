@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
-from tv_param.rof.backends.simd import (
+from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, Array, coefficients
+from tv_param.simd.packs import (
     LANES,
     fma,
     given,
@@ -27,7 +28,6 @@ from tv_param.rof.backends.simd import (
     total,
     widen,
 )
-from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, Array, coefficients
 
 Vector = tuple[Any, Any, Any]
 #: Errors are summed in blocks of this many packs, so that no sum depends on the threads.

@@ -6,7 +6,8 @@ import numpy as np
 
 from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
 from tv_param.rof.backends.cpu.stencils import add_inner, divergence, load_vector, store_vector
-from tv_param.rof.backends.simd import (
+from tv_param.rof.problem import TINY, Array
+from tv_param.simd.packs import (
     LANES,
     fma,
     given,
@@ -25,7 +26,6 @@ from tv_param.rof.backends.simd import (
     total,
     widen,
 )
-from tv_param.rof.problem import TINY, Array
 
 
 class Batch(NamedTuple):

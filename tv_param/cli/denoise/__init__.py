@@ -1,0 +1,101 @@
+"""Denoise image files and folders."""
+
+import argparse
+import math
+from fractions import Fraction
+
+from tv_param.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Intensities run from 0 to 1 in files of integers, and are the stored numbers in files "
+        "of floats. They may be written as fractions, such as 25/255."
+    )
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="PNG, JPEG, TIFF, BMP, WebP or .npy files, or folders of them",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        help="a file, whose ending chooses the format, or a folder (required)",
+    )
+    weight = parser.add_mutually_exclusive_group()
+    weight.add_argument(
+        "--model",
+        metavar="NAME|FILE",
+        help="photo, cartoon, quadratic or a trained model's file (default: photo)",
+    )
+    weight.add_argument(
+        "--alpha",
+        type=intensity,
+        metavar="A",
+        help="one TV weight for all pixels, as an intensity (default: the model predicts it)",
+    )
+    parser.add_argument(
+        "--sigma",
+        type=intensity,
+        metavar="S",
+        help="standard deviation of the noise, as an intensity (default: estimated for each page)",
+    )
+    parser.add_argument(
+        "--alpha-map",
+        metavar="PATH",
+        help="also save the weight of each pixel, to a file or, for several images, a folder "
+        "(default: not saved)",
+    )
+    layout = parser.add_mutually_exclusive_group()
+    layout.add_argument(
+        "--volume",
+        action="store_true",
+        help="treat the pages of a file as one 3-D image (default: page by page)",
+    )
+    layout.add_argument(
+        "--decorrelate",
+        action="store_true",
+        help="denoise brightness and colour differences apart, which suits photographs other "
+        "than JPEG (default: one map for coupled channels)",
+    )
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace files that exist (default: keep them and report it)",
+    )
+    parser.add_argument(
+        "--tol",
+        type=intensity,
+        default=1e-3,
+        help="bound on the RMS distance from the exact solution, as a share of the image's "
+        "range (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--max-iter",
+        type=int,
+        default=50_000,
+        metavar="N",
+        help="most iterations for one page or volume (default: %(default)s)",
+    )
+    options.add_bits_argument(parser)
+    options.add_device_argument(parser)
+    options.add_limit_arguments(parser)
+
+
+def intensity(text: str) -> float:
+    """Parse a decimal or a fraction that is finite and not negative."""
+    try:
+        value = float(Fraction(text)) if "/" in text else float(text)
+    except (ValueError, ZeroDivisionError):
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a finite number, not negative; got {text!r}")
+    return value
+
+
+def run(args: argparse.Namespace) -> int:
+    from tv_param.cli.denoise.files import denoise_files
+
+    return denoise_files(args)

@@ -1,0 +1,1 @@
+"""Denoising a user's array: its channels, its pages and its volumes."""

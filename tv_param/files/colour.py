@@ -1,0 +1,68 @@
+"""Conversions between the colour models and depths of a page."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+from PIL import Image, ImageCms
+
+from tv_param.files.page import Page, quantise
+
+_LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+
+
+def to_depth(page: Page, dtype: type[np.unsignedinteger]) -> Page:
+    """Rescale a page of unsigned integers to the whole range of ``dtype``."""
+    white = np.iinfo(dtype).max
+    if page.pixels.dtype == dtype and page.white == white:
+        return page
+
+    def rescale(array: np.ndarray) -> np.ndarray:
+        result = np.empty(array.shape, dtype)
+        for rows in page.strips():
+            result[rows] = quantise(array[rows] * (white / page.white), result.dtype)
+        return result
+
+    opacity = None if page.opacity is None else rescale(page.opacity)
+    return replace(
+        page, pixels=rescale(page.pixels), opacity=opacity, bits=None, significant_bits=None
+    )
+
+
+def without_inks(page: Page) -> Page:
+    """Convert a CMYK page to RGB, through its profile if it has one. Others pass unchanged."""
+    if page.colours != "cmyk":
+        return page
+    if page.profile and page.pixels.dtype.kind == "u":
+        return _through_profile(to_depth(page, np.uint8), page.profile)
+    rgb = np.empty((*page.pixels.shape[:2], 3), page.pixels.dtype)
+    for rows in page.strips():
+        light = 1 - page.pixels[rows] / page.white
+        rgb[rows] = quantise(light[..., :3] * light[..., 3:] * page.white, rgb.dtype, page.bits)
+    return replace(page, pixels=rgb, colours="rgb", profile=None, hints={})
+
+
+def _through_profile(page: Page, profile: bytes) -> Page:
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
+    inks = Image.frombytes("CMYK", page.pixels.shape[1::-1], page.pixels.tobytes())
+    try:
+        rgb = ImageCms.profileToProfile(inks, io.BytesIO(profile), srgb, outputMode="RGB")
+    except ImageCms.PyCMSError as error:
+        raise ValueError(f"its CMYK colour profile is unusable: {error}") from error
+    return replace(page, pixels=np.array(rgb), colours="rgb", profile=srgb.tobytes(), hints={})
+
+
+def to_grey(page: Page) -> np.ndarray:
+    """Return the (H, W) float32 brightness of a page laid over white, which is 1."""
+    page = without_inks(page)
+    grey = np.empty(page.pixels.shape[:2], np.float32)
+    for rows in page.strips():
+        values = page.pixels[rows].astype(np.float64) / page.unit
+        light = values @ _LUMA if page.colours == "rgb" else values.mean(axis=2)
+        if page.opacity is not None:
+            cover = page.opacity[rows] / page.white
+            light = cover * light + (1 - cover)
+        if np.abs(light).max() > np.finfo(np.float32).max:
+            raise ValueError("it holds values too large for float32")
+        grey[rows] = light
+    return grey

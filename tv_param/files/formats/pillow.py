@@ -1,0 +1,124 @@
+"""JPEG, BMP and WebP, and the steps that every format read by Pillow shares.
+
+Files are opened by their plug-in class, because ``Image.open`` applies a process-wide limit on
+pixels that is below a large photograph.
+"""
+
+import io
+import struct
+import warnings
+from dataclasses import replace
+from typing import IO, Any
+
+import imagecodecs
+import numpy as np
+from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, WebPImagePlugin
+
+from tv_param.files.page import Page
+from tv_param.limits import Limits
+
+METRES_PER_INCH = 0.0254
+_JPEG_QUALITY = 95
+_JPEG_SEGMENT_BYTES = 65_533
+
+
+def check_header(image: ImageFile.ImageFile, limits: Limits, sample_bytes: int = 1) -> None:
+    """Refuse an image that is too large, or an animation, before it is decoded."""
+    pixels = image.width * image.height
+    limits.check(pixels=pixels, size=pixels * len(image.getbands()) * sample_bytes)
+    if getattr(image, "n_frames", 1) > 1:
+        raise ValueError("it is an animation; save its frames as a multi-page TIFF")
+
+
+def decode(image: Image.Image) -> Page:
+    """Return the pixels of an image of at most 8 bits, with palette and colour key resolved."""
+    if image.mode == "CMYK":
+        return Page(np.array(image), colours="cmyk")
+    if image.mode == "P" or "transparency" in image.info:
+        grey = image.mode in ("1", "L")
+        image = image.convert("LA" if grey else "RGBA" if image.has_transparency_data else "RGB")
+    return Page.from_samples(np.array(image))
+
+
+def with_metadata(page: Page, image: Image.Image) -> Page:
+    """Give a page the profile, resolution and camera data of its file, and turn it upright."""
+    page.profile = image.info.get("icc_profile") or None
+    across, down = (float(value) for value in image.info.get("dpi", (0, 0)))
+    page.dpi = (across, down) if across > 0 and down > 0 else None
+    orientation = None
+    # Damaged camera data is common, and no reason to refuse the picture.
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            exif = image.getexif()
+            orientation = exif.pop(ExifTags.Base.Orientation, None)
+            page.exif = exif.tobytes() if exif else None
+        except (SyntaxError, ValueError, TypeError, KeyError, OSError, struct.error):
+            page.exif = None
+    return page.upright(orientation)
+
+
+def _read(image: ImageFile.ImageFile, limits: Limits) -> list[Page]:
+    check_header(image, limits)
+    return [with_metadata(decode(image), image)]
+
+
+def read_jpeg(stream: IO[bytes], limits: Limits) -> list[Page]:
+    with warnings.catch_warnings(action="ignore"):  # opening parses the camera data too
+        image = JpegImagePlugin.JpegImageFile(stream)
+    return _read(image, limits)
+
+
+def read_bmp(stream: IO[bytes], limits: Limits) -> list[Page]:
+    return _read(BmpImagePlugin.BmpImageFile(stream), limits)
+
+
+def read_webp(stream: IO[bytes], limits: Limits) -> list[Page]:
+    (page,) = _read(WebPImagePlugin.WebPImageFile(stream), limits)
+    stream.seek(0)
+    # WebP has no grey mode, and lossy decoding leaves the channels of grey one level apart.
+    lossy = b"VP8L" not in stream.read()
+    if lossy and all(np.ptp(page.pixels[rows], axis=2).max() <= 1 for rows in page.strips()):
+        page.pixels[...] = page.pixels[..., 1:2]
+    return [page]
+
+
+def encode(page: Page) -> Image.Image:
+    """Return a page of 1 or 8 bits as a Pillow image."""
+    samples = page.samples()
+    if page.colours == "cmyk":
+        return Image.frombytes("CMYK", samples.shape[1::-1], samples.tobytes())
+    return Image.fromarray(samples.astype(bool) if page.bits == 1 else samples)
+
+
+def to_bytes(image: Image.Image, format_name: str, **options: Any) -> memoryview:
+    """Encode in memory: writing to a file itself, Pillow can overlook a full disk."""
+    buffer = io.BytesIO()
+    image.save(buffer, format_name, **options)
+    return buffer.getbuffer()
+
+
+def _with_details(page: Page, format_name: str, **options: Any) -> memoryview:
+    details = {"icc_profile": page.profile, "dpi": page.dpi, "exif": page.exif}
+    options |= {name: value for name, value in details.items() if value}
+    return to_bytes(encode(page), format_name, **options)
+
+
+def write_jpeg(stream: IO[bytes], pages: list[Page]) -> None:
+    page = pages[0]
+    if len(page.exif or b"") > _JPEG_SEGMENT_BYTES:
+        page = replace(page, exif=None)
+    stream.write(_with_details(page, "JPEG", quality=_JPEG_QUALITY, subsampling=0))
+
+
+def write_webp(stream: IO[bytes], pages: list[Page]) -> None:
+    stream.write(_with_details(pages[0], "WEBP", lossless=True, exact=True, method=1))
+
+
+def write_bmp(stream: IO[bytes], pages: list[Page]) -> None:
+    page = pages[0]
+    if page.opacity is None:
+        stream.write(_with_details(page, "BMP"))
+    else:
+        # Pillow writes no mask for the fourth channel, so readers would ignore it.
+        ppm = round(page.dpi[0] / METRES_PER_INCH) if page.dpi else None
+        stream.write(imagecodecs.bmp_encode(np.array(encode(page).convert("RGBA")), ppm=ppm))

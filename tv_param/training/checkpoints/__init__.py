@@ -1,0 +1,1 @@
+"""Saving a fit and carrying it on."""

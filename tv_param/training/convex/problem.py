@@ -1,0 +1,144 @@
+"""The paper's learning problem, in the form that ``hpgcg`` runs: together they are Algorithm 2.
+
+Over ``A ⪰ 0`` and dual fields with ``|v| ≤ α = zᵀAz``, minimise the mean over the patches of
+``½‖noisy + div v‖² + Σ α |∇clean|``, plus ``penalty · trace(A)``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import torch
+from torch import Tensor
+
+from tv_param.optim import Proposal
+from tv_param.rof.sweeps import backend_for
+from tv_param.training.convex import quadratic_forms as forms
+from tv_param.training.store.patches import Layout, PatchStore
+
+
+@dataclass(frozen=True)
+class Point:
+    """``A`` on the host in float64, with two means over the dual fields, which are in the store.
+
+    ``objective`` includes the constant that makes it the mean primal-dual gap at the clean
+    patches. ``gap`` is the mean gap at the reconstructions: the dual fields' part of ``D``.
+    """
+
+    matrix: Tensor
+    objective: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class Vertex:
+    """The subproblem's solution ``Ã = factor · factorᵀ``, and what was learnt on the way to it."""
+
+    factor: Tensor
+    matrix: Tensor
+    gradient: Tensor  # Of the objective in A.
+    residual: float
+    descent: float  # How fast the objective falls towards the vertex.
+
+
+class LearningProblem:
+    def __init__(
+        self, store: PatchStore, lam: float, tol: float, penalty: float, line_search: bool
+    ) -> None:
+        self.store, self.lam, self.penalty, self.line_search = store, lam, penalty, line_search
+        self.tol = tol
+        self.kernels = backend_for(store.device, store.layout.channels)
+        (variance,) = store.sweep(
+            lambda chunk: [chunk.sigma.double().square().sum()], reads=["sigma"], sums=[()]
+        )
+        self.noise = variance.item() ** 0.5
+        self.noise_energy = variance.item() * torch.Size(store.layout.image).numel() / 2
+        # What a checkpoint must hold besides the point.
+        self.memory: dict[str, Tensor] = {}
+
+    @staticmethod
+    def extra_fields(layout: Layout) -> dict[str, tuple[int, ...]]:
+        return {}
+
+    def point_at(self, matrix: Tensor) -> Point:
+        """Measure the dual fields and weights that are in the store."""
+        return self._measure(matrix, lambda chunk: None, reads=(), writes=())
+
+    def propose(self, point: Point) -> Proposal[Vertex]:
+        size = len(point.matrix)
+        (gradient,) = self.store.sweep(
+            lambda chunk: [forms.gram(chunk.features, chunk.slope)],
+            reads=["features", "slope"],
+            sums=[(size, size)],
+        )
+        if not gradient.isfinite().all():
+            raise ValueError(f"the patches' values overflow {self.store.dtype}; scale them down")
+        gradient = gradient + self.penalty * torch.eye(size).double()
+        factor = self.store.group.agree(forms.positive_factor(point.matrix - gradient / self.lam))
+        factor = forms.without_zero_columns(factor)
+        matrix = factor @ factor.T
+        change = point.matrix - matrix
+        proximity = self.lam / 2 * change.square().sum().item()
+        descent = point.gap + (gradient * change).sum().item()
+        residual = descent - proximity
+        return Proposal(Vertex(factor, matrix, gradient, residual, descent), residual, proximity)
+
+    def curvature(self, point: Point, target: Vertex) -> float:
+        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+            fields = chunk.noisy, chunk.dual, chunk.vertex_alpha
+            return [self.kernels.distance(*fields, self.line_search).sum()]
+
+        self.write_weights(target.factor, "vertex_alpha")
+        (distance,) = self.store.sweep(visit, reads=["noisy", "dual", "vertex_alpha"], sums=[()])
+        if self.line_search:
+            return distance.item() / 2
+        # The paper's L/2 (‖v − ṽ‖² + ‖A − Ã‖²) with L = 8/N.
+        return (
+            4 * (distance + (point.matrix - target.matrix).square().sum() / self.store.total).item()
+        )
+
+    def move(self, point: Point, target: Vertex, step: float) -> Point:
+        def update(chunk: SimpleNamespace) -> None:
+            self.kernels.advance(chunk.noisy, chunk.dual, chunk.vertex_alpha, step)
+            chunk.alpha.lerp_(chunk.vertex_alpha, step)
+
+        matrix = point.matrix.lerp(target.matrix, step)
+        return self._measure(matrix, update, reads=["vertex_alpha"], writes=["dual", "alpha"])
+
+    def write_weights(self, factor: Tensor, field: str) -> None:
+        """Put α for ``A = factor · factorᵀ`` into a field.
+
+        This is a sweep of its own because torch's threads spin for a while after a product, and
+        would compete with a kernel's threads in every chunk.
+        """
+        on_device = self.store.to_device(forms.triangular(factor))
+        self.store.sweep(
+            lambda chunk: forms.evaluate(chunk.features, on_device, out=getattr(chunk, field)),
+            reads=["features"],
+            writes=[field],
+        )
+
+    def point_from_sums(self, matrix: Tensor, means: Tensor) -> Point:
+        """``means`` are those of the kernels' ``measure``."""
+        gap, energy = means.tolist()
+        return Point(matrix, self.noise_energy + energy + self.penalty * matrix.trace().item(), gap)
+
+    def _measure(
+        self,
+        matrix: Tensor,
+        update: Callable[[SimpleNamespace], None],
+        reads: Sequence[str],
+        writes: Sequence[str],
+    ) -> Point:
+        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+            update(chunk)
+            fields = chunk.noisy, chunk.dual, chunk.alpha, chunk.target, chunk.slope
+            return [self.kernels.measure(*fields).sum(0)]
+
+        (means,) = self.store.sweep(
+            visit,
+            reads=["noisy", "dual", "alpha", "target", *reads],
+            writes=["slope", *writes],
+            sums=[(2,)],
+        )
+        return self.point_from_sums(matrix, means)

@@ -1,0 +1,1 @@
+"""The second stage: gradient steps on the true error."""

@@ -1,0 +1,1 @@
+"""A whole run, from images to the chosen model."""
