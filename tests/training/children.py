@@ -24,7 +24,7 @@ PATIENCE = 120
 def launch(function, folder, *arguments, ranks=1):
     """Run ``function(rank, folder, *arguments)``: each rank's exit code, and result or error."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tv_param.training", "tv_param.rof.sweeps.cpu"])
+    context.set_forkserver_preload(["tv_param.training", "tv_param.training.kernels.cpu"])
     outcomes = [folder / f"outcome-{rank}" for rank in range(ranks)]
     for leftover in (*outcomes, folder / "rendezvous"):
         leftover.unlink(missing_ok=True)

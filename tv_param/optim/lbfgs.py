@@ -1,7 +1,7 @@
 """Limited-memory BFGS for a function that returns its own gradient.
 
 ``torch.optim.LBFGS`` takes no preconditioner, and making one imports the compiler stack, which
-takes longer than the problems solved here.
+takes longer than the problems solved here. SciPy's takes none either, and is not a dependency.
 """
 
 from collections import deque
@@ -9,7 +9,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+# A pair costs two dot products, and an evaluation may cost a sweep over all patches.
 MEMORY = 20
+# Each at least halves the step. Below a millionth of it, only rounding is left to gain.
 BACKTRACKS = 20
 
 

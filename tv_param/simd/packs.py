@@ -1,4 +1,4 @@
-"""Packs of 16 floats as a Numba type, and the decorators that compile kernels.
+"""Packs of 16 floats as a Numba type.
 
 LLVM's loop vectoriser gives up on stencils over arrays that may alias, and keeps to half the
 register width on AVX-512. A pack is an LLVM vector, which lowers to whatever the processor has.
@@ -6,68 +6,20 @@ Packs support ``+``, ``-`` and ``*``. No operation is reordered, so a value does
 the kernel that it is inlined into.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
-import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, types
-from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, overload, register_model
+
+from tv_param.simd.compiler import INLINE_OPTIONS, inline
 
 LANES = 16
 #: For ``swap_float_mode``: the default mode, but subnormal numbers count as zero.
 FLUSH_SUBNORMALS = 0x9FC0
 _INT32 = ir.IntType(32)
-_OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_INLINE_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, without the GIL, cached on disk. Kernels cannot allocate arrays."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    try:
-        compiled.enable_caching()
-    except RuntimeError:
-        # No folder is writable: compile in each process.
-        return compiled
-    _adjust_cache(compiled._cache)
-    return compiled
-
-
-def _adjust_cache(store: Any) -> None:
-    """Two changes to Numba's internals, each skipped where those look different."""
-    # Numba watches only the function's own file, but kernels inline code from others.
-    index: Any = getattr(store, "_cache_file", None)
-    if hasattr(index, "_source_stamp"):
-        index._source_stamp = index._source_stamp, _sources_digest()
-
-    # Before a load, Numba sets up its whole compiler and imports SciPy, which would be most of
-    # the first call's time. Machine code needs only the runtime's symbols.
-    def load_overload(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with suppress(OSError):
-            return store._load_overload(signature, context)
-
-    if hasattr(store, "_load_overload"):
-        store.load_overload = load_overload
-
-
-@cache
-def _sources_digest() -> str:
-    rof = Path(__file__).parents[1] / "rof"
-    sources = [rof / "problem.py", Path(__file__), *sorted(rof.glob("backends/cpu/*.py"))]
-    return hashlib.sha256(b"".join(s.read_bytes() for s in sources if s.is_file())).hexdigest()
-
-
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile a piece of a kernel, which is always inlined."""
-    return numba.njit(**_INLINE_OPTIONS)(function)
 
 
 class Pack(types.Type):
@@ -135,6 +87,17 @@ def load(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> Any:
 @instruction(lambda array, index, pack: types.none)
 def store(context: Any, builder: Any, kinds: Any, array: Any, index: Any, pack: Any) -> None:
     builder.store(pack, _address(context, builder, kinds[0], array, index), align=1)
+
+
+@instruction(lambda array, index: types.none)
+def prefetch(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> None:
+    """Start fetching the cache line at a flat index, which may lie outside the array."""
+    data = context.make_array(kinds[0])(context, builder, array).data
+    address = builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
+    arguments = [address, _INT32(0), _INT32(3), _INT32(1)]  # read, keep near, data
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, arguments)
 
 
 @instruction(lambda like, value: Pack(like.dtype))
@@ -242,7 +205,7 @@ def _define_arithmetic(symbols: tuple[Any, Any], name: str) -> None:
         return (lambda a, b: apply(a, b)) if isinstance(a, Pack) and a == b else None
 
     for symbol in symbols:
-        overload(symbol, jit_options=_INLINE_OPTIONS)(select)
+        overload(symbol, jit_options=INLINE_OPTIONS)(select)
 
 
 _define_arithmetic((operator.add, operator.iadd), "fadd")

@@ -10,9 +10,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.training.toys import KINDS, METHODS, fit, patches, predictor
-from tv_param.rof.sweeps import reference
 from tv_param.training.convex import problem
 from tv_param.training.convex import quadratic_forms as forms
+from tv_param.training.kernels import reference
 from tv_param.training.store import patches as store
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import PatchStore

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from tv_param.optim import Proposal
-from tv_param.rof.sweeps import backend_for
 from tv_param.training.convex import quadratic_forms as forms
+from tv_param.training.kernels import backend_for
 from tv_param.training.store.patches import Layout, PatchStore
 
 

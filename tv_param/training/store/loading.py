@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from tv_param.models import AlphaPredictor
-from tv_param.rof.sweeps import backend_for
 from tv_param.training.group import Group
+from tv_param.training.kernels import backend_for
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import Layout, PatchStore
 

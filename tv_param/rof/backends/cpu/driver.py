@@ -14,7 +14,8 @@ from tv_param.rof.backends.cpu.stencils import BLOCK_PACKS, sum_errors, to_resid
 from tv_param.rof.backends.cpu.transfer import Batch, read_rows, summarise_runs, write_rows
 from tv_param.rof.backends.cpu.wavefront import Blocking, Region, advance, choose_blocking
 from tv_param.rof.problem import Array, Problem, Solution, Summary, next_check, run_checks
-from tv_param.simd.packs import given, inline, kernel
+from tv_param.simd.compiler import inline, kernel
+from tv_param.simd.packs import given
 from tv_param.simd.threads import run_all, split_evenly
 
 #: A thread is worth waking for about this many values.

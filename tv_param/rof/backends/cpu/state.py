@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tv_param.rof.problem import Array
-from tv_param.simd.packs import LANES, given, inline
+from tv_param.simd.compiler import inline
+from tv_param.simd.packs import LANES, given
 
 #: The C allocator reuses a freed block up to this size, which saves a page fault for each page.
 _REUSED_BYTES = 32 << 20

@@ -10,12 +10,11 @@ import numpy as np
 
 from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
 from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, Array, coefficients
+from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
     LANES,
     fma,
     given,
-    inline,
-    kernel,
     load,
     masked,
     minimum,

@@ -7,12 +7,11 @@ import numpy as np
 from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
 from tv_param.rof.backends.cpu.stencils import add_inner, divergence, load_vector, store_vector
 from tv_param.rof.problem import TINY, Array
+from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
     LANES,
     fma,
     given,
-    inline,
-    kernel,
     lane,
     load,
     load_some,

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from tv_param.rof.backends.cpu.state import State, dimensions
 from tv_param.rof.backends.cpu.stencils import update_duals, update_images
-from tv_param.simd.packs import FLUSH_SUBNORMALS, kernel, swap_float_mode
+from tv_param.simd.compiler import kernel
+from tv_param.simd.packs import FLUSH_SUBNORMALS, swap_float_mode
 
 #: What the iterations in flight may touch: a safe share of a level-2 cache.
 _CACHE_BYTES = 400 << 10

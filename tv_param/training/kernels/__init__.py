@@ -5,6 +5,8 @@ border, and ``u = noisy + div dual``. Weights are ``(B, 1, 1, 1)`` or ``(B, 1, H
 are contiguous. Nothing is validated, and nothing waits for the host.
 
 ``reference`` defines the functions; ``cpu`` and ``cuda`` are fused versions for one channel.
+``measure``, ``distance`` and ``advance`` belong to Algorithm 2, and the solver has no such passes.
+``settle`` is the solver's iteration, except in ``cpu``, which says why.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""The sweeps in plain torch, for any device."""
+"""The passes in plain torch, for any device."""
 
 import torch
 from torch import Tensor

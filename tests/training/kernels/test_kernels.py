@@ -9,9 +9,10 @@ from importlib.util import find_spec
 import pytest
 import torch
 
-from tv_param.rof import solve_rof, sweeps
+from tv_param.rof import solve_rof
 from tv_param.rof.operators import divergence, gradient, magnitude
-from tv_param.rof.sweeps import cpu, reference
+from tv_param.training import kernels
+from tv_param.training.kernels import cpu, reference
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 HAS_TRITON = find_spec("triton") is not None
@@ -33,8 +34,8 @@ def patches(shape, per_pixel, dtype, count=3):
 @pytest.mark.parametrize(("name", "device"), [("cuda", "cpu")] if INTERPRETED else BACKENDS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("per_pixel", [False, True])
-def test_sweeps_follow_their_definitions(name, device, dtype, per_pixel):
-    backend = import_module(f"tv_param.rof.sweeps.{name}")
+def test_passes_follow_their_definitions(name, device, dtype, per_pixel):
+    backend = import_module(f"tv_param.training.kernels.{name}")
     tolerance = 2e-5 if dtype == torch.float32 else 1e-12
 
     def check(actual, expected):
@@ -61,7 +62,7 @@ def test_sweeps_follow_their_definitions(name, device, dtype, per_pixel):
 
 @pytest.mark.skipif(INTERPRETED or not HAS_TRITON, reason="needs Triton")
 def test_triton_in_its_interpreter():
-    test = f"{__file__}::test_sweeps_follow_their_definitions"
+    test = f"{__file__}::test_passes_follow_their_definitions"
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", test]
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
@@ -73,7 +74,7 @@ def test_triton_in_its_interpreter():
 def test_triton_compiles_for_a_gpu(precision, flag, tmp_path, monkeypatch):
     triton = pytest.importorskip("triton")
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    cuda = import_module("tv_param.rof.sweeps.cuda")
+    cuda = import_module("tv_param.training.kernels.cuda")
     for kernel in (cuda._measure, cuda._vertex_change, cuda._squares):
         constants = {"PIXELS": 323, "WIDTH": 19, "BLOCK": cuda.BLOCK, kernel.arg_names[-1]: flag}
         types = {"sums": "*fp64"} | dict.fromkeys(constants, "constexpr")
@@ -110,7 +111,7 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def test_torch_stands_in_without_triton_and_for_colour(monkeypatch):
-    monkeypatch.setattr(sweeps, "find_spec", lambda name: None)
-    assert sweeps.backend_for(torch.device("cuda"), 1) is reference
-    assert sweeps.backend_for(torch.device("cpu"), 3) is reference
-    assert sweeps.backend_for(torch.device("cpu"), 1) is cpu
+    monkeypatch.setattr(kernels, "find_spec", lambda name: None)
+    assert kernels.backend_for(torch.device("cuda"), 1) is reference
+    assert kernels.backend_for(torch.device("cpu"), 3) is reference
+    assert kernels.backend_for(torch.device("cpu"), 1) is cpu

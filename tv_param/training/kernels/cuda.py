@@ -1,4 +1,4 @@
-"""The sweeps fused in Triton. A program works on one block of one patch's pixels."""
+"""The passes fused in Triton. A program works on one block of one patch's pixels."""
 
 # Triton reads the annotations of a kernel as part of its language.
 # mypy: allow-untyped-defs
@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tv_param.rof.sweeps.reference import settle  # The solver has its own Triton kernel.
+from tv_param.training.kernels.reference import settle  # The solver has its own Triton kernel.
 
 __all__ = ["advance", "distance", "measure", "settle"]
 

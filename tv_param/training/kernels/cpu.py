@@ -1,4 +1,4 @@
-"""The sweeps fused in Numba. A patch is one flat run of pixels, worked on while it is in cache."""
+"""The passes fused in Numba. A patch is one flat run of pixels, worked on while it is in cache."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,21 +6,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 from torch import Tensor
 
+from tv_param.rof.problem import coefficients
+from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
     LANES,
     fma,
-    inline,
-    kernel,
     load,
     load_some,
     minimum,
     next_lanes,
     over_sqrt,
+    prefetch,
     previous_lanes,
     splat,
     sqrt,
@@ -34,8 +32,9 @@ from tv_param.simd.threads import run_all, split_evenly
 # neighbour below and to the right, and the smallest normal number.
 ROWS = 11
 BELOW, RIGHT, TINY, IMAGE, SPARE, NOISY, WEIGHT, V0, V1, Y0, Y1 = range(ROWS)
-# Just under 4/3 of 1/‖∇‖², the longest step that is stable under any momentum.
-STEP = 1.3 / 8
+# The solver's first step, which is stable under any momentum.
+STEP, _ = coefficients(0, 2)
+# Less work than this does not repay waking a thread.
 MIN_PIXELS_A_THREAD = 1 << 16
 
 
@@ -56,6 +55,11 @@ def advance(noisy: Tensor, dual: Tensor, alpha: Tensor, step: float) -> None:
 
 
 def settle(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
+    """The solver's step with other momentum, for a few steps on many small patches.
+
+    With the solver in its place, a fit on 16×16 patches takes at least half as long again.
+    ``benchmarks/settling.py`` measures that.
+    """
     # Momentum that is high from the start and tapers off damps the ripples that make up most of
     # the gap. For a known number of steps it takes about half as many as FISTA's rising one.
     left = np.arange(steps, 0, -1)
@@ -81,30 +85,12 @@ def _launch(function: Callable[..., None], tensors: list[Tensor], *settings: Any
     run_all(tasks)
 
 
-def _type_prefetch(context: Any, array: Any, index: Any) -> Any:
-    """Start fetching the cache line at a flat index, which may lie outside the array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # read, keep near, data
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *flags)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *flags])
-        return context.get_dummy_value()
-
-    return types.none(array, index), generate
-
-
-_prefetch: Any = intrinsic(_type_prefetch)
-
-
 @inline
 def _prefetch_next(noisy: Any, dual: Any, patch: int, at: int) -> None:
     at += (patch + 1) * noisy.shape[1]
-    _prefetch(noisy, at)
-    _prefetch(dual, 2 * at)
-    _prefetch(dual, 2 * at + LANES)
+    prefetch(noisy, at)
+    prefetch(dual, 2 * at)
+    prefetch(dual, 2 * at + LANES)
 
 
 @inline

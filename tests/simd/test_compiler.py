@@ -1,0 +1,59 @@
+"""These fail when a new Numba ignores the private settings that ``simd/compiler.py`` makes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numba.core.errors import NumbaError
+
+import tv_param
+from tv_param.simd.compiler import inline
+
+KERNEL = """
+from demo.helpers import shifted
+from tv_param.simd.compiler import kernel
+
+@kernel
+def answer(value):
+    return shifted(value)
+"""
+HELPERS = """
+from demo.constants import SHIFT
+from tv_param.simd.compiler import inline
+
+@inline
+def shifted(value):
+    return value + SHIFT
+"""
+PROGRAM = """
+import sys
+from demo.kernels import answer
+print(answer(1), len(answer.stats.cache_hits), "numba.np.arraymath" in sys.modules)
+"""
+
+
+def test_the_cache_loads_without_the_compiler_and_sees_a_change_two_imports_away(tmp_path):
+    def run(shift):
+        (package / "constants.py").write_text(f"SHIFT = {shift}")
+        command = [sys.executable, "-B", "-c", PROGRAM]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
+
+    package = tmp_path / "demo"
+    package.mkdir()
+    (package / "kernels.py").write_text(KERNEL)
+    (package / "helpers.py").write_text(HELPERS)
+    environment = os.environ | {
+        "PYTHONPATH": str(Path(tv_param.__file__).parents[1]),
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+    }
+    assert run(10) == ["11", "0", "True"]
+    assert run(10) == ["11", "1", "False"]
+    assert run(20) == ["21", "0", "True"]
+
+
+def test_kernels_are_built_without_the_runtime():
+    with pytest.raises(NumbaError, match="NRT"):
+        inline(lambda size: np.empty(size).size).compile("int64(int64)")
