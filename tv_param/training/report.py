@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tv_param.rof.operators import divergence
+from tv_param.training.store.chunk import Chunk
 from tv_param.training.store.patches import PatchStore
 
 RANK_THRESHOLD = 1e-6
@@ -68,7 +69,8 @@ class Report:
             if ((indices < 0) | (indices >= self.num_patches)).any():
                 raise IndexError(f"patches are numbered from 0 to {self.num_patches - 1}")
         clean, noisy, alpha, dual = (
-            self._store.read(name, indices) for name in ("clean", "noisy", "alpha", "dual")
+            self._store.read(each, indices)
+            for each in (Chunk.clean, Chunk.noisy, Chunk.alpha, Chunk.dual)
         )
         return Patches(clean, noisy, noisy + divergence(dual), alpha, dual)
 

@@ -101,7 +101,7 @@ def test_fit_frees_its_patches_though_reports_are_kept():
 
     def keep(report):
         reports.append(report)
-        fields.append(weakref.ref(report._store.chunks[0]["noisy"]))
+        fields.append(weakref.ref(report._store.chunks[0].noisy))
 
     fit("quadratic", patches(), callbacks=[keep])
     assert fields[-1]() is None

@@ -20,10 +20,13 @@ from tv_param.training.checkpoints.archive import (
     read_archive,
     write_archive,
 )
+from tv_param.training.store.chunk import Chunk
 from tv_param.training.store.patches import PatchStore
 
 CHECKSUM = " (checksum)"
-SAVED_FIELDS = ("dual", "alpha")
+# The other fields follow from these and the patches.
+SAVED_FIELDS = (Chunk.dual, Chunk.alpha)
+# One to fall back on if the newest is damaged.
 KEPT = 2
 # The interval stretches so that writing takes at most this share of the time.
 MAX_TIME_SHARE = 0.05
@@ -86,8 +89,8 @@ class Checkpoints:
     ) -> None:
         self.folder, self.interval, self.store, self.group = folder, interval, store, store.group
         # A patch is known by a hash of its pixels, so a shuffled loader can resume.
-        noisy = [_hash(chunk["noisy"], salt=0) for chunk in store.chunks]
-        clean = [_hash(chunk["clean"], salt=1) for chunk in store.chunks]
+        noisy = [_hash(chunk.noisy, salt=0) for chunk in store.chunks]
+        clean = [_hash(chunk.clean, salt=1) for chunk in store.chunks]
         self.keys = [first ^ second for first, second in zip(noisy, clean, strict=True)]
         data = {
             "number of processes": self.group.size,
@@ -151,8 +154,8 @@ class Checkpoints:
             places[saved.argsort(stable=True)] = torch.cat(self.keys).argsort(stable=True)
             for part in archive.parts():
                 here, places = places[: len(part["key"])], places[len(part["key"]) :]
-                for name in SAVED_FIELDS:
-                    self.store.write(name, here, part[name])
+                for saved_field in SAVED_FIELDS:
+                    self.store.write(saved_field, here, part[saved_field.name])
         state = archive.state
         return Progress(
             state["A"],
@@ -165,7 +168,7 @@ class Checkpoints:
 
     def _parts(self) -> Iterator[dict[str, Tensor]]:
         for chunk, keys in zip(self.store.chunks, self.keys, strict=True):
-            yield {"key": keys} | {name: chunk[name] for name in SAVED_FIELDS}
+            yield {"key": keys} | {saved.name: chunk[saved] for saved in SAVED_FIELDS}
 
 
 def parameter_checksum(predictor: nn.Module) -> str:

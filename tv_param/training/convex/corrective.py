@@ -7,7 +7,6 @@ line search gives in advance. So the objective falls at least as the paper's Lem
 
 from collections.abc import Iterator
 from functools import cached_property
-from types import SimpleNamespace
 
 import torch
 from torch import Tensor
@@ -17,15 +16,27 @@ from tv_param.training.convex.problem import LearningProblem, Point, Vertex
 from tv_param.training.convex.secant_model import SecantModel
 from tv_param.training.convex.semidefinite import Whitening
 from tv_param.training.convex.slope_tables import SlopeTables
-from tv_param.training.store.patches import Layout
+from tv_param.training.store.chunk import Chunk, Layout, Shapes
 
-TRIAL_FIELDS = ("dual", "alpha", "slope")
+TRIAL_FIELDS = {
+    Chunk.dual: Chunk.trial_dual,
+    Chunk.alpha: Chunk.trial_alpha,
+    Chunk.slope: Chunk.trial_slope,
+}
+# These constants set only the speed: whatever they are, a trial must pass the same test.
+# Steps of the first dual solves. A still moves far then, so closer solves would be thrown away.
 FIRST_STEPS = 25
+# The gap falls about as 1/steps², so this factor takes most of a digit off it.
 GROWTH = 2.5
-POLISH_GAP = 0.8
-POLISH_RESIDUAL = 30
-POLISH_DIVISOR = 3
+# Bounds an iteration's time where rounding keeps the gap from falling, as with tol = 0.
 MAX_STEPS = 2000
+# Polishing begins at a gap of this share of tol, which leaves the rest of tol to A's part of D,
+POLISH_GAP = 0.8
+# and only within this many tol of the end. Further out, A moves enough to need whole solves.
+POLISH_RESIDUAL = 30
+# A solve this many times shorter follows a small change of α, and stirs the slopes less.
+POLISH_DIVISOR = 3
+# Shares of the model's step to try after it fails. Each costs a solve, so they fall fast.
 BACKTRACKING = (0.4, 0.1, 0.01)
 
 
@@ -33,9 +44,9 @@ class CorrectiveProblem(LearningProblem):
     _curvature: float
 
     @staticmethod
-    def extra_fields(layout: Layout) -> dict[str, tuple[int, ...]]:
-        trial = {f"trial_{name}": layout.fields()[name] for name in TRIAL_FIELDS}
-        return trial | _model_type(layout).FIELDS
+    def extra_fields(layout: Layout) -> Shapes:
+        shapes = {trial: layout.fields()[field] for field, trial in TRIAL_FIELDS.items()}
+        return shapes | _model_type(layout).FIELDS
 
     @cached_property
     def model(self) -> SlopeTables | SecantModel:
@@ -65,8 +76,8 @@ class CorrectiveProblem(LearningProblem):
         # Solve more closely when the dual fields hold back more than A still gains.
         if not polishing and trial.gap > max(point.objective - trial.objective, self.tol) / 2:
             self.memory["steps"] = torch.tensor(min(MAX_STEPS, int(steps * GROWTH)))
-        for name in TRIAL_FIELDS:
-            self.store.swap(name, f"trial_{name}")
+        for fields in TRIAL_FIELDS.items():
+            self.store.swap(*fields)
         return trial
 
     def _candidates(self, point: Point, target: Vertex) -> Iterator[Tensor]:
@@ -79,9 +90,9 @@ class CorrectiveProblem(LearningProblem):
 
     def _try(self, factor: Tensor, steps: int) -> Point:
         """Fill the trial fields for ``A = factor · factorᵀ``, and leave the others alone."""
-        self.write_weights(factor, "trial_alpha")
+        self.write_weights(factor, Chunk.trial_alpha)
 
-        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+        def visit(chunk: Chunk) -> list[Tensor]:
             dual, alpha = chunk.trial_dual, chunk.trial_alpha
             self.kernels.settle(chunk.noisy, chunk.dual, alpha, steps, dual)
             fields = chunk.noisy, dual, alpha, chunk.target, chunk.trial_slope
@@ -89,8 +100,8 @@ class CorrectiveProblem(LearningProblem):
 
         (means,) = self.store.sweep(
             visit,
-            reads=["noisy", "target", "dual", "trial_alpha"],
-            writes=["trial_dual", "trial_slope"],
+            reads=[Chunk.noisy, Chunk.target, Chunk.dual, Chunk.trial_alpha],
+            writes=[Chunk.trial_dual, Chunk.trial_slope],
             sums=[(2,)],
         )
         return self.point_from_sums(factor @ factor.T, means)

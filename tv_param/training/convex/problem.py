@@ -6,7 +6,6 @@ Over ``A ⪰ 0`` and dual fields with ``|v| ≤ α = zᵀAz``, minimise the mean
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import torch
 from torch import Tensor
@@ -14,7 +13,8 @@ from torch import Tensor
 from tv_param.optim import Proposal
 from tv_param.training.convex import quadratic_forms as forms
 from tv_param.training.kernels import backend_for
-from tv_param.training.store.patches import Layout, PatchStore
+from tv_param.training.store.chunk import Chunk, Field, Layout, Shapes
+from tv_param.training.store.patches import PatchStore
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class LearningProblem:
         self.tol = tol
         self.kernels = backend_for(store.device, store.layout.channels)
         (variance,) = store.sweep(
-            lambda chunk: [chunk.sigma.double().square().sum()], reads=["sigma"], sums=[()]
+            lambda chunk: [chunk.sigma.double().square().sum()], reads=[Chunk.sigma], sums=[()]
         )
         self.noise = variance.item() ** 0.5
         self.noise_energy = variance.item() * torch.Size(store.layout.image).numel() / 2
@@ -57,7 +57,7 @@ class LearningProblem:
         self.memory: dict[str, Tensor] = {}
 
     @staticmethod
-    def extra_fields(layout: Layout) -> dict[str, tuple[int, ...]]:
+    def extra_fields(layout: Layout) -> Shapes:
         return {}
 
     def point_at(self, matrix: Tensor) -> Point:
@@ -68,7 +68,7 @@ class LearningProblem:
         size = len(point.matrix)
         (gradient,) = self.store.sweep(
             lambda chunk: [forms.gram(chunk.features, chunk.slope)],
-            reads=["features", "slope"],
+            reads=[Chunk.features, Chunk.slope],
             sums=[(size, size)],
         )
         if not gradient.isfinite().all():
@@ -84,12 +84,14 @@ class LearningProblem:
         return Proposal(Vertex(factor, matrix, gradient, residual, descent), residual, proximity)
 
     def curvature(self, point: Point, target: Vertex) -> float:
-        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+        def visit(chunk: Chunk) -> list[Tensor]:
             fields = chunk.noisy, chunk.dual, chunk.vertex_alpha
             return [self.kernels.distance(*fields, self.line_search).sum()]
 
-        self.write_weights(target.factor, "vertex_alpha")
-        (distance,) = self.store.sweep(visit, reads=["noisy", "dual", "vertex_alpha"], sums=[()])
+        self.write_weights(target.factor, Chunk.vertex_alpha)
+        (distance,) = self.store.sweep(
+            visit, reads=[Chunk.noisy, Chunk.dual, Chunk.vertex_alpha], sums=[()]
+        )
         if self.line_search:
             return distance.item() / 2
         # The paper's L/2 (‖v − ṽ‖² + ‖A − Ã‖²) with L = 8/N.
@@ -98,14 +100,16 @@ class LearningProblem:
         )
 
     def move(self, point: Point, target: Vertex, step: float) -> Point:
-        def update(chunk: SimpleNamespace) -> None:
+        def update(chunk: Chunk) -> None:
             self.kernels.advance(chunk.noisy, chunk.dual, chunk.vertex_alpha, step)
             chunk.alpha.lerp_(chunk.vertex_alpha, step)
 
         matrix = point.matrix.lerp(target.matrix, step)
-        return self._measure(matrix, update, reads=["vertex_alpha"], writes=["dual", "alpha"])
+        return self._measure(
+            matrix, update, reads=[Chunk.vertex_alpha], writes=[Chunk.dual, Chunk.alpha]
+        )
 
-    def write_weights(self, factor: Tensor, field: str) -> None:
+    def write_weights(self, factor: Tensor, field: Field) -> None:
         """Put α for ``A = factor · factorᵀ`` into a field.
 
         This is a sweep of its own because torch's threads spin for a while after a product, and
@@ -113,8 +117,8 @@ class LearningProblem:
         """
         on_device = self.store.to_device(forms.triangular(factor))
         self.store.sweep(
-            lambda chunk: forms.evaluate(chunk.features, on_device, out=getattr(chunk, field)),
-            reads=["features"],
+            lambda chunk: forms.evaluate(chunk.features, on_device, out=chunk[field]),
+            reads=[Chunk.features],
             writes=[field],
         )
 
@@ -126,19 +130,19 @@ class LearningProblem:
     def _measure(
         self,
         matrix: Tensor,
-        update: Callable[[SimpleNamespace], None],
-        reads: Sequence[str],
-        writes: Sequence[str],
+        update: Callable[[Chunk], None],
+        reads: Sequence[Field],
+        writes: Sequence[Field],
     ) -> Point:
-        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+        def visit(chunk: Chunk) -> list[Tensor]:
             update(chunk)
             fields = chunk.noisy, chunk.dual, chunk.alpha, chunk.target, chunk.slope
             return [self.kernels.measure(*fields).sum(0)]
 
         (means,) = self.store.sweep(
             visit,
-            reads=["noisy", "dual", "alpha", "target", *reads],
-            writes=["slope", *writes],
+            reads=[Chunk.noisy, Chunk.dual, Chunk.alpha, Chunk.target, *reads],
+            writes=[Chunk.slope, *writes],
             sums=[(2,)],
         )
         return self.point_from_sums(matrix, means)

@@ -8,7 +8,6 @@ then correct it for the interaction.
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import ClassVar
 
 import torch
@@ -17,24 +16,29 @@ from torch import Tensor
 from tv_param.training.convex import quadratic_forms as forms
 from tv_param.training.convex.problem import LearningProblem, Point, Vertex
 from tv_param.training.convex.semidefinite import Whitening, minimise_factored
+from tv_param.training.store.chunk import Chunk, Shapes
 
+# The Hessian changes as edges come and go, so only the latest secants describe it.
 HISTORY = 3
+# The moments only shape the step, so a sample will do, and their cost stops growing with the data.
 SAMPLED_PIXELS = 40_000
 # The fourth moments have F⁴/4 entries. With more features than this, the identity stands in.
 MAX_FEATURES_FOR_MOMENTS = 48
 # A gradient of this many σ makes a pixel half an edge.
 EDGE = 0.05
+# Flat pixels keep some curvature, since a smaller α would turn them into edges.
 LEAST_WEIGHT = 0.01
+# Keeps the model bounded along directions that the sample misses.
 RIDGE = 1e-5
 # The objective curves most near α = 0, and a first step that is too long takes many to undo.
 FIRST_SCALE = 8.0
-MAX_ITER = 300
-# The model is cheap, so it is minimised until it gains this share of the residual.
+# The model needs no sweep, so it is minimised until it gains this share of the residual.
 ACCURACY = 1e-6
+MAX_ITER = 300
 
 
 class SecantModel:
-    FIELDS: ClassVar[dict[str, tuple[int, ...]]] = {}
+    FIELDS: ClassVar[Shapes] = {}
 
     def __init__(self, problem: LearningProblem, whitening: Whitening) -> None:
         self.problem, self.store, self.whitening = problem, problem.store, whitening
@@ -109,7 +113,7 @@ class SecantModel:
         rows, columns = store.to_device(self.upper)
         sample = slice(self.stride // 2, None, self.stride)
 
-        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+        def visit(chunk: Chunk) -> list[Tensor]:
             z = whiten.T @ chunk.features.flatten(2)[:, :, sample].transpose(0, 1).flatten(1)
             steepness = (
                 chunk.target.flatten(1)[:, sample] - chunk.slope.flatten(1)[:, sample]
@@ -120,7 +124,9 @@ class SecantModel:
             return [products @ products.T]
 
         (moments,) = store.sweep(
-            visit, reads=["features", "target", "slope", "sigma"], sums=[(len(rows),) * 2]
+            visit,
+            reads=[Chunk.features, Chunk.target, Chunk.slope, Chunk.sigma],
+            sums=[(len(rows),) * 2],
         )
         moments *= self.pixels / len(range(self.pixels)[sample])
         moments.diagonal().add_(RIDGE * moments.diagonal().mean() + RIDGE * self.pixels)

@@ -1,18 +1,19 @@
 """Minimise a convex function of ``A ⪰ 0`` through ``A = LLᵀ``, on whitened features."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
 from tv_param.optim import lbfgs
 from tv_param.training.convex import quadratic_forms as forms
+from tv_param.training.store.chunk import Chunk
 from tv_param.training.store.patches import PatchStore
 
 # Columns beyond A's rank. They start small but not at zero, where their gradient vanishes.
 SPARE_COLUMNS = 6
 SPARE_SIZE = 1e-4
+# A column that adds less than this share of a typical α only slows each sweep.
 RANK_THRESHOLD = 1e-4
 # The preconditioner treats every column as having at least this share of the trace.
 SHORTEST_COLUMN = 0.02
@@ -22,11 +23,11 @@ class Whitening:
     """Features ``Wᵀz`` with unit second moments. For them, ``A`` is ``W⁻¹ A W⁻ᵀ``."""
 
     def __init__(self, store: PatchStore) -> None:
-        def visit(chunk: SimpleNamespace) -> list[Tensor]:
+        def visit(chunk: Chunk) -> list[Tensor]:
             return [forms.gram(chunk.features, torch.ones_like(chunk.target))]
 
         size = store.layout.num_features
-        (moments,) = store.sweep(visit, reads=["features", "target"], sums=[(size, size)])
+        (moments,) = store.sweep(visit, reads=[Chunk.features, Chunk.target], sums=[(size, size)])
         moments = moments / torch.Size(store.layout.weights).numel()
         scale = moments.diagonal().sqrt()
         scale = scale.where(scale > 0, 1)

@@ -5,7 +5,6 @@ whose slope is ``TV(clean) − TV(u^α)``. That slope is tabulated once. Before 
 to agree with the patch's current slope, so the table's errors do not move the solution.
 """
 
-from types import SimpleNamespace
 from typing import ClassVar
 
 import torch
@@ -13,35 +12,36 @@ from torch import Tensor
 
 from tv_param.training.convex.problem import LearningProblem, Point, Vertex
 from tv_param.training.convex.semidefinite import Whitening, minimise_factored, starting_factor
+from tv_param.training.store.chunk import Chunk, Shapes
 
-# α in units of the patch's own noise level.
+# α in units of the patch's own noise level. They are closest where the best α usually lies.
 KNOTS = (0.0, 0.4, 0.7, 1.0, 1.5, 3.0)
+# Few will do: each knot starts from the last one's dual field, and the shift absorbs the error.
 STEPS_A_KNOT = 10
 # For each pixel. It keeps the model bounded below.
 LEAST_CURVATURE = 1e-3
+# Each evaluation is a sweep, and the next iteration carries on where this one stops.
 MAX_ITER = 200
 # The model is minimised until it gains this share of the gap.
 ACCURACY = 2e-3
 
 
 class SlopeTables:
-    FIELDS: ClassVar[dict[str, tuple[int, ...]]] = {
-        "unit": (),  # of the knots
-        "table": (len(KNOTS), 3),  # at each knot: the function, its slope and its curvature
-        "shift": (),
-    }
+    FIELDS: ClassVar[Shapes] = {Chunk.unit: (), Chunk.table: (len(KNOTS), 3), Chunk.shift: ()}
 
     def __init__(self, problem: LearningProblem, whitening: Whitening) -> None:
         self.problem, self.store, self.whitening = problem, problem.store, whitening
         self.values = torch.Size(self.store.layout.image).numel()
         self.knots = self.store.to_device(torch.tensor(KNOTS, dtype=torch.float64))
-        self.store.sweep(self._tabulate, reads=["noisy", "sigma"], writes=["unit", "table"])
+        self.store.sweep(
+            self._tabulate, reads=[Chunk.noisy, Chunk.sigma], writes=[Chunk.unit, Chunk.table]
+        )
 
     def suggest(self, point: Point, vertex: Vertex) -> Tensor:
         """A factor of the ``A`` that minimises the model."""
         store, whitening, penalty = self.store, self.whitening, self.problem.penalty
 
-        def anchor(chunk: SimpleNamespace) -> None:
+        def anchor(chunk: Chunk) -> None:
             _, slope = self._look_up(chunk, chunk.alpha.flatten())
             chunk.shift.copy_(chunk.slope.flatten() - slope)
 
@@ -50,7 +50,7 @@ class SlopeTables:
             factor = whitening.forward @ whitened
             rows = store.to_device(factor.T)
 
-            def visit(chunk: SimpleNamespace) -> list[Tensor]:
+            def visit(chunk: Chunk) -> list[Tensor]:
                 projected = rows @ chunk.features.T
                 alpha = projected.square().sum(0).double()
                 value, slope = self._look_up(chunk, alpha)
@@ -58,12 +58,14 @@ class SlopeTables:
                 return [(chunk.shift * alpha + value).sum(), projected @ chunk.features]
 
             value, gradient = store.sweep(
-                visit, reads=["features", *self.FIELDS], sums=[(), rows.shape]
+                visit, reads=[Chunk.features, *self.FIELDS], sums=[(), rows.shape]
             )
             gradient = 2 * whitening.forward.T @ (gradient.T + penalty * factor)
             return (value + penalty * factor.square().sum()).item(), gradient
 
-        store.sweep(anchor, reads=["alpha", "slope", "unit", "table"], writes=["shift"])
+        store.sweep(
+            anchor, reads=[Chunk.alpha, Chunk.slope, Chunk.unit, Chunk.table], writes=[Chunk.shift]
+        )
         matrix = whitening.of_matrix(point.matrix)
         size = matrix.trace().item() or self.problem.noise
         spectrum = torch.linalg.eigh(whitening.of_gradient(vertex.gradient))
@@ -81,7 +83,7 @@ class SlopeTables:
         )
         return whitening.forward @ whitened
 
-    def _tabulate(self, chunk: SimpleNamespace) -> None:
+    def _tabulate(self, chunk: Chunk) -> None:
         noisy = chunk.noisy
         # The floor gives knots to a patch without noise.
         chunk.unit.copy_(chunk.sigma.clamp(min=self.problem.noise / 10 or 1))
@@ -104,7 +106,7 @@ class SlopeTables:
         chunk.table[:, :-1, 2] = curvature
         chunk.table[:, -1, 2] = curvature[:, -1] / 2
 
-    def _look_up(self, chunk: SimpleNamespace, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    def _look_up(self, chunk: Chunk, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """The tabulated function and its slope."""
         index = torch.bucketize((alpha / chunk.unit).to(self.knots.dtype), self.knots[1:])
         entries = chunk.table.gather(1, index.view(-1, 1, 1).expand(-1, 1, 3))

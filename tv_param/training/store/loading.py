@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple
 from functools import partial
 from itertools import chain
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -14,8 +13,9 @@ from torch.utils.data import DistributedSampler
 from tv_param.models import AlphaPredictor
 from tv_param.training.group import Group
 from tv_param.training.kernels import backend_for
+from tv_param.training.store.chunk import Chunk, Layout, Shapes
 from tv_param.training.store.memory import Allocator
-from tv_param.training.store.patches import Layout, PatchStore
+from tv_param.training.store.patches import PatchStore
 
 # Features are computed this many pixels at a time, to bound the feature map's temporaries.
 FEATURE_PIXELS = 1 << 17
@@ -26,7 +26,7 @@ Batch = tuple[Tensor, Tensor]
 def load_store(
     loader: Iterable[Any],
     predictor: AlphaPredictor,
-    extra_fields: Callable[[Layout], dict[str, tuple[int, ...]]],
+    extra_fields: Callable[[Layout], Shapes],
     allocator: Allocator,
     group: Group,
 ) -> PatchStore:
@@ -114,13 +114,13 @@ def _fill(store: PatchStore, batches: Iterable[Batch], predictor: AlphaPredictor
     """Chunks are cut without regard to the batches, so the batch size changes nothing."""
     for noisy, clean in _regroup(batches, store):
         chunk = store.add_chunk(len(noisy))
-        chunk["noisy"].copy_(noisy)
-        chunk["clean"].copy_(clean)
+        chunk.noisy.copy_(noisy)
+        chunk.clean.copy_(clean)
         store.visit(
             chunk,
             partial(_describe, predictor=predictor),
-            reads=("noisy", "clean", "dual"),
-            writes=("sigma", "features", "target"),
+            reads=(Chunk.noisy, Chunk.clean, Chunk.dual),
+            writes=(Chunk.sigma, Chunk.features, Chunk.target),
         )
 
 
@@ -141,7 +141,7 @@ def _regroup(batches: Iterable[Batch], store: PatchStore) -> Iterator[Tensor]:
         yield buffer[:, :filled]
 
 
-def _describe(chunk: SimpleNamespace, predictor: AlphaPredictor) -> None:
+def _describe(chunk: Chunk, predictor: AlphaPredictor) -> None:
     _require_finite("noisy patches", chunk.noisy)
     _require_finite("clean patches", chunk.clean)
     size = max(1, FEATURE_PIXELS // chunk.noisy[0].numel())

@@ -2,62 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
 from tv_param.training.group import Group
+from tv_param.training.store.chunk import Chunk, Field, Layout, Shapes
 from tv_param.training.store.memory import Allocator
 
 # Just under a power of two, to which pinned allocations are rounded up.
 CHUNK_BYTES = 63 << 20
+# A sweep's temporaries and staged copies are the size of a chunk, and must fit in the budget too.
 MIN_CHUNKS_IN_BUDGET = 12
+# Each field starts a cache line.
 ALIGNMENT = 64
 
-Chunk = dict[str, Tensor]
+Visitor = Callable[[Chunk], Sequence[Tensor] | None]
 
 
 class StopRequested(Exception):
     """Raised on all ranks at the same place, after one of them got a signal."""
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The shape of a patch, and how many features each of its weights has."""
-
-    channels: int
-    height: int
-    width: int
-    num_features: int
-    per_pixel: bool
-
-    @property
-    def image(self) -> tuple[int, ...]:
-        return (self.channels, self.height, self.width)
-
-    @property
-    def dual(self) -> tuple[int, ...]:
-        return (self.channels, 2, self.height, self.width)
-
-    @property
-    def weights(self) -> tuple[int, ...]:
-        return (1, self.height, self.width) if self.per_pixel else (1, 1, 1)
-
-    def fields(self) -> dict[str, tuple[int, ...]]:
-        """What both methods keep for a patch."""
-        return {
-            "noisy": self.image,
-            "clean": self.image,
-            "sigma": (),  # RMS(noisy − clean)
-            "features": (self.num_features, *(self.weights[1:] if self.per_pixel else ())),
-            "target": self.weights,  # |∇clean|, summed over the pixels that share a weight
-            "dual": self.dual,
-            "alpha": self.weights,
-            "slope": self.weights,  # target − |∇u|, the objective's derivative in α
-            "vertex_alpha": self.weights,  # α at the subproblem's solution
-        }
 
 
 class PatchStore:
@@ -66,7 +30,7 @@ class PatchStore:
     def __init__(
         self,
         layout: Layout,
-        fields: dict[str, tuple[int, ...]],
+        fields: Shapes,
         dtype: torch.dtype,
         allocator: Allocator,
         group: Group,
@@ -84,43 +48,49 @@ class PatchStore:
 
     @property
     def count(self) -> int:
-        return sum(len(chunk["noisy"]) for chunk in self.chunks)
+        return sum(len(chunk.noisy) for chunk in self.chunks)
 
     def add_chunk(self, count: int) -> Chunk:
         sizes = [count * math.prod(shape) * self.dtype.itemsize for shape in self.fields.values()]
         padded = [-(-size // ALIGNMENT) * ALIGNMENT for size in sizes]
         blocks = self.allocator.allocate(sum(padded)).split(padded)
-        chunk = {
-            name: block[:size].view(self.dtype).view(count, *shape)
-            for (name, shape), block, size in zip(self.fields.items(), blocks, sizes, strict=True)
-        }
+        chunk = Chunk(
+            {
+                field: block[:size].view(self.dtype).view(count, *shape)
+                for (field, shape), block, size in zip(
+                    self.fields.items(), blocks, sizes, strict=True
+                )
+            }
+        )
         self.chunks.append(chunk)
         return chunk
 
     def visit(
         self,
         chunk: Chunk,
-        function: Callable[[SimpleNamespace], Sequence[Tensor] | None],
-        reads: Sequence[str],
-        writes: Sequence[str],
+        function: Visitor,
+        reads: Sequence[Field],
+        writes: Sequence[Field],
     ) -> Sequence[Tensor]:
         """Call ``function`` on the named fields of one chunk, brought to the device."""
         if self._is_resident(chunk):
-            return function(SimpleNamespace(**{n: chunk[n] for n in (*reads, *writes)})) or ()
-        staged = {n: torch.empty_like(chunk[n], device=self.device) for n in (*reads, *writes)}
-        for name in reads:
-            staged[name].copy_(chunk[name], non_blocking=True)
-        results = function(SimpleNamespace(**staged))
-        for name in writes:
-            chunk[name].copy_(staged[name], non_blocking=True)
+            return function(Chunk({f: chunk[f] for f in (*reads, *writes)})) or ()
+        staged = Chunk(
+            {f: torch.empty_like(chunk[f], device=self.device) for f in (*reads, *writes)}
+        )
+        for field in reads:
+            staged[field].copy_(chunk[field], non_blocking=True)
+        results = function(staged)
+        for field in writes:
+            chunk[field].copy_(staged[field], non_blocking=True)
         return results or ()
 
     def sweep(
         self,
-        function: Callable[[SimpleNamespace], Sequence[Tensor] | None],
+        function: Visitor,
         *,
-        reads: Sequence[str],
-        writes: Sequence[str] = (),
+        reads: Sequence[Field],
+        writes: Sequence[Field] = (),
         sums: Sequence[tuple[int, ...]] = (),
     ) -> list[Tensor]:
         """Visit every chunk, and average what ``function`` returns over all ranks' patches.
@@ -148,29 +118,29 @@ class PatchStore:
         dtype = self.dtype if matrix.is_floating_point() else matrix.dtype
         return matrix.to(dtype).contiguous().to(self.device, non_blocking=True)
 
-    def swap(self, first: str, second: str) -> None:
+    def swap(self, first: Field, second: Field) -> None:
         for chunk in self.chunks:
             chunk[first], chunk[second] = chunk[second], chunk[first]
 
-    def read(self, name: str, indices: Tensor) -> Tensor:
+    def read(self, field: Field, indices: Tensor) -> Tensor:
         """A host copy of one field of the patches at ``indices``."""
-        rows = torch.empty(len(indices), *self.fields[name], dtype=self.dtype)
-        for field, chosen, places in self._locate(name, indices):
-            rows[chosen] = field[places].cpu()
+        rows = torch.empty(len(indices), *self.fields[field], dtype=self.dtype)
+        for values, chosen, places in self._locate(field, indices):
+            rows[chosen] = values[places].cpu()
         return rows
 
-    def write(self, name: str, indices: Tensor, rows: Tensor) -> None:
-        for field, chosen, places in self._locate(name, indices):
-            field[places] = rows[chosen].to(field.device)
+    def write(self, field: Field, indices: Tensor, rows: Tensor) -> None:
+        for values, chosen, places in self._locate(field, indices):
+            values[places] = rows[chosen].to(values.device)
 
-    def _locate(self, name: str, indices: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def _locate(self, field: Field, indices: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         start = 0
         for chunk in self.chunks:
-            stop = start + len(chunk[name])
+            stop = start + len(chunk[field])
             chosen = (indices >= start) & (indices < stop)
             if chosen.any():
-                yield chunk[name], chosen, indices[chosen] - start
+                yield chunk[field], chosen, indices[chosen] - start
             start = stop
 
     def _is_resident(self, chunk: Chunk) -> bool:
-        return chunk["noisy"].device == self.device
+        return chunk.noisy.device == self.device
