@@ -21,6 +21,8 @@ LAYERS = [
     "simd",
 ]
 UNKNOWN_TO = {"training": {"data", "files"}, "models": {"data", "files"}}
+# A whole run starts from images. The rest of training sees only tensors.
+ALLOWED = {ROOT / "training/run": {"data"}}
 MOST_FILES = 10
 
 
@@ -40,7 +42,10 @@ def test_imports_point_down(layer):
     assert paths
     above = set(LAYERS[: LAYERS.index(layer)]) | UNKNOWN_TO.get(layer, set())
     assert not [
-        (path.name, name) for path in paths for name in imported_layers(path) if name in above
+        (path.name, name)
+        for path in paths
+        for name in imported_layers(path)
+        if name in above - ALLOWED.get(path.parent, set())
     ]
 
 

@@ -2,7 +2,9 @@
 
 import warnings
 
+import numpy as np
 import torch
+from PIL import Image
 
 from tv_param import (
     AlphaPredictor,
@@ -24,6 +26,19 @@ def patches(count=20, side=3, sigma=0.1, seed=0, dtype=torch.float64, channels=1
     places = torch.arange(side)
     clean = ground + height * ((places[:, None] <= rows) & (places <= columns))
     return clean + sigma * torch.randn(clean.shape, generator=generator, dtype=dtype), clean
+
+
+def draw(folder, sigma=0.0, count=10):
+    """Blocks on a white ground, in 8 bits."""
+    folder.mkdir()
+    shapes, noise = np.random.default_rng(0), np.random.default_rng(1)
+    for number in range(count):
+        image = np.full((48, 48), 0.8)
+        for top, left, height, width in shapes.integers(4, 30, (5, 4)):
+            image[top : top + height, left : left + width] = shapes.uniform(0.2, 0.7)
+        image += sigma * noise.standard_normal(image.shape)
+        Image.fromarray((255 * image.clip(0, 1)).astype(np.uint8)).save(folder / f"{number}.png")
+    return str(folder)
 
 
 def pixel_features(noisy, sigma):

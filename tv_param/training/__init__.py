@@ -1,16 +1,24 @@
-"""Learn a predictor from pairs of noisy and clean patches."""
+"""Learn a predictor from images, or from pairs of noisy and clean patches."""
 
 from tv_param.training.checkpoints.manager import CheckpointWarning
 from tv_param.training.refinement.descent import refine
 from tv_param.training.report import Report, TrainingResult
+from tv_param.training.run.choice import TrainedModel
+from tv_param.training.run.driver import train_model
+from tv_param.training.run.monitor import Monitor
+from tv_param.training.run.settings import RunSettings
 from tv_param.training.tensorboard import TensorBoardLogger
 from tv_param.training.trainer import HPGCGTrainer
 
 __all__ = [
     "CheckpointWarning",
     "HPGCGTrainer",
+    "Monitor",
     "Report",
+    "RunSettings",
     "TensorBoardLogger",
+    "TrainedModel",
     "TrainingResult",
     "refine",
+    "train_model",
 ]

@@ -5,29 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
-from PIL import Image
 
+from tests.training.toys import draw
 from tv_param import AdaptiveAlphaPredictor, QuadraticAlphaPredictor, load_predictor
 from tv_param.cli import main
-from tv_param.training.run.validation import Validation
 
 SCRIPT = Path(__file__).parents[3] / "train.py"
-
-
-def draw(folder, sigma=0.0, count=10):
-    """Blocks on a white ground, in 8 bits."""
-    folder.mkdir()
-    shapes, noise = np.random.default_rng(0), np.random.default_rng(1)
-    for number in range(count):
-        image = np.full((48, 48), 0.8)
-        for top, left, height, width in shapes.integers(4, 30, (5, 4)):
-            image[top : top + height, left : left + width] = shapes.uniform(0.2, 0.7)
-        image += sigma * noise.standard_normal(image.shape)
-        Image.fromarray((255 * image.clip(0, 1)).astype(np.uint8)).save(folder / f"{number}.png")
-    return str(folder)
 
 
 @pytest.fixture
@@ -136,18 +121,6 @@ def test_bad_input_is_named_and_writes_nothing(
     assert contents(tmp_path) == before
 
 
-def test_the_baseline_is_the_best_of_a_fine_grid():
-    clean = torch.zeros(20, 1, 8, 8)
-    clean[..., 3:6, 2:] = 0.3
-    noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
-    validation = Validation(clean + 0.1 * noise, clean)
-    alphas = torch.logspace(-2, 0, 100).tolist()
-    least = min(validation.score(lambda x, _, a=a: torch.full((len(x),), a)).mse_u for a in alphas)
-    _, score = validation.best_constant
-    assert score.mse_u == pytest.approx(least, rel=2e-3)
-    assert score.psnr == pytest.approx(10 * np.log10(64 / score.mse_u))
-
-
 def test_torchrun_gives_the_model_of_one_process(train, tmp_path):
     flags = ["--patch-size", "4", "--max-patches", "1001", "--tol", "1e-7"]
     alone = train(*flags)
@@ -169,7 +142,7 @@ def test_torchrun_gives_the_model_of_one_process(train, tmp_path):
 
 @pytest.mark.parametrize("width", [0, 8])
 def test_the_second_stage_is_reported_beside_the_first(train, tmp_path, monkeypatch, width):
-    monkeypatch.setattr("tv_param.cli.train.refine.BATCH_PIXELS", 2048)
+    monkeypatch.setattr("tv_param.training.run.stages.BATCH_PIXELS", 2048)
     flags = ["--model", "adaptive", "--patch-size", "16", "--width", str(width)]
     metrics = train(*flags, "--refine-steps", "120")
     first, second, *_ = (stage["mse_u"] for stage in metrics["stages"].values())

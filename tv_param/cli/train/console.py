@@ -4,13 +4,19 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import log
+from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from tv_param.cli.messages import report, say
+from tv_param.cli.train.output import claim_run, run_folder
 from tv_param.errors import ConvergenceWarning
-from tv_param.training import CheckpointWarning, Report
+from tv_param.training import CheckpointWarning, HPGCGTrainer, Monitor, Report, TrainingResult
+from tv_param.training.checkpoints.manager import list_checkpoints
+from tv_param.training.group import Group
+from tv_param.training.run.patches import RunPatches
 
 
 @contextmanager
@@ -23,12 +29,51 @@ def warnings_as_lines(shown: bool) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def progress_bar(label: str, tol: float) -> Iterator[Callable[[Report], None]]:
-    """Yield a callback whose bar fills as the logarithm of D falls to that of ``tol``."""
-    layout = "{desc} {percentage:3.0f}%|{bar:24}| {elapsed}{postfix}"
-    with tqdm(desc=label, total=1000, bar_format=layout, miniters=0, mininterval=0.5) as bar:
-        first = 0.0
+class Console(Monitor):
+    """Gives the run its numbered folder, and shows its progress on rank 0."""
+
+    run: Path
+
+    def __init__(
+        self,
+        model: str,
+        resume: bool,
+        device: torch.device,
+        group: Group,
+        leave: Callable[[], None],
+    ) -> None:
+        self.model, self.resume, self.device = model, resume, device
+        self.group, self.leave, self.shown = group, leave, group.rank == 0
+
+    def starting(self, patches: RunPatches, folder: Path | None) -> Path:
+        assert folder is not None
+        with self.group.together("create its folder"):
+            number = claim_run(folder, self.resume) if self.shown else 0
+        self.run = run_folder(folder, self.group.gather([number])[0][0])
+        if self.shown:
+            training, side, ranks = patches.training, patches.scale.side, self.group.size
+            for name, cause in training.skipped:
+                report(f"skipped {name}: {cause}")
+            say(
+                f"Training the {self.model} model on {len(training):,} patches of {side}×{side} "
+                f"from {len(training.images):,} images, on {self.device.type}"
+                f"{f' in {ranks} processes' if ranks > 1 else ''}."
+            )
+            say(f"To watch it: tensorboard --logdir {folder}")
+        return self.run
+
+    @contextmanager
+    def fitting(self, trainer: HPGCGTrainer) -> Iterator[Callable[[Report], None]]:
+        """The bar fills as the logarithm of D falls to that of ``tol``."""
+        first, tol = 0.0, trainer.tol
+        bar = tqdm(
+            desc=f"Penalty {trainer.penalty:g}" if trainer.penalty else "Training",
+            total=1000,
+            bar_format="{desc} {percentage:3.0f}%|{bar:24}| {elapsed}{postfix}",
+            miniters=0,
+            mininterval=0.5,
+            disable=not self.shown,
+        )
 
         def show(state: Report) -> None:
             nonlocal first
@@ -39,7 +84,27 @@ def progress_bar(label: str, tol: float) -> Iterator[Callable[[Report], None]]:
             bar.set_postfix_str(f"iteration {state.iteration}, D = {state.residual:.2e}", False)
             bar.update(max(0, int(share * bar.total) - bar.n))
 
-        yield show
+        with bar:
+            try:
+                yield show
+            except KeyboardInterrupt:
+                saved = trainer.checkpoint_dir and list_checkpoints(Path(trainer.checkpoint_dir))
+                if self.shown and saved:
+                    report("to carry on from the last checkpoint, add --resume")
+                raise
+
+    def fitted(self, result: TrainingResult) -> None:
+        if self.shown and result.resumed_from is not None:
+            say(f"Resumed from iteration {result.resumed_from}.")
+
+    def choosing(self) -> None:
+        # Leave the process group together, so that no rank waits out the second stage.
+        self.leave()
+
+    @contextmanager
+    def stepping(self, label: str, steps: int) -> Iterator[Callable[[int], object]]:
+        with tqdm(desc=label, total=steps, unit="step", mininterval=0.5) as bar:
+            yield lambda done: bar.update(done - bar.n)
 
 
 def summarise(metrics: dict[str, Any]) -> None:

@@ -14,7 +14,9 @@ from tv_param.training.store.loading import FEATURE_PIXELS, noise_level
 
 # The solver's certificate overstates its error about ten times, so this leaves four digits.
 SOLVER_TOL = 3e-3
+# Mostly above 1, since the learning problem's bound errs towards too little smoothing.
 SCALES = (0.8, 1.15, 1.3, 1.5)
+# The estimate in penalties_to_try gives only the order of magnitude, so these bracket it.
 PENALTY_FACTORS = (0.4, 2.0, 10.0)
 AMPLE_PATCHES_A_PARAMETER = 2
 

@@ -1,0 +1,79 @@
+"""What may follow HPGCG. A stage gets the best predictor so far, and may offer another."""
+
+import copy
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tv_param.models import AlphaPredictor
+from tv_param.training.refinement.descent import refine
+from tv_param.training.run.monitor import Monitor
+from tv_param.training.run.patches import RunPatches
+from tv_param.training.run.settings import RunSettings
+from tv_param.training.tensorboard import RefinementLogger
+
+# In pixels, so that a step costs the same whatever the size of a patch.
+BATCH_PIXELS = 1 << 15
+
+
+@dataclass(frozen=True)
+class Run:
+    """What every stage may use."""
+
+    settings: RunSettings
+    patches: RunPatches
+    folder: Path | None
+    resume: bool
+    monitor: Monitor
+
+
+#: Returns a name and a new predictor, or None if the settings do not ask for it.
+Stage = Callable[[Run, AlphaPredictor], tuple[str, AlphaPredictor] | None]
+
+
+def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor] | None:
+    """A refined copy of ``fitted``, or a model with learned features that starts from it."""
+    settings, crops, folder = run.settings, run.patches.crops, run.folder
+    if not settings.refine_steps:
+        return None
+    name, predictor, teacher = "refined", copy.deepcopy(fitted), None
+    if settings.width and settings.kind.network:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(settings.seed)
+            predictor = settings.kind.network(settings.width, settings.rounds).to(fitted.A)
+        name, teacher = "refined, with learned features", fitted
+    size = max(1, BATCH_PIXELS // crops.patch_size**2)
+
+    def draw(step: int) -> tuple[Tensor, Tensor]:
+        indices = np.random.default_rng([settings.seed, step]).integers(len(crops), size=size)
+        noisy, clean = crops.batch(indices)
+        return (noisy.mT, clean.mT) if step % 2 else (noisy, clean)
+
+    with ExitStack() as stack:
+        show = stack.enter_context(run.monitor.stepping("Refining", settings.refine_steps))
+        log = folder and stack.enter_context(RefinementLogger(folder / "refinement"))
+
+        def callback(step: int, loss: float, alpha: Tensor) -> None:
+            show(step + 1)
+            if log:
+                log(step, loss, alpha)
+
+        refine(
+            predictor,
+            draw,
+            settings.refine_steps,
+            teacher=teacher,
+            callback=callback,
+            checkpoint_dir=folder and folder / "checkpoints",
+            checkpoint_every=settings.checkpoint_every,
+            resume=run.resume,
+        )
+    return name, predictor
+
+
+STAGES: tuple[Stage, ...] = (second_stage,)
