@@ -3,3 +3,7 @@
 
 class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
+
+
+class CheckpointWarning(UserWarning):
+    """A run could not resume from where it was asked to."""

@@ -1,10 +1,14 @@
 """Lines for the terminal, which stay clear of progress bars and of control characters."""
 
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TextIO
 
 from tqdm import tqdm
 
+from tv_param.errors import CheckpointWarning, ConvergenceWarning
 from tv_param.text import printable
 
 
@@ -25,6 +29,16 @@ def say(line: str) -> None:
 def report(line: str) -> None:
     """Print a problem on standard error."""
     _write(f"tv-param: {line}", sys.stderr)
+
+
+@contextmanager
+def warnings_as_lines(shown: bool) -> Iterator[None]:
+    """Other ranks than the first show only what concerns their own checkpoints."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always" if shown else "ignore", ConvergenceWarning)
+        warnings.simplefilter("always", CheckpointWarning)
+        warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
+        yield
 
 
 def _write(line: str, stream: TextIO) -> None:

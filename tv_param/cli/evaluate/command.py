@@ -9,9 +9,8 @@ import torch
 from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
-from tv_param.cli.messages import report, say
+from tv_param.cli.messages import report, say, warnings_as_lines
 from tv_param.cli.options import device_from, limits_from, load_model
-from tv_param.cli.train.console import warnings_as_lines
 from tv_param.data import ImageSet, PatchDataset, cartoons, load_images
 from tv_param.evaluation import (
     Table,

@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tv_param.cli.messages import say
+from tv_param.cli.messages import say, warnings_as_lines
 from tv_param.cli.options import device_from, limits_from
-from tv_param.cli.train.console import Console, summarise, warnings_as_lines
+from tv_param.cli.train.console import Console, summarise
 from tv_param.cli.train.launch import joined
 from tv_param.cli.train.output import METRICS, MODEL, publish
 from tv_param.data import cartoons, load_images

@@ -1,6 +1,5 @@
 """What the train command prints."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import log
@@ -12,21 +11,10 @@ from tqdm import tqdm
 
 from tv_param.cli.messages import report, say
 from tv_param.cli.train.output import claim_run, run_folder
-from tv_param.errors import ConvergenceWarning
-from tv_param.training import CheckpointWarning, HPGCGTrainer, Monitor, Report, TrainingResult
+from tv_param.training import HPGCGTrainer, Monitor, Report, TrainingResult
 from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
 from tv_param.training.run.patches import RunPatches
-
-
-@contextmanager
-def warnings_as_lines(shown: bool) -> Iterator[None]:
-    """Other ranks than the first show only what concerns their own checkpoints."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("always" if shown else "ignore", ConvergenceWarning)
-        warnings.simplefilter("always", CheckpointWarning)
-        warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
-        yield
 
 
 class Console(Monitor):

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tv_param.errors import CheckpointWarning
 from tv_param.training.checkpoints.archive import (
     Archive,
     DamagedCheckpointError,
@@ -31,10 +32,6 @@ KEPT = 2
 # The interval stretches so that writing takes at most this share of the time.
 MAX_TIME_SHARE = 0.05
 NAME = re.compile(r"checkpoint-(\d+)-rank(\d+)\.zip")
-
-
-class CheckpointWarning(UserWarning):
-    """A run could not resume from where it was asked to."""
 
 
 @dataclass
