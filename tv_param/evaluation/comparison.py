@@ -9,22 +9,18 @@ from torch import Tensor
 from tv_param.data import ImageSet, PatchDataset, cartoons
 from tv_param.data.images import SourceLike
 from tv_param.evaluation.oracles import least_error_alpha, optimal_alpha, squared_error
-from tv_param.evaluation.predictions import (
-    PAPER_PATCH_SIZE,
-    PAPER_SIGMA,
-    common_patch_size,
-    predict,
-)
+from tv_param.evaluation.predictions import PAPER_SIGMA, common_patch_size, predict
 from tv_param.evaluation.table import Kind, Outcome, Table, summarise
 from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.training import HPGCGTrainer
+from tv_param.training.run.kinds import MODEL_KINDS, Scale
 
 LEARNED_CONSTANT = "Constant, learned"
 GAP_ORACLE = "Oracle: α* of the gap"
 ERROR_ORACLE = "Oracle: least error"
 
 _PAPER_CONSTANTS = [10 ** (-4 + 3 * k / 7) for k in range(8)]
-_TRAINING_PATCHES, _TRAINING_LAM, _TRAINING_TOL = 1000, 50.0, 1e-5
+_TRAINING_PATCHES, _TRAINING_TOL = 1000, 1e-5
 # The certificate overstates the error about ten times, so MSE_u has its four digits.
 _SOLVER_TOL = 1e-3
 _CHUNK_PIXELS = 1 << 18
@@ -103,11 +99,10 @@ def compare(
 
 
 def _learn_constant(training: PatchDataset, sigma: float, device: torch.device | str) -> float:
-    # The objective grows with the pixels and with σ², so the paper's settings are scaled to match.
-    area = (training.patch_size / PAPER_PATCH_SIZE) ** 2
-    tol = _TRAINING_TOL * area * (sigma / PAPER_SIGMA) ** 2
+    scale = Scale(training.patch_size, sigma, peak=1)
+    lam, tol = MODEL_KINDS["constant"].lam(scale), _TRAINING_TOL * scale.area * scale.variance
     predictor = ConstantAlphaPredictor().to(device)
-    trainer = HPGCGTrainer(predictor, _TRAINING_LAM * area, tol, distributed=False)
+    trainer = HPGCGTrainer(predictor, lam, tol, distributed=False)
     trainer.fit([training.batch(range(len(training)))])
     return predictor.A.item()
 
