@@ -21,7 +21,7 @@ class ROFResult(NamedTuple):
         dual: ``(B, C, d, *space)``, where component k runs along spatial axis k.
         error: ``(B,)``, a bound on the RMS distance of ``image`` from the exact solution.
         iterations: ``(B,)``, how many each sample took.
-        converged: ``(B,)``, whether ``error ≤ tol · (the sample's max − its min)``.
+        converged: ``(B,)``, whether ``error`` meets the tolerance, as ``solve_rof`` defines it.
     """
 
     image: Tensor
@@ -46,14 +46,14 @@ def solve_certified(
     plan = make_plan(task, tol, max_iter)
     solve = carry_out if coupled or noisy.shape[1] == 1 else _carry_out_uncoupled
     image, dual, bound, iterations = solve(backend, task, plan, keep_dual)
-    spread, error = task.data.spread, bound + plan.rounding
-    converged = bound <= tol * spread - plan.rounding
+    error, converged = bound + plan.rounding, bound <= plan.allowed
     if not converged.all():
         failed = ~converged
+        excess = (error[failed] / (plan.allowed + plan.rounding)[failed]).max()
         warnings.warn(
             f"TV denoising did not converge in {name_samples(failed)}: the error bound is "
-            f"{(error[failed] / spread[failed]).max():.2g} of the data's range, above "
-            f"tol={tol:g}. {_advice(bool(plan.hopeless[failed].any()), max_iter, noisy.dtype)}.",
+            f"{excess:.2g} times what tol={tol:g} allows. "
+            f"{_advice(bool(plan.hopeless[failed].any()), max_iter, noisy.dtype)}.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -28,13 +28,13 @@ def solve_rof(
 
     ∇ takes forward differences, zero at the far border, and ``|·|`` is Euclidean. FISTA runs on
     the dual v, with ``u = ξ + div v``. The duality gap bounds ``‖u − u*‖²``, and each sample stops
-    by itself once the RMS bound is at most ``tol`` times its max − min. A sample that does not
-    get there raises a ``ConvergenceWarning``.
+    by itself once the RMS bound is at most ``tol`` times its scale: its max − min, or 32 times its
+    mean α if that is less. A sample that does not get there raises a ``ConvergenceWarning``.
 
     Args:
         noisy: ξ, as ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)``.
         alpha: A number, a ``(B,)`` tensor, or a map that broadcasts to ``(B, 1, ...)``; all ≥ 0.
-        tol: The largest RMS error, as a share of each sample's range.
+        tol: The largest RMS error, as a share of each sample's scale.
         max_iter: The most iterations for a sample.
         coupled: Whether ``|·|`` spans the channels, so that they share their edges.
         dual: An earlier result's dual to start from.

@@ -15,6 +15,11 @@ from tv_param.rof.starts import coarsen, flattening_field, refine
 #: For data of range one, rounding keeps gap / n below eps · α (a + b α). The first term is the
 #: gap's allowance on the roughest image; the second was at most 1 in experiments.
 _GAP_FLOOR = 4.0, 1.5
+#: A solution lies within a few α of the data, however wide their range. So tol is a share of at
+#: most this many times the mean α, or one bright pixel would let the untouched data meet it.
+_LARGEST_SCALE = 32.0
+#: That never asks for less than this many times what float64 can certify.
+_FLOOR_MARGIN = 4.0
 #: A sample whose tol is known to be out of reach takes at most this many iterations.
 _HOPELESS_ITERATIONS = 2000
 #: A coarse start pays from this α on, in units of the data's range and of the goal.
@@ -48,7 +53,8 @@ class Plan(NamedTuple):
     """How far each sample is taken. Lengths are in the data's units."""
 
     rounding: Array  # what storing the result adds to its RMS error
-    goal: Array  # the RMS error to reach before that
+    allowed: Array  # the RMS error that tol allows before that
+    goal: Array  # the same, or a little more where that is out of reach
     limit: Array  # the most iterations
     precise: Array  # whether the data's dtype might stall short of the goal
     hopeless: Array  # whether tol cannot be certified at all
@@ -66,20 +72,23 @@ def power_of_two(values: Array, dtype: torch.dtype) -> Array:
 
 def make_plan(task: Task, tol: float, max_iter: int) -> Plan:
     spread, eps = task.data.spread, torch.finfo(task.noisy.dtype).eps
-    allowed = tol * spread
     # Storing u moves each value by at most half a unit in the last place, and never past the data.
     rounding = np.minimum(eps / 2 * task.data.largest, spread) * (task.weights.high > 0)
-    goal = np.maximum(allowed - rounding, rounding / 16)
+    allowed = tol * spread - rounding
+    goal = np.maximum(allowed, rounding / 16)
 
     # A dual field stays shorter than the data's range times the way across the image.
     reach = sum(task.noisy.shape[2:]) * spread
     typical = np.minimum(task.weights.mean[:, 0], reach)
     largest = np.minimum(task.weights.high, reach)
     floor = np.sqrt(typical) * np.sqrt(_GAP_FLOOR[0] * spread + _GAP_FLOOR[1] * largest)
-    hopeless = (goal > allowed - rounding) | (math.sqrt(sys.float_info.epsilon) * floor > goal)
+    finest = math.sqrt(sys.float_info.epsilon) * floor
+    hopeless = (goal > allowed) | (finest > goal)
+    by_weight = np.maximum(tol * _LARGEST_SCALE * typical, _FLOOR_MARGIN * finest)
+    allowed, goal = np.minimum(allowed, by_weight), np.minimum(goal, by_weight)
     limit = np.full(len(goal), min(max_iter, 1 << 53), np.int64)
     limit[hopeless] = min(max_iter, _HOPELESS_ITERATIONS)
-    return Plan(rounding, goal, limit, math.sqrt(eps) * floor > goal, hopeless)
+    return Plan(rounding, allowed, goal, limit, math.sqrt(eps) * floor > goal, hopeless)
 
 
 def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
