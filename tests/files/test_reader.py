@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageOps
+from tv_param.denoising.planes import Planes
 
 from tests import image_files as files
 from tv_param.data import Limits
-from tv_param.denoising.planes import Planes
-from tv_param.files.colour import to_grey
+from tv_param.files.colour import to_light
 from tv_param.files.reader import NotAnImageError, read_picture
 
 GREY, COLOUR = files.noisy_picture(), files.noisy_picture(3)
@@ -31,7 +31,7 @@ def test_grey_is_one_channel_of_the_same_values_however_saved(way):
     content = files.GREY[way](GREY)
     np.testing.assert_allclose(values(content), GREY[None] / 255, atol=1e-7)
     assert values(content).shape == (1, *GREY.shape)
-    np.testing.assert_allclose(to_grey(read(content)[0]), GREY / 255, atol=1e-7)
+    np.testing.assert_allclose(to_light(read(content)[0])[0], GREY / 255, atol=1e-7)
 
 
 @pytest.mark.parametrize("way", files.COLOUR)
@@ -39,7 +39,7 @@ def test_colour_has_the_same_values_however_saved(way):
     content = files.COLOUR[way](COLOUR)
     np.testing.assert_allclose(values(content), COLOUR.transpose(2, 0, 1) / 255, atol=1e-7)
     luma = np.array(Image.fromarray(COLOUR).convert("L")) / 255
-    np.testing.assert_allclose(to_grey(read(content)[0]), luma, atol=0.51 / 255)
+    np.testing.assert_allclose(to_light(read(content)[0])[0], luma, atol=0.51 / 255)
 
 
 @pytest.mark.parametrize(
@@ -123,13 +123,13 @@ def test_transparency_of_every_kind_is_laid_over_white():
         imagecodecs.png_encode(files.deep(np.dstack([grey, cover]))),
         files.tiff(multiplied, planarconfig="contig", extrasamples=["assocalpha"]),
     ):
-        np.testing.assert_allclose(to_grey(read(content)[0]), [[1, 0.84, 0.4]], atol=1e-6)
+        np.testing.assert_allclose(to_light(read(content)[0])[0], [[1, 0.84, 0.4]], atol=1e-6)
     for content in (
         files.pillow(grey, "PNG", transparency=51),
         files.pillow(files.deep(grey), "PNG", transparency=51 * 257),
         files.pillow(files.as_rgb(grey), "PNG", transparency=(51, 51, 51)),
     ):
-        np.testing.assert_allclose(to_grey(read(content)[0]), [[0, 1, 0.4]], atol=1e-6)
+        np.testing.assert_allclose(to_light(read(content)[0])[0], [[0, 1, 0.4]], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +184,7 @@ def test_random_damage_gives_a_picture_or_a_value_error(way):
         content[generator.integers(-150, 200, 4)] = generator.integers(0, 256, 4)
         try:
             pages = read(content.tobytes(), limits=Limits(megapixels=1, gigabytes=0.01))
-            assert all(to_grey(page).ndim == 2 for page in pages)
+            assert all(to_light(page)[0].ndim == 2 for page in pages)
         except ValueError:
             refused += 1
     assert refused

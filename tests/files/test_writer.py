@@ -6,9 +6,9 @@ import pytest
 import tifffile
 import torch
 from PIL import Image, ImageCms
+from tv_param.denoising.planes import Planes
 
 from tests import image_files as files
-from tv_param.denoising.planes import Planes
 from tv_param.files.formats import format_named
 from tv_param.files.page import quantise
 from tv_param.files.reader import read_picture

@@ -1,4 +1,4 @@
-"""Sets of grey images, for training and evaluation."""
+"""Sets of grey or colour images, for training and evaluation."""
 
 import math
 import operator
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tv_param.data.pool import PixelPool
 from tv_param.data.sources import Entry, Source, open_source
-from tv_param.files.colour import to_grey
+from tv_param.files.colour import to_light
 from tv_param.files.reader import NotAnImageError, read_picture
 from tv_param.limits import DEFAULT_LIMITS, Limits
 from tv_param.text import printable
@@ -34,23 +34,27 @@ class Skipped(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ImageSet:
-    """A sequence of grey (1, H, W) float32 images, made by :func:`load_images`.
+    """A sequence of (C, H, W) float32 images, made by :func:`load_images`.
 
     Attributes:
         names: The path of each image within its source, as printable text.
         skipped: The name and cause of each image of the source that could not be read.
+        channels: C, which is 1 for grey and 3 for colour.
     """
 
     names: list[str]
     skipped: list[Skipped]
     _pool: PixelPool
-    _slots: np.ndarray
+    _slots: np.ndarray  # Of each image's first channel. The others follow it.
+    channels: int = 1
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __getitem__(self, index: int) -> Tensor:
-        return torch.from_numpy(self._pool.image(self._slots[operator.index(index)]))[None]
+        first = self._slots[operator.index(index)]
+        planes = [self._pool.image(first + channel) for channel in range(self.channels)]
+        return torch.from_numpy(np.stack(planes))
 
     def __iter__(self) -> Iterator[Tensor]:
         return (self[index] for index in range(len(self)))
@@ -79,7 +83,10 @@ class ImageSet:
         return self.subset(sorted(order[held_out:])), self.subset(sorted(order[:held_out]))
 
     def _cut(self, images: np.ndarray, rows: np.ndarray, lefts: np.ndarray) -> np.ndarray:
-        return self._pool.patches(self._slots[images], rows, lefts)
+        """Return (N, C, p, p) values, given N images, (N, p) rows and N first columns."""
+        slots = (self._slots[images, None] + np.arange(self.channels)).ravel()
+        patches = self._pool.patches(slots, *(x.repeat(self.channels, 0) for x in (rows, lefts)))
+        return patches.reshape(len(images), self.channels, *patches.shape[1:])
 
 
 def load_images(
@@ -90,8 +97,9 @@ def load_images(
     invert: bool = False,
     bits: int | None = None,
     limits: Limits = DEFAULT_LIMITS,
+    colour: bool = False,
 ) -> ImageSet:
-    """Read every image of a folder, a zip archive or :func:`cartoons` as grey.
+    """Read every image of a folder, a zip archive or :func:`cartoons`, as grey or as RGB.
 
     Integer files are scaled to [0, 1], transparent images are laid over white, and each page of
     a file is an image. Unreadable images are listed in ``skipped``.
@@ -104,6 +112,7 @@ def load_images(
         invert: Replace each value x by 1 − x.
         bits: The bits in use in 16-bit files, such as 12, so that their white is 1.
         limits: The largest files and archive to accept.
+        colour: Give every image three channels. A grey one is repeated in them.
 
     Example:
         >>> from tv_param.data import cartoons
@@ -128,7 +137,7 @@ def load_images(
             try:
                 with entry.open() as stream:
                     pages = read_picture(stream, entry.name, limits, bits).pages
-                images = [_reduced(to_grey(page), reduce) for page in pages]
+                images = [[_reduced(x, reduce) for x in to_light(page, colour)] for page in pages]
             except NotAnImageError:
                 continue
             except (ValueError, OSError) as error:
@@ -140,7 +149,7 @@ def load_images(
                 limits.check(size=size, context=f"{place} is too large decoded: ")
             for number, image in enumerate(images, 1):
                 names.append(name if len(images) == 1 else f"{name}[{number}]")
-                yield _inverted(image) if invert else image
+                yield from map(_inverted, image) if invert else image
 
     with open_source(place, limits, split) as entries:
         pool = PixelPool(decode(entries))
@@ -154,7 +163,8 @@ def load_images(
             "for 12-bit data pass bits=12, or --bits 12",
             stacklevel=2,
         )
-    return ImageSet(names, skipped, pool, np.arange(len(names)))
+    channels = 3 if colour else 1
+    return ImageSet(names, skipped, pool, channels * np.arange(len(names)), channels)
 
 
 def _inverted(image: np.ndarray) -> np.ndarray:

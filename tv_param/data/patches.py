@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 
 from tv_param.data.images import ImageSet, Skipped, SourceLike, load_images
 from tv_param.noise import random
+from tv_param.noise.synthetic import add_noise, check_kind
 
 Indices = Sequence[int] | np.ndarray | Tensor
 
@@ -20,10 +21,10 @@ _CHUNK_VALUES = 1 << 16  # the temporaries of a chunk stay in the processor's ca
 
 
 class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
-    """Square grey patches with noise: item i is (clean + σ_i n_i, clean), each (1, p, p) float32.
+    """Square patches with noise: item i is (clean + σ_i n_i, clean), each (C, p, p) float32.
 
-    n_i is standard normal and depends only on ``seed`` and i, so shuffling, workers and the
-    number of processes do not change it. The sum is not clipped.
+    By default n_i is standard normal, and the sum is not clipped. It depends only on ``seed`` and
+    i, so shuffling, workers and the number of processes do not change it.
 
     Args:
         folder: A folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``.
@@ -34,6 +35,9 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         flips: Add each patch mirrored across, down and both, for four times as many.
         max_patches: Keep a random subset of at most this many.
         noisy: Noisy versions of the images, under the same names. No noise is added then.
+        noise: ``"white"``, or a kind of :func:`add_noise`: ``"photon"``, ``"camera"``,
+            ``"filtered"`` or ``"mixed"``. Each patch then comes from an instrument of its own.
+        colour: Read folders as RGB, so that C is 3. An ``ImageSet`` keeps its own channels.
 
     Attributes:
         images: The images that the patches come from.
@@ -58,7 +62,13 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         flips: bool = False,
         max_patches: int | None = None,
         noisy: SourceLike | ImageSet | None = None,
+        noise: str = "white",
+        colour: bool = False,
     ) -> None:
+        check_kind(noise)
+        if noisy is not None and noise != "white":
+            raise ValueError("noise adds noise, and noisy brings its own; give only one")
+        self.noise = noise
         self.patch_size = _whole("patch_size", patch_size)
         self.stride = self.patch_size if stride is None else _whole("stride", stride)
         self.seed = _whole("seed", seed, least=0)
@@ -67,11 +77,12 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         if max_patches is not None:
             _whole("max_patches", max_patches)
 
-        self.images = _loaded(folder)
+        self.images = _loaded(folder, colour)
         self.skipped = list(self.images.skipped)
         self._noisy = None
         if noisy is not None:
-            self.images, self._noisy, unreadable = _pair(self.images, _loaded(noisy))
+            partners = _loaded(noisy, self.images.channels > 1)
+            self.images, self._noisy, unreadable = _pair(self.images, partners)
             self.skipped += unreadable
 
         grids = np.maximum((self.images.shapes - self.patch_size) // self.stride + 1, 0)
@@ -101,22 +112,31 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         return list(zip(noisy.unbind(), clean.unbind(), strict=True))
 
     def batch(self, indices: Indices) -> tuple[Tensor, Tensor]:
-        """Return the (noisy, clean) patches at ``indices``, each stacked as (N, 1, p, p)."""
+        """Return the (noisy, clean) patches at ``indices``, each stacked as (N, C, p, p)."""
         chosen = self._checked(indices)
-        size = self.patch_size
-        noisy = np.empty((len(chosen), size, size), np.float32)
+        shape = self.images.channels, self.patch_size, self.patch_size
+        noisy = np.empty((len(chosen), *shape), np.float32)
         clean = np.empty_like(noisy)
-        step = max(1, _CHUNK_VALUES // size**2)
+        step = max(1, _CHUNK_VALUES // math.prod(shape))
         for start in range(0, len(chosen), step):
             part = slice(start, start + step)
             clean[part] = self._cut(self.images, chosen[part])
             if self._noisy is None:
-                draws = random.gaussian(self.seed, chosen[part], size**2)
-                draws *= self._sigmas(chosen[part])[:, None]
-                np.add(clean[part], draws.reshape(-1, size, size), out=noisy[part])
+                self._add_noise(clean[part], chosen[part], noisy[part])
             else:
                 noisy[part] = self._cut(self._noisy, chosen[part])
-        return torch.from_numpy(noisy).unsqueeze(1), torch.from_numpy(clean).unsqueeze(1)
+        return torch.from_numpy(noisy), torch.from_numpy(clean)
+
+    def _add_noise(self, clean: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+        sigmas = self._sigmas(indices)
+        if self.noise == "white":
+            draws = random.gaussian(self.seed, indices, clean[0].size)
+            draws *= sigmas[:, None]
+            np.add(clean, draws.reshape(clean.shape), out=out)
+            return
+        for row, index in enumerate(indices.tolist()):
+            generator = np.random.default_rng([self.seed, index])
+            out[row] = add_noise(clean[row], float(sigmas[row]), self.noise, generator)
 
     def _checked(self, indices: Indices) -> np.ndarray:
         chosen = np.asarray(indices.cpu().numpy() if isinstance(indices, Tensor) else indices)
@@ -133,7 +153,7 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         return (low + (high - low) * share).astype(np.float32)
 
     def _cut(self, images: ImageSet, indices: np.ndarray) -> np.ndarray:
-        """Return the (N, p, p) patches of a set. The mirrored ones follow all the plain ones."""
+        """Return the (N, C, p, p) patches of a set. The mirrored ones follow all the plain ones."""
         places = indices if self._kept is None else self._kept[indices]
         flip, place = np.divmod(places, self._firsts[-1])
         owners = np.searchsorted(self._firsts, place, side="right") - 1
@@ -142,12 +162,12 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         rows = down[:, None] * self.stride + np.arange(self.patch_size)
         rows[upside_down] = rows[upside_down, ::-1]
         patches = images._cut(owners, rows, across * self.stride)
-        patches[mirrored] = patches[mirrored, :, ::-1]
+        patches[mirrored] = patches[mirrored, ..., ::-1]
         return patches
 
 
-def _loaded(source: SourceLike | ImageSet) -> ImageSet:
-    return source if isinstance(source, ImageSet) else load_images(source)
+def _loaded(source: SourceLike | ImageSet, colour: bool) -> ImageSet:
+    return source if isinstance(source, ImageSet) else load_images(source, colour=colour)
 
 
 def _whole(name: str, value: int, least: int = 1) -> int:
@@ -174,6 +194,8 @@ def _stem(name: str) -> str:
 
 def _pair(clean: ImageSet, noisy: ImageSet) -> tuple[ImageSet, ImageSet, list[Skipped]]:
     """Line up two sets by name, or by name without its ending where that leaves no doubt."""
+    if clean.channels != noisy.channels:
+        raise ValueError("the clean and the noisy images must both be grey or both be colour")
     stems = Counter(map(_stem, noisy.names))
     by_stem = {_stem(name): i for i, name in enumerate(noisy.names) if stems[_stem(name)] == 1}
     by_name = {name: i for i, name in enumerate(noisy.names)}

@@ -1,4 +1,4 @@
-"""Compact storage for many grey images, from which patches are cut without a loop."""
+"""Compact storage for many image planes, from which patches are cut without a loop."""
 
 import tempfile
 from collections.abc import Iterable

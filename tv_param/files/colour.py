@@ -52,17 +52,22 @@ def _through_profile(page: Page, profile: bytes) -> Page:
     return replace(page, pixels=np.array(rgb), colours="rgb", profile=srgb.tobytes(), hints={})
 
 
-def to_grey(page: Page) -> np.ndarray:
-    """Return the (H, W) float32 brightness of a page laid over white, which is 1."""
+def to_light(page: Page, colour: bool = False) -> np.ndarray:
+    """Return a page laid over white, which is 1, as (1, H, W) grey or (3, H, W) RGB in float32."""
     page = without_inks(page)
-    grey = np.empty(page.pixels.shape[:2], np.float32)
+    planes = np.empty((3 if colour else 1, *page.pixels.shape[:2]), np.float32)
     for rows in page.strips():
         values = page.pixels[rows].astype(np.float64) / page.unit
-        light = values @ _LUMA if page.colours == "rgb" else values.mean(axis=2)
+        if colour and values.shape[2] == 3:
+            light = np.moveaxis(values, 2, 0)
+        else:
+            light = values @ _LUMA if page.colours == "rgb" else values.mean(axis=2)
         if page.opacity is not None:
             cover = page.opacity[rows] / page.white
             light = cover * light + (1 - cover)
+        if not np.isfinite(light).all():
+            raise ValueError("it holds NaN or infinite values")
         if np.abs(light).max() > np.finfo(np.float32).max:
             raise ValueError("it holds values too large for float32")
-        grey[rows] = light
-    return grey
+        planes[:, rows] = light
+    return planes

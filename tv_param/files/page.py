@@ -22,6 +22,7 @@ class Page:
         profile: The ICC colour profile.
         dpi: Pixels an inch across and down.
         exif: Camera data, without the orientation.
+        no_data: The value that the file declares to mark missing data.
         hints: Details of the file that only a writer of the same format can use.
     """
 
@@ -33,6 +34,7 @@ class Page:
     profile: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
+    no_data: float | None = None
     hints: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

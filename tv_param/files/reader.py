@@ -59,8 +59,6 @@ def read_picture(
     if not pages or any(page.pixels.size == 0 for page in pages):
         raise ValueError("it holds no pixels")
     for page in pages:
-        if page.pixels.dtype.kind == "f" and not np.isfinite(page.pixels).all():
-            raise ValueError("it holds NaN or infinite values")
         if bits and page.pixels.dtype == np.uint16 and page.bits is None:
             _narrow(page, bits)
     # Inks without a profile have no meaning beyond the RGB colours they stand for.
@@ -68,6 +66,7 @@ def read_picture(
 
 
 def _narrow(page: Page, bits: int) -> None:
-    if (highest := int(page.pixels.max())) >= 2**bits:
+    data = True if page.no_data is None else page.pixels != page.no_data
+    if (highest := int(page.pixels.max(initial=0, where=data))) >= 2**bits:
         raise ValueError(f"it holds the value {highest}, which does not fit in {bits} bits")
     page.significant_bits = bits

@@ -17,6 +17,10 @@ def check_fit(pages: list[Page], target: Format) -> list[str]:
         notes.append(f"{target.name} cannot hold CMYK, so the result is RGB")
     if any(page.profile for page in pages) and not target.profile:
         notes.append(f"the colour profile is not written to {target.name}")
+    if any(page.no_data is not None for page in pages) and target.name != "TIFF":
+        notes.append(
+            f"{target.name} cannot declare a no-data value, so those pixels look like data"
+        )
     if target.name == "NumPy" and len({_layout(page) for page in pages}) > 1:
         raise _cannot_hold(target, "pages of different sizes or types")
     if target.depths is None:

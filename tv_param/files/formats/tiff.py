@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from tv_param.limits import Limits
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
 _PHOTOMETRIC = {"rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
 _CLASSIC_TIFF_BYTES = 2**31
+_GDAL_NODATA = 42113
 
 
 def read(stream: IO[bytes], limits: Limits) -> list[Page]:
@@ -65,6 +66,9 @@ def _pages(directory: Any, array: np.ndarray) -> list[Page]:
     for samples in stack:
         page = _interpret(directory, samples)
         page.profile = directory.iccprofile
+        # A palette or an inversion changes the values, and the tag would no longer name them.
+        if directory.photometric not in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE):
+            page.no_data = _no_data(directory)
         across, down = directory.resolution
         stated = "XResolution" in directory.tags and directory.resolutionunit in list(RESUNIT)
         if stated and across > 0 and down > 0:
@@ -78,6 +82,14 @@ def _pages(directory: Any, array: np.ndarray) -> list[Page]:
             page.hints["description"] = directory.description.encode()
         pages.append(page.upright(orientation))
     return pages
+
+
+def _no_data(directory: Any) -> float | None:
+    text = directory.tags.valueof(_GDAL_NODATA)
+    for parse in int, float:  # A float cannot hold the largest 64-bit integers.
+        with suppress(TypeError, ValueError):
+            return parse(str(text).replace(",", "."))
+    return None
 
 
 def _interpret(directory: Any, samples: np.ndarray) -> Page:
@@ -136,6 +148,8 @@ def write(stream: IO[bytes], pages: list[Page]) -> None:
                 options = {"bitspersample": page.bits}  # packed samples cannot be compressed
             if "compression" in options:
                 options["description"] = hints.get("description") or None
+            if page.no_data is not None:
+                options["extratags"] = [(_GDAL_NODATA, "s", 0, str(page.no_data), False)]
             if samples.ndim == 3:
                 options["planarconfig"] = PLANARCONFIG.CONTIG
                 if hints.get("planar"):

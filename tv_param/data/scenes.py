@@ -1,0 +1,184 @@
+"""Noisy scenes of many kinds, made from a set of photographs, for training a general model."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tv_param.data.images import ImageSet
+from tv_param.noise.filters import blur, log_uniform
+from tv_param.noise.synthetic import add_noise
+
+#: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
+#: chance of colour, and the chances of a sharp photograph, a soft one, a specimen and a drawing.
+_RECIPES = {
+    "white": (0.40, (3.5, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": (0.24, (1.8, 14.0), 0.85, (0.15, 0.77, 0.00, 0.08)),
+    "photon": (0.18, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
+    "filtered": (0.13, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "none": (0.05, (0.0, 0.0), 0.20, (0.50, 0.00, 0.00, 0.50)),
+}
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
+
+
+class Scenes:
+    """An endless sequence of ``(noisy, clean)`` pairs, each ``(1 or 3, side, side)`` float32.
+
+    Scene i depends only on ``seed`` and i. Photographs in a training set are far sharper than what
+    a sensor sees, so most are enlarged before they get a camera's or a microscope's noise.
+
+    Args:
+        photos: Grey or colour images from 0 to 1.
+        drawings: The same, for flat art.
+    """
+
+    def __init__(self, photos: ImageSet, drawings: ImageSet, side: int, seed: int = 0) -> None:
+        self.photos, self.drawings, self.side, self.seed = photos, drawings, side, seed
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        random = np.random.default_rng([self.seed, index])
+        kind = str(random.choice(list(_RECIPES), p=[recipe[0] for recipe in _RECIPES.values()]))
+        _, (low, high), colour, contents = _RECIPES[kind]
+        make = (self._sharp, self._soft, self._specimen, self._drawing)[
+            random.choice(4, p=contents)
+        ]
+        clean = make(random, random.random() < colour).clip(0, 1).astype(np.float32)
+        if kind == "none":
+            noisy = clean = (np.rint(clean * 255) / 255).astype(np.float32)
+        else:
+            noisy = add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
+            if kind == "white" and random.random() < 0.2:
+                noisy = np.rint(noisy.clip(0, 1) * 255) / 255
+            _add_distractions(noisy, clean, random)
+        return torch.from_numpy(noisy), torch.from_numpy(clean)
+
+    def _crop(
+        self, images: ImageSet, random: np.random.Generator, zoom: float, colour: bool
+    ) -> np.ndarray:
+        image = images[int(random.integers(len(images)))].numpy()
+        size = round(self.side / zoom)
+        missing = [(0, max(0, size - length)) for length in image.shape[1:]]
+        image = np.pad(image, [(0, 0), *missing], "symmetric")
+        top, left = (random.integers(length - size + 1) for length in image.shape[1:])
+        image = np.rot90(
+            image[:, top : top + size, left : left + size], int(random.integers(4)), (1, 2)
+        )
+        if len(image) == 3 and not colour:
+            image = (image * _LUMA).sum(0, keepdims=True)
+        batch = torch.from_numpy(image.copy())[None]
+        if size != self.side:
+            batch = functional.interpolate(batch, self.side, mode="bicubic", antialias=True)
+        return batch[0].numpy()
+
+    def _sharp(self, random: np.random.Generator, colour: bool) -> np.ndarray:
+        zoom = 1 if random.random() < 0.75 else random.uniform(0.6, 1.3)
+        image = _saturate(self._crop(self.photos, random, zoom, colour), random)
+        return image * _weave(self.side, random) if random.random() < 0.04 else image
+
+    def _soft(self, random: np.random.Generator, colour: bool) -> np.ndarray:
+        image = self._crop(self.photos, random, log_uniform(random, 1.3, 5), colour)
+        if random.random() < 0.4:  # Made things: plain surfaces, and edges as sharp as the lens.
+            shapes = self._drawing(random, colour)
+            share = random.uniform(0.1, 0.6)
+            image = share * image + (1 - share) * _soften(shapes, random.uniform(0.4, 1.5))
+        return _saturate(image, random).clip(0, 1) ** log_uniform(random, 0.7, 1.6)
+
+    def _specimen(self, random: np.random.Generator, colour: bool) -> np.ndarray:
+        """Fibres, bodies and beads that glow on a dark ground."""
+        if colour:
+            return np.concatenate([self._specimen(random, False) for _ in range(3)])
+        image = self._crop(self.photos, random, log_uniform(random, 0.9, 3), False).clip(0, 1)
+        image = 1 - image if random.random() < 0.5 else image
+        ridges = (image - _soften(image, random.uniform(2, 8))).clip(0)
+        glow = _soften(image, log_uniform(random, 0.5, 6)).clip(0) ** random.uniform(1, 4)
+        light = random.random() * _unit(ridges) + random.random() * _unit(glow)
+        if random.random() < 0.5:
+            light += random.random() * _unit(_fibres(self.side, random)) * (0.3 + _unit(glow))
+        if random.random() < 0.3:
+            beads = random.random(light.shape) < log_uniform(random, 1e-4, 3e-3)
+            light += blur(beads * random.exponential(8, light.shape), random.uniform(0.6, 2))
+        light = _unit(_soften(light.astype(np.float32), log_uniform(random, 0.5, 2)).clip(0))
+        return random.uniform(0, 0.08) + random.uniform(0.25, 0.9) * light
+
+    def _drawing(self, random: np.random.Generator, colour: bool) -> np.ndarray:
+        if random.random() < 0.3:
+            image = _discs(self.side, random)
+        else:
+            zoom = 1 if random.random() < 0.6 else random.uniform(1, 3)
+            image = self._crop(self.drawings, random, zoom, False)
+        if not colour and random.random() < 0.5:
+            return image
+        shades = random.random((3 if colour else 1, 3))
+        return np.stack([np.interp(image[0], [0, 0.5, 1], row) for row in shades], dtype=np.float32)
+
+
+def _unit(image: np.ndarray) -> np.ndarray:
+    return image / (float(np.quantile(image[..., ::3, ::3], 0.995)) + 1e-3)
+
+
+def _soften(image: np.ndarray, width: float) -> np.ndarray:
+    """A blur that does not wrap around."""
+    padded = np.pad(image, [(0, 0), (16, 16), (16, 16)], "symmetric")
+    return blur(padded, width)[:, 16:-16, 16:-16]
+
+
+def _saturate(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    if len(image) == 1 or random.random() < 0.6:
+        return image
+    grey = image.mean(0)
+    return grey + random.uniform(0.7, 2) * (image - grey)[random.permutation(3)]
+
+
+def _weave(side: int, random: np.random.Generator) -> np.ndarray:
+    """A factor near 1 with the look of fabric: two sets of slightly wavering threads."""
+    rows, columns = np.ogrid[:side, :side]
+    factor, angle = np.ones((1, side, side)), random.uniform(0, np.pi)
+    for turn in angle, angle + np.pi / 2:
+        waver = blur(random.standard_normal((side, side), np.float32), 6) * random.uniform(5, 40)
+        phase = (rows * np.cos(turn) + columns * np.sin(turn)) * log_uniform(random, 0.6, 2.6)
+        factor += random.uniform(0, 0.25) * np.sin(phase + waver)
+    return factor
+
+
+def _discs(side: int, random: np.random.Generator) -> np.ndarray:
+    rows, columns = np.ogrid[:side, :side]
+    image = np.full((1, side, side), random.random(), np.float32)
+    for _ in range(random.integers(3, 40)):
+        y, x = random.uniform(0, side, 2)
+        inside = (rows - y) ** 2 + (columns - x) ** 2 < log_uniform(random, 3, 40) ** 2
+        image[:, inside] = random.random()
+    return image
+
+
+def _fibres(side: int, random: np.random.Generator) -> np.ndarray:
+    count, steps = int(log_uniform(random, 10, 300)), int(random.integers(60, 500))
+    angles = random.normal(random.uniform(0, np.pi), log_uniform(random, 0.1, 2), (count, 1))
+    angles = angles + random.normal(0, log_uniform(random, 0.003, 0.04), (count, steps)).cumsum(1)
+    paths = np.exp(1j * angles).cumsum(1) / 2 + random.uniform(0, side, (count, 2)) @ [[1], [1j]]
+    places = (
+        np.floor(paths.real).astype(int) % side * side + np.floor(paths.imag).astype(int) % side
+    )
+    light = np.bincount(places.ravel(), random.exponential(1, count).repeat(steps), side * side)
+    return blur(light.reshape(1, side, side).astype(np.float32), 0.7)
+
+
+def _add_distractions(noisy: np.ndarray, clean: np.ndarray, random: np.random.Generator) -> None:
+    """Stars, and blank or graded strips without noise, in both images."""
+    side = clean.shape[1]
+    if random.random() < 0.08:
+        rows, columns = random.integers(side, size=(2, random.integers(1, 30)))
+        stars = np.zeros_like(clean)
+        stars[:, rows, columns] = log_uniform(random, 0.5, 100) * random.exponential(1, len(rows))
+        stars = blur(stars, random.uniform(0.8, 1.6)) if random.random() < 0.6 else stars
+        noisy += stars
+        clean += stars
+    if random.random() < 0.12:
+        strip = (
+            np.linspace(random.random(), random.random(), side)
+            if random.random() < 0.4
+            else random.integers(2)
+        )
+        strip = np.rint(strip * 255) / 255 if random.random() < 0.5 else strip
+        turns, rows = int(random.integers(4)), random.integers(8, side // 2)
+        for image in noisy, clean:
+            np.rot90(image, turns, (1, 2))[:, :rows] = strip

@@ -1,0 +1,125 @@
+"""A description of noise by scale, brightness and place, and its fit to measured cells."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from tv_param.noise.cells import SCALES, Cells
+
+BRIGHTNESS_KNOTS = 6
+PLACE_KNOTS = 4
+#: The growth with brightness is continued to this many times the span of the cells' means.
+_BRIGHTEST = 4.0
+#: No pixel's noise is taken to be further than e to this power from the plane's.
+_LARGEST_LOG_GAIN = 3.0
+
+
+class Noise(NamedTuple):
+    """The noise of P planes: ``σ(scale, pixel) = levels[scale] · gain(brightness, place)``.
+
+    ``log gain`` is a curve over the brightness plus a smooth field over the image.
+
+    Attributes:
+        levels: ``(P, 4)``: the RMS cosine coefficient for detail of 1, 2, 4 and 8 pixels, in the
+            plane's units. White noise has its σ four times; correlated noise has rising values.
+        darkest: ``(P,)``, the brightness at which the curve starts.
+        span: ``(P,)``, the brightness that it covers.
+        curve: ``(P, 7)``, its coefficients.
+        field: ``(P, 4, 4)``, the field at evenly spaced points, from corner to corner.
+    """
+
+    levels: Tensor
+    darkest: Tensor
+    span: Tensor
+    curve: Tensor
+    field: Tensor
+
+    @classmethod
+    def white(cls, sigma: Tensor) -> Self:
+        """White noise of one level in each plane, for ``(P,)`` values of σ."""
+        zeros = sigma.new_zeros(len(sigma), BRIGHTNESS_KNOTS + 1 + PLACE_KNOTS**2)
+        curve, field = _split(zeros)
+        return cls(sigma[:, None].expand(-1, SCALES), zeros[:, 0], zeros[:, 0] + 1, curve, field)
+
+    @property
+    def sigma(self) -> Tensor:
+        """``(P,)``: the noise's RMS where the gain is 1, which is a typical pixel."""
+        shares = [3 / 4 ** (k + 1) for k in range(SCALES - 1)] + [1 / 4 ** (SCALES - 1)]
+        unit = self.levels.detach().amax(1).clamp_min(torch.finfo(self.levels.dtype).tiny)
+        weighted = self.levels / unit[:, None] * self.levels.new_tensor(shares).sqrt()
+        return unit * torch.linalg.vector_norm(weighted, dim=1)
+
+    def gain(self, brightness: Tensor) -> Tensor:
+        """The gain at each pixel of ``(P, h, w)``, which covers the image at any resolution."""
+        position = (brightness - self.darkest[:, None, None]) / self.span[:, None, None]
+        logs = self.curve[:, :1, None] * _growth(position)
+        along = position.clamp(0, 1).flatten(1) * (BRIGHTNESS_KNOTS - 1)
+        knot = along.detach().long().clamp(0, BRIGHTNESS_KNOTS - 2)
+        before, after = self.curve.gather(1, knot + 1), self.curve.gather(1, knot + 2)
+        rows, columns = (
+            _hats((torch.arange(size).to(logs) + 0.5) / size, PLACE_KNOTS)
+            for size in logs.shape[1:]
+        )
+        logs = logs + before.lerp(after, along - knot).view_as(logs) + rows @ self.field @ columns.T
+        return logs.clamp(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN).exp()
+
+
+class Regression:
+    """Fits ``log σ`` of cells by weighted least squares, with a ridge on the curve and field."""
+
+    def __init__(self, cells: Cells) -> None:
+        usable = cells.usable > 0
+        usable = usable | ~usable.any(1, keepdim=True)
+        self.darkest = cells.brightness.masked_fill(~usable, torch.inf).amin(1)
+        span = cells.brightness.masked_fill(~usable, -torch.inf).amax(1) - self.darkest
+        self.span = span.masked_fill(span == 0, 1)
+        position = (cells.brightness - self.darkest[:, None]) / self.span[:, None]
+        rows, columns = _hats(cells.places, PLACE_KNOTS).unbind(2)
+        field = (rows[..., None] * columns[..., None, :]).flatten(2)
+        curve = _hats(position.clamp(0, 1), BRIGHTNESS_KNOTS)
+        self.basis = torch.cat([_growth(position)[..., None], curve, field], 2)
+        self.typical = cells.usable / cells.usable.sum(1, keepdim=True).clamp_min(1e-30)
+
+    def fit(self, logs: Tensor, weights: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For ``(P, N, SCALES)`` logs, ``(P, N)`` weights that sum to 1 and ``(P, 3)`` ridges.
+
+        Returns the log levels, the coefficients of the log gain, and the fitted logs.
+        """
+        row = weights[:, None]
+        centred = self.basis - row @ self.basis
+        sizes = 1, BRIGHTNESS_KNOTS, PLACE_KNOTS**2
+        diagonal = torch.cat([ridges[:, [k]].expand(-1, n) for k, n in enumerate(sizes)], 1)
+        normal = centred.mT * row
+        means = row @ logs
+        # The finest two scales have nearly all of a cell's coefficients.
+        target = (logs - means)[..., :2].mean(2, keepdim=True)
+        coefficients = torch.linalg.solve_ex(
+            normal @ centred + diagonal.diag_embed(), normal @ target
+        )[0]
+        fitted = means + centred @ coefficients
+        # The hats sum to one, so the field can take up the constant that centres the gain.
+        shift = self.typical[:, None] @ self.basis @ coefficients
+        count = 1 + BRIGHTNESS_KNOTS
+        centring = torch.cat([coefficients[:, :count], coefficients[:, count:] - shift], 1)
+        return (self.typical[:, None] @ fitted)[:, 0], centring[..., 0], fitted
+
+    def noise(self, levels: Tensor, coefficients: Tensor) -> Noise:
+        return Noise(levels, self.darkest, self.span, *_split(coefficients))
+
+
+def _split(coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    curve, field = coefficients.split([1 + BRIGHTNESS_KNOTS, PLACE_KNOTS**2], 1)
+    return curve, field.unflatten(1, (PLACE_KNOTS, PLACE_KNOTS))
+
+
+def _growth(position: Tensor) -> Tensor:
+    """Photon noise is close to a multiple of this."""
+    return (8 * position.clamp(-0.03, _BRIGHTEST)).log1p() / math.log(9)
+
+
+def _hats(position: Tensor, count: int) -> Tensor:
+    """Weights of linear interpolation between ``count`` knots from 0 to 1, on a new last axis."""
+    knots = torch.arange(count).to(position)
+    return (1 - (position[..., None] * (count - 1) - knots).abs()).clamp_min(0)

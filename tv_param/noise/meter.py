@@ -1,0 +1,71 @@
+"""Tells noise from texture, cell by cell, and fits a description to the cells that it trusts."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tv_param.noise.cells import FEATURES, SCALES, Cells
+from tv_param.noise.description import Noise, Regression
+
+_WIDTH = 48
+_PASSES = 3
+#: A cell's distance from the fit, in natural logarithms, counts up to about this much.
+_FARTHEST = 4.0
+
+
+class NoiseMeter(nn.Module):
+    """Robust regression whose weights are learned.
+
+    In each pass a small network looks at every cell: its spectrum, how evenly it is filled, how
+    far it lies above the last fit, and a summary of the trusted cells. It says how far to trust
+    the cell, and what share of its power is noise. A weighted fit follows. The network sees only
+    ratios, so the result scales with the image and ignores its offset.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.first = nn.Linear(FEATURES, _WIDTH)
+        self.passes = nn.ModuleList(_Pass() for _ in range(_PASSES))
+
+    def forward(self, cells: Cells) -> Noise:
+        regression, log_levels, coefficients, _ = self.fit(cells)
+        # A plane without one usable cell has no noise to be seen.
+        return regression.noise(log_levels.exp() * cells.usable.any(1, keepdim=True), coefficients)
+
+    def fit(self, cells: Cells) -> tuple[Regression, Tensor, Tensor, list[Tensor]]:
+        """The log levels, the gain's coefficients, and each pass's fitted logs at the cells."""
+        regression = Regression(cells)
+        prior = (cells.usable + 1e-30).log()
+        weights = regression.typical
+        fitted = [weights[:, None] @ cells.log_levels]
+        blank = 1 - cells.usable.mean(1, keepdim=True)
+        state = functional.silu(self.first(cells.features))
+        for step in self.passes:
+            excess = _FARTHEST * ((cells.log_levels - fitted[-1]) / _FARTHEST).tanh()
+            pooled = (torch.stack([weights, regression.typical], 1) @ state).flatten(1)
+            state, trust, shares, ridges = step(state, excess, torch.cat([pooled, blank], 1))
+            weights = (prior + trust).softmax(1)
+            log_levels, coefficients, logs = regression.fit(
+                cells.log_levels + shares, weights, ridges
+            )
+            fitted.append(logs)
+        return regression, log_levels, coefficients, fitted[1:]
+
+
+class _Pass(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.summary = nn.Linear(2 * _WIDTH + 1, _WIDTH)
+        self.context = nn.Linear(_WIDTH, _WIDTH + SCALES + 3)
+        self.inner = nn.Linear(_WIDTH + SCALES, _WIDTH)
+        self.outer = nn.Linear(_WIDTH, _WIDTH)
+        self.head = nn.Linear(_WIDTH, 1 + SCALES)
+
+    def forward(self, state: Tensor, excess: Tensor, pooled: Tensor) -> tuple[Tensor, ...]:
+        context = self.context(functional.silu(self.summary(pooled)))
+        bias, shares, ridges = context.split([_WIDTH, SCALES, 3], 1)
+        inner = self.inner(torch.cat([state, excess], 2)) + bias[:, None]
+        state = state + self.outer(functional.silu(inner))
+        outputs = self.head(state)
+        trust = 12 * ((outputs[..., 0] - excess[..., 1]) / 6).tanh()
+        return state, trust, outputs[..., 1:] + shares[:, None], (6 * ridges.tanh() - 3).exp()
