@@ -22,8 +22,8 @@ from skimage import data, restoration
 from torch import Tensor
 
 from tv_param import TVDenoiseLayer, tv_denoise
-from tv_param.cli.options import load_model
 from tv_param.data import cartoons, load_images
+from tv_param.models.files import load_model
 
 Denoiser = Callable[[Tensor], Tensor]
 Pairs = Sequence[tuple[Tensor, Tensor]]

@@ -22,7 +22,7 @@ LAYERS = [
 ]
 UNKNOWN_TO = {"training": {"data", "files"}, "models": {"data", "files"}}
 # A whole run starts from images. The rest of training sees only tensors.
-ALLOWED = {ROOT / "training/run": {"data"}}
+ALLOWED = {ROOT / "training/run": {"data"}, ROOT / "training/auto": {"data"}}
 MOST_FILES = 10
 
 

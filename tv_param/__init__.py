@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tv_param.data import PatchDataset
+    from tv_param.denoising import denoise, measure_noise
     from tv_param.errors import ConvergenceWarning
     from tv_param.evaluation import optimal_alpha
     from tv_param.models import (
         AdaptiveAlphaPredictor,
         AlphaPredictor,
+        AutoAlphaPredictor,
         ConstantAlphaPredictor,
         QuadraticAlphaPredictor,
         TVDenoiseLayer,
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AdaptiveAlphaPredictor",
     "AlphaPredictor",
+    "AutoAlphaPredictor",
     "ConstantAlphaPredictor",
     "ConvergenceWarning",
     "HPGCGTrainer",
@@ -32,8 +35,10 @@ __all__ = [
     "ROFResult",
     "TVDenoise",
     "TVDenoiseLayer",
+    "denoise",
     "estimate_sigma",
     "load_predictor",
+    "measure_noise",
     "optimal_alpha",
     "save_predictor",
     "solve_rof",
@@ -47,6 +52,8 @@ _HOMES = {
     "PatchDataset": "data",
     "ROFResult": "rof",
     "TVDenoise": "models.transform",
+    "denoise": "denoising",
+    "measure_noise": "denoising",
     "optimal_alpha": "evaluation",
     "solve_rof": "rof",
     "tv_denoise": "rof",

@@ -1,15 +1,12 @@
 """Flags that several subcommands share."""
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tv_param.limits import DEFAULT_LIMITS, Limits
 
 if TYPE_CHECKING:
     import torch
-
-    from tv_param.models import AlphaPredictor
 
 
 def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,19 +79,3 @@ def device_from(args: argparse.Namespace) -> "torch.device":
         if (device.index or 0) >= (count := torch.cuda.device_count()):
             raise ValueError(f"{name} was asked for, but there are only {count} CUDA devices")
     return device
-
-
-def load_model(name_or_file: str) -> "AlphaPredictor":
-    """Load a shipped model by name, a model file, or the model in a folder that training wrote."""
-    from tv_param.models import PRETRAINED, load_predictor, load_pretrained
-
-    if name_or_file in PRETRAINED:
-        return load_pretrained(name_or_file)
-    path = Path(name_or_file)
-    if path.is_dir():
-        path /= "model.safetensors"
-    if not path.exists():
-        raise FileNotFoundError(
-            f"the model {path} is neither a file nor one of {', '.join(PRETRAINED)}"
-        )
-    return load_predictor(path)

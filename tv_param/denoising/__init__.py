@@ -1,1 +1,6 @@
-"""Denoising a user's array: its channels, its pages and its volumes."""
+"""Denoising of a user's arrays: their types, axes and missing data."""
+
+from tv_param.denoising.functions import denoise, measure_noise
+from tv_param.denoising.report import NoiseReport
+
+__all__ = ["NoiseReport", "denoise", "measure_noise"]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tv_param.atomic import atomic_write
 from tv_param.models.adaptive import AdaptiveAlphaPredictor
+from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.models.predictors import (
     AlphaPredictor,
     ConstantAlphaPredictor,
@@ -20,13 +21,14 @@ from tv_param.models.predictors import (
 )
 
 FORMAT_VERSION = 1
-PRETRAINED = ("photo", "cartoon", "quadratic")
+PRETRAINED = ("photo", "cartoon", "quadratic", "auto")
 
 _FORMAT = "tv-param-model"
 _KINDS: dict[str, type[AlphaPredictor]] = {
     "constant": ConstantAlphaPredictor,
     "quadratic": QuadraticAlphaPredictor,
     "adaptive": AdaptiveAlphaPredictor,
+    "auto": AutoAlphaPredictor,
     "custom": AlphaPredictor,
 }
 
@@ -104,6 +106,22 @@ def load_pretrained(name: str) -> AlphaPredictor:
         raise ValueError(f"there is no pretrained model {name!r}; choose from {PRETRAINED}")
     with resources.as_file(resources.files(__package__) / f"weights/{name}.safetensors") as path:
         return load_predictor(path)
+
+
+def load_model(source: str | os.PathLike[str]) -> AlphaPredictor:
+    """A shipped model by name, a model file, or the model in a folder that training wrote."""
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"model must be a name, a path or a predictor, not {type(source).__name__}")
+    if isinstance(source, str) and source in PRETRAINED:
+        return load_pretrained(source)
+    path = Path(source)
+    if path.is_dir():
+        path /= "model.safetensors"
+    if not path.exists():
+        raise FileNotFoundError(
+            f"the model {path} is neither a file nor one of {', '.join(PRETRAINED)}"
+        )
+    return load_predictor(path)
 
 
 def _check_format(metadata: dict[str, str], path: str | os.PathLike[str]) -> None:

@@ -1,42 +1,25 @@
 """TV denoising as a module."""
 
 import math
-from functools import reduce
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from tv_param.models.auto import AutoAlphaPredictor
+from tv_param.models.auto.planes import to_planes
+from tv_param.models.auto.solve import solve_planes
 from tv_param.models.files import load_pretrained
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models.result import Denoised
+from tv_param.models.rotation import solve_rotated
 from tv_param.models.tiles import from_tiles, tile_spans, to_tiles
-from tv_param.noise.white import as_levels, cosine_basis
+from tv_param.noise.white import as_levels
 from tv_param.rof.arguments import as_batch, as_weights, check_stopping
 from tv_param.rof.forward import name_samples
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL, solve
 
 _PAPER_PATCH_SIZE = 16
-
-
-class Denoised(NamedTuple):
-    """What one call of the layer did.
-
-    Attributes:
-        image: The result, in the input's shape and dtype.
-        alpha: The weight, ``(B, 1, *space)`` for a map and otherwise ``(B, 1, 1, ...)``.
-            With ``decorrelate`` it has C channels, the brightness first.
-        sigma: ``(B,)``, the noise level given or estimated; None if the model needs none.
-        error: ``(B,)``, a bound on the RMS distance from the exact solution for this α.
-        iterations: ``(B,)``.
-        converged: ``(B,)``, whether the bound met the tolerance.
-    """
-
-    image: Tensor
-    alpha: Tensor
-    sigma: Tensor | None
-    error: Tensor
-    iterations: Tensor
-    converged: Tensor
 
 
 class TVDenoiseLayer(nn.Module):
@@ -49,7 +32,7 @@ class TVDenoiseLayer(nn.Module):
         predictor: Where α comes from. A number; a tensor or parameter as in ``solve_rof``; an
             ``AlphaPredictor``; or any module that maps the ``(B, C, ...)`` batch to such a tensor.
             Negative values of a module or a parameter count as zero.
-        tol: The largest RMS error, as a share of each sample's range.
+        tol: The largest RMS error, as in ``solve_rof``.
         max_iter: The most iterations for a sample.
         coupled: Whether channels share their edges.
         patchwise: Solve each of the predictor's patches (16×16 if it has none) alone, as the paper
@@ -104,12 +87,14 @@ class TVDenoiseLayer(nn.Module):
         patchwise: bool = False,
         decorrelate: bool = False,
     ) -> Self:
-        """A layer with a model from the package: ``"photo"``, ``"cartoon"`` or ``"quadratic"``.
+        """A layer with a model from the package.
 
+        ``"auto"`` measures real noise and treats colour. ``"photo"`` and ``"cartoon"`` are for
+        white noise, and ``"quadratic"`` is the paper's.
         The model is frozen; call ``requires_grad_()`` on the layer to fine-tune it.
 
         Example:
-            >>> TVDenoiseLayer.pretrained("photo")(torch.rand(3, 40, 30)).shape
+            >>> TVDenoiseLayer.pretrained("auto")(torch.rand(3, 40, 30)).shape
             torch.Size([3, 40, 30])
         """
         predictor = load_pretrained(name).requires_grad_(False)
@@ -130,12 +115,14 @@ class TVDenoiseLayer(nn.Module):
 
     def _denoise(self, images: Tensor, sigma: float | Tensor | None) -> Denoised:
         batch = as_batch(images, "images")
-        if self.patchwise or (batch.shape[1] > 1 and isinstance(self.predictor, AlphaPredictor)):
+        if self.patchwise or isinstance(self.predictor, AlphaPredictor):
             _require_finite(batch)
-        rotate = self.decorrelate and batch.shape[1] > 1
-        result = (self._denoise_rotated if rotate else self._denoise_batch)(
-            batch, images.dtype, sigma
-        )
+        if isinstance(self.predictor, AutoAlphaPredictor) and batch.ndim == 4:
+            result = self._denoise_auto(self.predictor, batch, sigma)
+        elif self.decorrelate and batch.shape[1] > 1:
+            result = solve_rotated(batch, lambda x: self._denoise_batch(x, images.dtype, sigma))
+        else:
+            result = self._denoise_batch(batch, images.dtype, sigma)
         return result._replace(image=result.image.reshape(images.shape).to(images.dtype))
 
     def _denoise_batch(
@@ -151,27 +138,17 @@ class TVDenoiseLayer(nn.Module):
             )
         return Denoised(image, alpha, levels, *certificate)
 
-    def _denoise_rotated(
-        self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None
+    def _denoise_auto(
+        self, predictor: AutoAlphaPredictor, batch: Tensor, sigma: float | Tensor | None
     ) -> Denoised:
-        """The rotation is orthogonal, so it keeps white noise and the error's norm as they are."""
+        if self.patchwise:
+            raise ValueError("patchwise=True needs a model of one scale, and this one has three")
+        if not len(batch):
+            return self._denoise_batch(batch, batch.dtype, sigma)
         with torch.autocast(batch.device.type, enabled=False):
-            # Without its mean, a colour difference has no large offset to round against.
-            mean = batch.flatten(2).mean(2, keepdim=True)
-            basis = cosine_basis(batch.shape[1], batch)
-            planes = (basis @ (batch.flatten(2) - mean)).view(batch.shape).split(1, 1)
-        parts = [self._denoise_batch(plane, dtype, sigma) for plane in planes]
-        images, alphas, levels, errors, iterations, converged = zip(*parts, strict=True)
-        with torch.autocast(batch.device.type, enabled=False):
-            image = basis.T @ torch.cat(images, 1).flatten(2) + mean
-        return Denoised(
-            image,
-            torch.cat(alphas, 1),
-            None if levels[0] is None else _root_mean_square(levels),
-            _root_mean_square(errors),
-            torch.stack(iterations).amax(0),
-            torch.stack(converged).all(0),
-        )
+            planes = to_planes(batch, self.decorrelate or (None if self.coupled else False))
+            noise = predictor.feature_map.measure(planes, sigma)
+            return solve_planes(predictor, batch, planes, noise, self.tol, self.max_iter)
 
     def _weigh(
         self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None
@@ -217,10 +194,7 @@ class TVDenoiseLayer(nn.Module):
 
 def _require_finite(batch: Tensor) -> None:
     """The solver would name a tile or a channel instead of a sample."""
-    if not torch.compiler.is_compiling() and not batch.isfinite().all():
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    if not traced and not batch.isfinite().all():
         bad = ~batch.isfinite().flatten(1).all(1)
         raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
-
-
-def _root_mean_square(values: tuple[Tensor, ...]) -> Tensor:
-    return reduce(torch.hypot, values) / math.sqrt(len(values))

@@ -1,7 +1,7 @@
 """Learn a predictor from images, or from pairs of noisy and clean patches."""
 
 from tv_param.errors import CheckpointWarning
-from tv_param.training.refinement.descent import refine
+from tv_param.training.refinement.true_error import refine
 from tv_param.training.report import Report, TrainingResult
 from tv_param.training.run.choice import TrainedModel
 from tv_param.training.run.driver import train_model

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     weight.add_argument(
         "--model",
         metavar="NAME|FILE",
-        help="photo, cartoon, quadratic or a trained model's file (default: photo)",
+        help="auto, photo, cartoon, quadratic or a trained model's file (default: auto)",
     )
     weight.add_argument(
         "--alpha",
@@ -37,10 +37,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="one TV weight for all pixels, as an intensity (default: the model predicts it)",
     )
     parser.add_argument(
+        "--strength",
+        type=intensity,
+        default=1.0,
+        metavar="S",
+        help="multiplies the weight: above 1 is smoother, below 1 keeps more grain (default: 1)",
+    )
+    parser.add_argument(
         "--sigma",
         type=intensity,
         metavar="S",
-        help="standard deviation of the noise, as an intensity (default: estimated for each page)",
+        help="standard deviation of white noise, as an intensity (default: the noise of each page "
+        "is measured)",
     )
     parser.add_argument(
         "--alpha-map",
@@ -57,8 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     layout.add_argument(
         "--decorrelate",
         action="store_true",
-        help="denoise brightness and colour differences apart, which suits photographs other "
-        "than JPEG (default: one map for coupled channels)",
+        help="denoise brightness and colour differences apart, under any model (default: "
+        "auto does so where it helps, and the others couple the channels)",
     )
     parser.add_argument(
         "--overwrite",
@@ -70,7 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=intensity,
         default=1e-3,
         help="bound on the RMS distance from the exact solution, as a share of the image's "
-        "range (default: %(default)s)",
+        "range, or of 32 times the weight if that is less (default: %(default)s)",
     )
     parser.add_argument(
         "--max-iter",

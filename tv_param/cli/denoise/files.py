@@ -10,26 +10,25 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
 from tv_param.cli import options
 from tv_param.cli.denoise.plan import Job, Target, make_plan
 from tv_param.cli.messages import explain, report, say
-from tv_param.denoising.planes import Planes
-from tv_param.denoising.volume import solve_volume
+from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.pages import denoise_pages
+from tv_param.denoising.report import Outcome
 from tv_param.errors import ConvergenceWarning
 from tv_param.files.page import Page, quantise
 from tv_param.files.reader import read_picture
 from tv_param.files.writer import check_fit, write_pages
-from tv_param.models import AlphaPredictor, TVDenoiseLayer
 
 
 def denoise_files(args: argparse.Namespace) -> int:
     """Denoise every input that can be, and return 1 if any could not."""
     plan = make_plan(args.inputs, args.output, args.alpha_map)
-    denoiser = _Denoiser(args)
+    denoiser = _FileDenoiser(args)
     for path in plan.passed_over:
         report(f"{path}: passed over, as it is not an image")
     for path, failure in plan.failures:
@@ -65,18 +64,22 @@ def _termination_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-class _Denoiser:
+class _FileDenoiser:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
         self.limits = options.limits_from(args)
-        self.device = options.device_from(args)
-        weight = options.load_model(args.model or "photo") if args.alpha is None else args.alpha
-        self.uses_sigma = getattr(weight, "uses_sigma", False)
-        self.sigma = args.sigma if self.uses_sigma else None
-        if args.sigma is not None and self.sigma is None:
-            report("--sigma has no effect, as this weight does not depend on the noise level")
-        self.layer = TVDenoiseLayer(weight, args.tol, args.max_iter, decorrelate=args.decorrelate)
-        self.layer.to(self.device)
+        self.denoiser = Denoiser(
+            args.model or "auto",
+            args.sigma,
+            args.alpha,
+            args.strength,
+            args.tol,
+            args.max_iter,
+            decorrelate=args.decorrelate,
+            device=options.device_from(args),
+        )
+        if self.denoiser.idle_sigma:
+            report(f"--sigma {self.denoiser.idle_sigma}")
         self.written: set[tuple[int, int]] = set()
 
     def process(self, job: Job) -> None:
@@ -88,7 +91,7 @@ class _Denoiser:
             report(f"{job.source}: {note}")
         if job.alpha_map and len(pages) > 1 and job.alpha_map.format.depths is not None:
             raise ValueError(f"its map has {len(pages)} pages; name one that ends in .tif")
-        scale_matters = self.sigma is not None or not self.uses_sigma
+        scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
         if scale_matters and not self.args.bits and all(p.looks_like_twelve_bits for p in pages):
             report(f"{job.source}: an intensity of 1 is 65535 here; --bits 12 makes it 4095")
         if self.args.volume:
@@ -100,11 +103,15 @@ class _Denoiser:
         for group in tqdm(groups, unit="page", leave=False, disable=len(groups) == 1 or None):
             label = f"page {len(summaries) + 1}: " if len(groups) > 1 else ""
             with _warnings_reported(f"{job.source}: {label}"):
-                alpha, summary = self._solve(group)
-            summaries.append(label + summary)
+                outcome = self._solve(group)
+            summaries.append(label + _summarise(outcome, given=self.args.sigma is not None))
+            if outcome.why_unchanged:
+                report(
+                    f"{job.source}: {label}the result is all but the input: {outcome.why_unchanged}"
+                )
             if job.alpha_map:
                 size = group[0].pixels.shape[:2]
-                maps.extend(alpha.float().cpu().expand(len(group), *size).numpy())
+                maps.extend(outcome.alpha.float().cpu().expand(len(group), *size).numpy())
 
         if job.alpha_map:
             self._write([_map_page(weights, job.alpha_map) for weights in maps], job.alpha_map)
@@ -112,34 +119,13 @@ class _Denoiser:
         for summary in summaries:
             say(f"{job.source} -> {job.output.path}: {summary}")
 
-    def _solve(self, pages: list[Page]) -> tuple[torch.Tensor, str]:
-        """Denoise pages in place, and return their weights and a line about the solve."""
-        if (self.sigma or 0) > 1 and pages[0].white > 1:
-            raise ValueError(
-                f"--sigma {self.sigma:g} is more than its whole range of 0 to 1; "
-                f"for {self.sigma:g} grey levels write {self.sigma:g}/{pages[0].unit}"
-            )
-        planes = Planes(pages)
+    def _solve(self, pages: list[Page]) -> Outcome:
         try:
-            noisy, predictor = planes.load().to(self.device), self.layer.predictor
-            if len(pages) > 1 and isinstance(predictor, AlphaPredictor):
-                result = solve_volume(self.layer, predictor, noisy, self.sigma)
-            else:
-                result = self.layer.solve(noisy, self.sigma)
+            return denoise_pages(self.denoiser, pages)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise
             raise MemoryError from error
-        planes.store(result.image)
-        alpha = result.alpha[0, 0]
-        low, high = alpha.min().item(), alpha.max().item()
-        summary = f"alpha {alpha.mean().item():.4g}"
-        if low < high:
-            summary += f" on average ({low:.4g} to {high:.4g})"
-        if result.sigma is not None:
-            origin = "estimated" if self.sigma is None else "given"
-            summary = f"sigma {result.sigma.item():.4g} ({origin}), {summary}"
-        return alpha, summary
 
     def _check_free(self, path: Path) -> None:
         if not os.path.lexists(path):
@@ -162,6 +148,16 @@ class _Denoiser:
         except OSError as error:
             raise OSError(f"cannot write {target.path}: {error.strerror or error}") from error
         self.written.add(_identity(target.path))
+
+
+def _summarise(outcome: Outcome, given: bool) -> str:
+    low, high = outcome.alpha.min().item(), outcome.alpha.max().item()
+    summary = f"alpha {outcome.alpha.mean().item():.4g}"
+    if low < high:
+        summary += f" on average ({low:.4g} to {high:.4g})"
+    if outcome.sigma is not None:
+        summary = f"sigma {outcome.sigma:.4g} ({'given' if given else 'estimated'}), {summary}"
+    return f"{summary}; {outcome.noise}" if outcome.sigma and outcome.noise else summary
 
 
 def _identity(path: Path) -> tuple[int, int]:

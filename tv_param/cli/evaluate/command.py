@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
 from tv_param.cli.messages import report, say, warnings_as_lines
-from tv_param.cli.options import device_from, limits_from, load_model
+from tv_param.cli.options import device_from, limits_from
 from tv_param.data import ImageSet, PatchDataset, cartoons, load_images
 from tv_param.evaluation import (
     Table,
@@ -22,6 +22,7 @@ from tv_param.evaluation import (
 )
 from tv_param.evaluation.predictions import common_patch_size, for_inverted_images
 from tv_param.models import PRETRAINED, AlphaPredictor, QuadraticAlphaPredictor
+from tv_param.models.files import load_model
 from tv_param.text import printable
 
 DEFAULT_MODELS = ("quadratic", "cartoon")

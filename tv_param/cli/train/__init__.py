@@ -9,9 +9,10 @@ from tv_param.cli.options import add_device_argument, add_limit_arguments, add_s
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
-        choices=("quadratic", "constant", "adaptive"),
+        choices=("quadratic", "constant", "adaptive", "auto"),
         default="quadratic",
-        help="the paper's one α a patch, a single α, or one α a pixel (default: %(default)s)",
+        help="the paper's one α a patch, a single α, one α a pixel, or a general model for real "
+        "noise, which takes over an hour (default: %(default)s)",
     )
     parser.add_argument(
         "--out",
@@ -62,6 +63,13 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
         help="standard deviation of the added noise, where white is 1, or LOW HIGH for a range "
         "(default: 0.05)",
     )
+    add(
+        "--noise",
+        choices=("white", "photon", "camera", "filtered", "mixed"),
+        default="white",
+        help="kind of the added noise (default: %(default)s)",
+    )
+    add("--colour", action="store_true", help="read the images as RGB (default: as grey)")
     add(
         "--patch-size",
         type=int,
@@ -137,7 +145,15 @@ def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=0,
         metavar="N",
-        help="then take this many gradient steps on the true error (default: 0)",
+        help="then take this many gradient steps on the true error (default: 0, or 20000 for the "
+        "auto model)",
+    )
+    add(
+        "--meter-steps",
+        type=int,
+        default=0,
+        metavar="N",
+        help="steps that train the auto model's noise meter before that (default: 5000)",
     )
     add(
         "--width",

@@ -29,6 +29,7 @@ def train(args: argparse.Namespace) -> None:
         invert=args.invert,
         bits=args.bits,
         limits=limits_from(args),
+        colour=settings.reads_colour,
     )
     labels = {
         "--sigma": None if args.noisy else sorted(set(args.sigma or [PAPER_NOISE])),

@@ -42,8 +42,11 @@ class Console(Monitor):
             training, side, ranks = patches.training, patches.scale.side, self.group.size
             for name, cause in training.skipped:
                 report(f"skipped {name}: {cause}")
+            what = (
+                "scenes" if self.model == "auto" else f"{len(training):,} patches of {side}×{side}"
+            )
             say(
-                f"Training the {self.model} model on {len(training):,} patches of {side}×{side} "
+                f"Training the {self.model} model on {what} "
                 f"from {len(training.images):,} images, on {self.device.type}"
                 f"{f' in {ranks} processes' if ranks > 1 else ''}."
             )
@@ -96,6 +99,11 @@ class Console(Monitor):
 
 
 def summarise(metrics: dict[str, Any]) -> None:
+    if "noisy_psnr" in metrics:
+        if scenes := metrics["validation"]["scenes"]:
+            before, after = metrics["noisy_psnr"], metrics["psnr"]
+            say(f"Held out: {scenes} scenes go from {before:.2f} to {after:.2f} dB.")
+        return
     verdict = "Converged" if metrics["converged"] else "Stopped before convergence"
     say(
         f"{verdict}: D = {metrics['residual']:.2e} after {metrics['iterations']} iterations "

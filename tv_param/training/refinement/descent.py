@@ -1,179 +1,54 @@
-"""The second stage: gradient steps on the true error, through the solver's derivative."""
+"""A fixed number of gradient steps, with a schedule, checkpoints and a clean stop."""
 
-import copy
-import math
-import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
-from tv_param.models import AlphaPredictor
-from tv_param.rof import tv_denoise
 from tv_param.training.process_state import deferred_signals
 from tv_param.training.refinement.checkpoints import Snapshots
 from tv_param.training.refinement.muon import muon_direction
-from tv_param.training.store.loading import noise_level
 
-Batch = tuple[Tensor, Tensor]
+#: Is given the step, its loss and a picture of its weights.
+Callback = Callable[[int, float, Tensor], None]
 
-#: The solver's true error is then a few hundredths of σ.
-_SOLVER_TOL = 8e-3
-#: Weighing a patch by this power of its σ gives each noise level a like share of the loss.
-_LEVEL_POWER = -1.4
+LEARNING_RATE = 4e-3
+#: Adam's first steps are large and blind.
 _WARM_UP_STEPS = 30
+#: The rate falls linearly to zero over this share of the steps.
 _DECAY_SHARE = 0.7
-_MOST_IMITATION_STEPS = 50
+#: A batch now and then has a far larger gradient than the rest.
 _LARGEST_GRADIENT = 0.5
+#: Muon's direction has singular values of one, so its entries are smaller than Adam's.
 _MUON_RATE = 3.0
+#: Muon's steps do not shrink with the gradient, so the kernels would grow without this.
 _WEIGHT_DECAY = 0.02
 
 
-def refine(
-    predictor: AlphaPredictor,
-    draw: Callable[[int], Batch],
-    steps: int,
-    *,
-    lr: float = 4e-3,
-    teacher: AlphaPredictor | None = None,
-    callback: Callable[[int, float, Tensor], None] | None = None,
-    checkpoint_dir: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 300.0,
-    resume: bool = False,
-) -> list[float]:
-    """Lower ``‖u_α(ξ) − u†‖²`` itself, over A and any parameters of the feature map.
+class Evaluation(NamedTuple):
+    objective: Tensor  # What the step descends on.
+    loss: Tensor  # What it reports.
+    picture: Tensor
 
-    HPGCG minimises a convex bound on that error, which smooths photographs too little. This stage
-    is not convex, and takes a fixed number of steps: Muon for convolution kernels and Adam for the
-    rest, with ``A = LLᵀ`` so that it stays positive semidefinite. ``predictor`` is updated at the
-    end, and only if all went well.
 
-    Args:
-        predictor: The model, usually as ``HPGCGTrainer`` left it.
-        draw: ``step -> (noisy, clean)``, each ``(B, 1, H, W)``. To resume, a step must always give
-            the same batch.
-        steps: How many steps to take.
-        lr: Adam's largest learning rate.
-        teacher: A trained model whose α the first few steps imitate, to start new features from.
-        callback: Called with the step, its loss and its α.
-        checkpoint_dir: Where to save progress, every ``checkpoint_every`` seconds and on Ctrl-C.
-        resume: Carry on from there.
+class Optimiser:
+    """Muon for the parameters that are named as kernels, and Adam for the rest.
 
-    Returns:
-        The loss of each step: the squared error as a share of the noise's.
-
-    Example:
-        >>> from tv_param import ConstantAlphaPredictor
-        >>> clean = torch.zeros(4, 1, 8, 8)
-        >>> noisy = 0.1 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
-        >>> losses = refine(ConstantAlphaPredictor(0.01), lambda step: (noisy, clean), steps=20)
-        >>> losses[-1] < losses[0]
-        True
+    ``constants`` are saved and restored with them.
     """
-    if not isinstance(steps, int) or steps < 1:
-        raise ValueError(f"steps must be a positive integer, not {steps!r}")
-    if not 0 < lr < math.inf:
-        raise ValueError(f"lr must be positive and finite, not {lr}")
-    first_batch = _prepare(draw(0), predictor)
-    descent = _Descent(predictor, first_batch)
-    imitation_steps = 0 if teacher is None else min(_MOST_IMITATION_STEPS, steps // 10)
-    settings = {
-        "steps": steps,
-        "lr": lr,
-        "model": predictor.settings(),
-        "first batch (sum)": f"{first_batch[0].double().abs().sum():.4g}",
-    }
-    folder = None if checkpoint_dir is None else Path(checkpoint_dir)
-    snapshots = Snapshots(folder, checkpoint_every, settings)
-    losses: list[float] = []
-    if saved := snapshots.restore(resume):
-        losses = saved.pop("losses").tolist()
-        descent.load(saved)
-    interrupt = threading.Event()
-    with deferred_signals(interrupt.set), torch.enable_grad():
-        for step in range(len(losses), steps):
-            noisy, clean, sigma = _prepare(draw(step), predictor)
-            alpha = descent.predict(noisy, sigma)
-            errors = (tv_denoise(noisy, alpha, _SOLVER_TOL) - clean).square()
-            objective = loss = _relative(errors, sigma)
-            if teacher is not None and step < imitation_steps:
-                with torch.no_grad():
-                    lesson = teacher(noisy, sigma)
-                objective = _relative((_as_map(alpha) - _as_map(lesson)).square(), sigma)
-            share = min(1, (step + 1) / _WARM_UP_STEPS, (steps - step) / (_DECAY_SHARE * steps))
-            descent.step(objective, lr * share)
-            losses.append(loss.item())
-            if callback is not None:
-                callback(step, losses[-1], alpha.detach())
-            stopping = interrupt.is_set()
-            if stopping or snapshots.is_due() or step + 1 == steps:
-                history = torch.tensor(losses, dtype=torch.float64)
-                snapshots.save(step + 1, descent.state() | {"losses": history})
-            if stopping:
-                break
-    if len(losses) < steps:
-        raise InterruptedError(f"refinement was interrupted after step {len(losses)} of {steps}")
-    descent.write_to(predictor)
-    return losses
 
-
-def _prepare(batch: Batch, predictor: AlphaPredictor) -> tuple[Tensor, Tensor, Tensor]:
-    noisy, clean = batch
-    if noisy.shape != clean.shape or noisy.ndim != 4:
-        raise ValueError(
-            "noisy and clean must both be (B, C, H, W), "
-            f"not {tuple(noisy.shape)} and {tuple(clean.shape)}"
-        )
-    noisy, clean = noisy.to(predictor.A), clean.to(predictor.A)
-    sigma = noise_level(noisy, clean)
-    if not sigma.isfinite().all():
-        raise ValueError("a batch has NaN or infinity")
-    return noisy, clean, sigma
-
-
-def _as_map(alpha: Tensor) -> Tensor:
-    return alpha.view(-1, 1, 1, 1) if alpha.ndim == 1 else alpha
-
-
-def _relative(squares: Tensor, sigma: Tensor) -> Tensor:
-    weights = torch.where(sigma > 0, sigma**_LEVEL_POWER, 0)
-    noise = (weights * sigma.square()).sum().clamp_min(torch.finfo(sigma.dtype).tiny)
-    return (weights * squares.mean((1, 2, 3))).sum() / noise
-
-
-class _Descent:
-    """A copy of the predictor with ``A = unit · LLᵀ``, and its optimisers."""
-
-    def __init__(self, predictor: AlphaPredictor, batch: tuple[Tensor, Tensor, Tensor]) -> None:
-        self.model = copy.deepcopy(predictor)
-        noisy, _, sigma = batch
-        with torch.no_grad():
-            # In this unit L = I gives α ≈ σ, whatever the features, so one learning rate serves.
-            size = self.model.features(noisy, sigma).square().sum(1).mean()
-            self.unit = torch.nan_to_num(sigma.mean() / size, 1.0, 1.0).clamp_min(1e-30)
-            start = self.model.A / self.unit
-            if not start.any():
-                start = torch.full_like(start, 1.2 / len(start))
-            values, vectors = torch.linalg.eigh((start + start.T) / 2)
-        # A column that is zero has no gradient.
-        self.factor = nn.Parameter(vectors * values.clamp_min(1e-4 * values.max()).sqrt())
-        self.model.requires_grad_()
-        named = {n: p for n, p in self.model.named_parameters() if n != "A"}
-        self.parameters = named | {"factor": self.factor}
-        # A kernel with few outputs is the network's head, where Adam does better.
-        kernels = {n: p for n, p in named.items() if p.ndim == 4 and len(p) > 4}
-        self.momenta = {name: torch.zeros_like(kernel) for name, kernel in kernels.items()}
-        others = [p for name, p in self.parameters.items() if name not in kernels]
-        self.adam = torch.optim.Adam(others, betas=(0.9, 0.99))
-
-    def matrix(self) -> Tensor:
-        return self.unit * self.factor @ self.factor.T
-
-    def predict(self, noisy: Tensor, sigma: Tensor) -> Tensor:
-        return functional_call(self.model, {"A": self.matrix()}, (noisy, sigma))
+    def __init__(
+        self,
+        parameters: dict[str, nn.Parameter],
+        is_kernel: Callable[[Tensor], bool],
+        **constants: Tensor,
+    ) -> None:
+        self.parameters, self.constants = parameters, constants
+        self.momenta = {name: torch.zeros_like(p) for name, p in parameters.items() if is_kernel(p)}
+        others = [p for name, p in parameters.items() if name not in self.momenta]
+        self.adam = torch.optim.Adam(others, betas=(0.9, 0.99), foreach=True)
 
     def step(self, objective: Tensor, rate: float) -> None:
         for parameter in self.parameters.values():
@@ -196,7 +71,7 @@ class _Descent:
         state |= {f"momentum.{name}": momentum for name, momentum in self.momenta.items()}
         for index, moments in self.adam.state_dict()["state"].items():
             state |= {f"adam.{index}.{name}": moment for name, moment in moments.items()}
-        return state | {"unit": self.unit}
+        return state | self.constants
 
     @torch.no_grad()
     def load(self, state: dict[str, Tensor]) -> None:
@@ -206,12 +81,42 @@ class _Descent:
             if kind == "adam":
                 index, _, name = name.partition(".")
                 moments.setdefault(int(index), {})[name] = tensor
-            elif kind == "unit":
-                self.unit.copy_(tensor)
+            elif key in self.constants:
+                self.constants[key].copy_(tensor)
             else:
                 (self.parameters if kind == "value" else self.momenta)[name].copy_(tensor)
         self.adam.load_state_dict(self.adam.state_dict() | {"state": moments})
 
-    @torch.no_grad()
-    def write_to(self, predictor: AlphaPredictor) -> None:
-        predictor.load_state_dict(self.model.state_dict() | {"A": self.matrix()})
+
+def descend(
+    optimiser: Optimiser,
+    evaluate: Callable[[int], Evaluation],
+    steps: int,
+    lr: float,
+    snapshots: Snapshots,
+    resume: bool,
+    callback: Callback | None,
+) -> list[float]:
+    """Take the steps that are still missing, and return the loss of all."""
+    losses: list[float] = []
+    if saved := snapshots.restore(resume):
+        losses = saved.pop("losses").tolist()
+        optimiser.load(saved)
+    interrupt = threading.Event()
+    with deferred_signals(interrupt.set), torch.enable_grad():
+        for step in range(len(losses), steps):
+            objective, loss, picture = evaluate(step)
+            share = min(1, (step + 1) / _WARM_UP_STEPS, (steps - step) / (_DECAY_SHARE * steps))
+            optimiser.step(objective, lr * share)
+            losses.append(loss.item())
+            if callback is not None:
+                callback(step, losses[-1], picture.detach())
+            stopping = interrupt.is_set()
+            if stopping or snapshots.is_due() or step + 1 == steps:
+                history = torch.tensor(losses, dtype=torch.float64)
+                snapshots.save(step + 1, optimiser.state() | {"losses": history})
+            if stopping:
+                break
+    if len(losses) < steps:
+        raise InterruptedError(f"refinement was interrupted after step {len(losses)} of {steps}")
+    return losses

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 
 from tv_param.training.group import Group
 from tv_param.training.run.choice import TrainedModel, choose
+from tv_param.training.run.general import train_general
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import Images, RunPatches, cut_patches
 from tv_param.training.run.settings import RunSettings
@@ -68,6 +70,10 @@ def train_model(
     folder = monitor.starting(patches, None if folder is None else Path(folder))
     if resume and folder is None:
         raise ValueError("resume=True needs a folder")
+    if settings.model == "auto":
+        monitor.choosing()
+        general = partial(train_general, patches, settings, device, folder, resume, monitor)
+        return None if group.rank else general()
     fits = []
     for number, trainer in enumerate(trainers, 1):
         trainer = replace(trainer, checkpoint_dir=folder and folder / f"checkpoints/fit-{number}")

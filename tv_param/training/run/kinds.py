@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from tv_param.models import (
     AdaptiveAlphaPredictor,
     AlphaPredictor,
+    AutoAlphaPredictor,
     ConstantAlphaPredictor,
     QuadraticAlphaPredictor,
 )
@@ -47,13 +48,16 @@ class ModelKind:
     patch_size: int = PAPER_SIDE
     max_patches: int | None = None
     network: Callable[[int, int], AlphaPredictor] | None = None  # From its width and rounds.
+    takes_colour: bool = False
 
 
 MODEL_KINDS = {
     "quadratic": ModelKind(
         QuadraticAlphaPredictor, lambda scale: PAPER_LAM * scale.area * scale.peak**4
     ),
-    "constant": ModelKind(lambda _: ConstantAlphaPredictor(), lambda scale: PAPER_LAM * scale.area),
+    "constant": ModelKind(
+        lambda _: ConstantAlphaPredictor(), lambda scale: PAPER_LAM * scale.area, takes_colour=True
+    ),
     # Its features need room around a pixel, and every pixel is an example, so few patches do.
     "adaptive": ModelKind(
         lambda _: AdaptiveAlphaPredictor(),
@@ -61,5 +65,12 @@ MODEL_KINDS = {
         patch_size=48,
         max_patches=1000,
         network=AdaptiveAlphaPredictor,
+    ),
+    "auto": ModelKind(
+        lambda _: AutoAlphaPredictor(),
+        lambda scale: ADAPTIVE_LAM * scale.area * scale.variance,
+        patch_size=64,
+        max_patches=200,
+        takes_colour=True,
     ),
 }

@@ -45,13 +45,15 @@ class RunPatches:
 def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> RunPatches:
     if noisy is not None and settings.sigma is not None:
         raise ValueError("sigma adds noise, and noisy brings its own; give only one")
+    if noisy is not None and settings.model == "auto":
+        raise ValueError("a new auto model learns from noise that it makes up, not from pairs")
     size, seed = settings.side, settings.seed
     sigma = PAPER_NOISE if settings.sigma is None else settings.sigma
-    partners = None if noisy is None else _loaded(noisy)
-    cut = partial(PatchDataset, patch_size=size, sigma=sigma, noisy=partners)
+    partners = None if noisy is None else _loaded(noisy, settings)
+    cut = partial(PatchDataset, patch_size=size, sigma=sigma, noisy=partners, noise=settings.noise)
 
     # Split only images that give patches, so that neither side comes out empty.
-    everything = cut(_loaded(images))
+    everything = cut(_loaded(images, settings))
     paired = everything.images
     usable = paired.subset(i for i, shape in enumerate(paired.shapes) if min(shape) >= size)
     if len(usable) < 2:
@@ -71,8 +73,15 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
     )
 
 
-def _loaded(images: Images) -> ImageSet:
-    return images if isinstance(images, ImageSet) else load_images(images, split="train")
+def _loaded(images: Images, settings: RunSettings) -> ImageSet:
+    if not isinstance(images, ImageSet):
+        images = load_images(images, split="train", colour=settings.reads_colour)
+    if images.channels > 1 and not settings.kind.takes_colour:
+        raise ValueError(
+            f"the {settings.model} model learns from grey images and then serves colour too; "
+            "leave out colour (--colour)"
+        )
+    return images
 
 
 def _measure(training: PatchDataset, added: bool) -> Scale:

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import torch
 
+from tv_param.noise.synthetic import check_kind
 from tv_param.training.run.kinds import MODEL_KINDS, ModelKind
 
 
@@ -16,14 +17,19 @@ class RunSettings:
     ``checkpoint_every`` are those of ``HPGCGTrainer``.
 
     Attributes:
-        model: ``"quadratic"``, ``"constant"`` or ``"adaptive"``.
+        model: ``"quadratic"``, ``"constant"``, ``"adaptive"``, or ``"auto"``, which is trained on
+            made-up scenes with every kind of noise.
         sigma: The added noise's standard deviation, or a ``(low, high)`` range; by default 0.05.
+        noise: Its kind, as in ``PatchDataset``.
+        colour: Read a folder as RGB. Only the constant and the automatic model learn from colour.
         patch_size: By default 16, or 48 for the adaptive model.
         max_patches: By default all, or 1000 for the adaptive model.
         validation: The share of the images to hold out; by default 0.2, but at most 100 images.
         lam, tol: By default the paper's, scaled to the patches' size and noise.
         penalty: By default 0, or the best of three on the held-out images if the patches are few.
-        refine_steps: Gradient steps on the true error, after HPGCG.
+        refine_steps: Gradient steps on the true error, after HPGCG. The automatic model takes
+            20,000 by default.
+        meter_steps: The automatic model's steps for its noise meter; by default 5,000.
         width, rounds: The network whose features those steps learn. Width 0 keeps the fixed ones.
 
     Example:
@@ -34,6 +40,8 @@ class RunSettings:
     model: str = "quadratic"
     _: KW_ONLY
     sigma: float | tuple[float, float] | None = None
+    noise: str = "white"
+    colour: bool = False
     patch_size: int | None = None
     stride: int | None = None
     flips: bool = False
@@ -52,6 +60,7 @@ class RunSettings:
     checkpoint_every: float = 300.0
 
     refine_steps: int = 0
+    meter_steps: int = 0
     width: int = 0
     rounds: int = 2
 
@@ -59,10 +68,18 @@ class RunSettings:
         """The second stage would notice its own faults only after the whole fit."""
         if self.model not in MODEL_KINDS:
             raise ValueError(f"model must be one of {', '.join(MODEL_KINDS)}, not {self.model!r}")
-        if not isinstance(self.refine_steps, int) or self.refine_steps < 0:
+        for name, steps in ("refine", self.refine_steps), ("meter", self.meter_steps):
+            if not isinstance(steps, int) or steps < 0:
+                raise ValueError(
+                    f"{name}_steps (--{name}-steps) must be a whole number and not negative, "
+                    f"not {steps!r}"
+                )
+        check_kind(self.noise)
+        if self.model == "auto" and (self.sigma is not None or self.noise != "white"):
+            raise ValueError("the auto model draws every kind and level of noise; give neither")
+        if self.meter_steps and self.model != "auto":
             raise ValueError(
-                "refine_steps (--refine-steps) must be a whole number and not negative, "
-                f"not {self.refine_steps!r}"
+                f"meter_steps trains a noise meter, and the {self.model} model has none"
             )
         if self.width:
             if self.kind.network is None:
@@ -75,6 +92,10 @@ class RunSettings:
     @property
     def kind(self) -> ModelKind:
         return MODEL_KINDS[self.model]
+
+    @property
+    def reads_colour(self) -> bool:
+        return self.colour or self.model == "auto"
 
     @property
     def side(self) -> int:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tv_param.models import AlphaPredictor
-from tv_param.training.refinement.descent import refine
+from tv_param.training.refinement.true_error import refine
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
 from tv_param.training.run.settings import RunSettings

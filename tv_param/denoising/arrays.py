@@ -1,0 +1,71 @@
+"""A user's array as NumPy values, those as floats where white is 1, and the ways back."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tv_param.files.page import quantise
+
+#: Rounding works in float64, so it takes this many values at a time.
+_STRIP_VALUES = 1 << 20
+
+
+def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None, torch.device]:
+    """The values, where they are not masked (None for everywhere), and the device to solve on."""
+    device, valid = torch.device("cpu"), None
+    if isinstance(image, Tensor):
+        device = image.device if image.device.type == "cuda" else device
+        if image.dtype in (torch.bfloat16, torch.complex32):  # NumPy has neither.
+            image = image.to(torch.promote_types(image.dtype, torch.float32))
+        image = image.numpy(force=True)
+    elif not isinstance(image, np.ndarray):
+        raise TypeError(
+            f"image must be a NumPy array or a tensor, not {type(image).__name__}; "
+            "convert it with numpy.asarray"
+        )
+    if np.ma.is_masked(image):
+        valid = ~np.ma.getmaskarray(image)
+    values = np.asarray(image)
+    if values.dtype.kind not in "iufc":
+        raise TypeError(f"image must hold integers, floats or complex numbers, not {values.dtype}")
+    if values.size == 0 or values.ndim == 0:
+        raise ValueError(f"image has no pixels: its shape is {values.shape}")
+    return values, valid, device
+
+
+def from_numpy(result: np.ndarray, like: Any) -> Any:
+    if isinstance(like, Tensor):
+        return torch.from_numpy(result).to(like.device, like.dtype)
+    if isinstance(like, np.ma.MaskedArray):
+        return np.ma.MaskedArray(result, np.ma.getmask(like).copy(), fill_value=like.fill_value)
+    return result
+
+
+def white_of(dtype: np.dtype) -> int:
+    """The stored value that counts as 1. Floats and 64-bit integers are taken at face value."""
+    return int(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize < 8 else 1
+
+
+def to_floats(values: np.ndarray, white: int) -> Tensor:
+    """``(C, *space)`` as a new batch of one. Complex values become pairs of channels.
+
+    It is float32, unless the stored type has more digits than that.
+    """
+    if values.dtype.kind == "c":
+        values = np.stack([values.real, values.imag], 1).reshape(-1, *values.shape[1:])
+    narrow = np.promote_types(values.dtype, np.float32).itemsize == 4
+    floats = values.astype(np.float32 if narrow else np.float64, order="C")
+    return torch.from_numpy(floats)[None].div_(white)
+
+
+def store(result: Tensor, out: np.ndarray, white: int, bits: int | None) -> None:
+    """Write one channel, ``(1, *space)`` or for complex values ``(2, *space)``, into ``out``."""
+    floats = result.cpu().numpy()
+    if out.dtype.kind == "c":
+        out.real, out.imag = floats
+        return
+    rows = max(1, _STRIP_VALUES * len(out) // out.size)
+    for top in range(0, len(out), rows):
+        out[top : top + rows] = quantise(floats[0, top : top + rows] * white, out.dtype, bits)

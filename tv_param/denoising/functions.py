@@ -1,0 +1,102 @@
+"""One call for an array."""
+
+import warnings
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from tv_param.denoising.arrays import from_numpy, to_numpy
+from tv_param.denoising.axes import Axes
+from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.report import NoiseReport
+from tv_param.denoising.solver import Model
+from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
+
+Array = TypeVar("Array", np.ndarray, torch.Tensor)
+
+
+def denoise(
+    image: Array,
+    *,
+    model: Model = "auto",
+    channel_axis: int | None = None,
+    axes: str | None = None,
+    mask: Any = None,
+    sigma: float | None = None,
+    alpha: float | None = None,
+    strength: float = 1.0,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+) -> Array:
+    """Measure the noise ξ holds, choose α, and solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``.
+
+    This is what ``tv-param denoise`` does to a file's pixels. For gradients and the certificate,
+    use ``TVDenoiseLayer``.
+
+    Args:
+        image: A NumPy array or a tensor of integers, floats or complex numbers. A tensor is solved
+            on its own device. The two parts of a complex value share their edges.
+        model: A shipped model's name, a model file, a training folder or a predictor.
+        channel_axis: The axis of the channels. As in scikit-image, all others are space: one for a
+            signal, two for an image and three for a volume.
+        axes: Or a letter for each axis, such as ``"TZCYX"``. Z, Y and X are space, and C holds the
+            channels. Along any other axis, each entry is denoised by itself.
+        mask: True where there is data. It has the image's shape, with or without the channels.
+            NaN, infinity and a masked array's masked values are missing too. Missing values come
+            back as they were, and have no effect on the others.
+        sigma: The standard deviation of white noise, in place of the measurement.
+        alpha: One weight for all pixels, in place of the model. This and ``sigma`` are in the
+            image's own numbers for floats and 64-bit integers. For other integers, 1 is the type's
+            largest value, so 25 levels of a ``uint8`` image are ``25 / 255``.
+        strength: Multiplies the weight: above 1 is smoother, and below 1 keeps more grain.
+        tol: As in ``solve_rof``.
+        max_iter: As in ``solve_rof``.
+
+    Returns:
+        A new array of the image's kind, shape and dtype. Integers are rounded and clipped.
+
+    Example:
+        >>> clean = np.kron(np.eye(2), np.ones((32, 32)))
+        >>> noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
+        >>> bool((denoise(noisy) - clean).std() < 0.03)
+        True
+    """
+    values, valid, device = to_numpy(image)
+    layout = Axes.of(values.shape, channel_axis, axes)
+    valid = layout.with_mask(valid, mask)
+    denoiser = Denoiser(model, sigma, alpha, strength, tol, max_iter, device=device)
+    if denoiser.idle_sigma:
+        warnings.warn(f"sigma {denoiser.idle_sigma}", stacklevel=2)
+    result = np.empty_like(values)
+    for part, known, out in layout.parts(values, valid, result):
+        outcome = denoiser.run(part, known, out)
+        if outcome.leaves_noise:
+            warnings.warn(f"the result is all but the input: {outcome.why_unchanged}", stacklevel=2)
+    return from_numpy(result, image)
+
+
+def measure_noise(
+    image: np.ndarray | torch.Tensor, *, channel_axis: int | None = None, mask: Any = None
+) -> NoiseReport:
+    """Measure each channel's noise by scale, brightness and place, as the model ``"auto"`` does.
+
+    It takes one real 2-D image, with ``channel_axis`` and ``mask`` as in ``denoise``. The figures
+    are in the units of that function's ``sigma``.
+
+    Example:
+        >>> noise = np.random.default_rng(0).normal(0, [1, 10], (128, 128, 2))
+        >>> measure_noise(noise, channel_axis=-1).sigma.round().tolist()
+        [1.0, 10.0]
+    """
+    values, valid, device = to_numpy(image)
+    layout = Axes.of(values.shape, channel_axis, None)
+    if len(layout.space) != 2 or values.dtype.kind == "c":
+        raise ValueError(
+            f"measure_noise takes one real 2-D image, not {values.dtype} of shape {values.shape}"
+        )
+    spread = np.empty(values.shape, np.float64)
+    [(part, known, out)] = layout.parts(values, layout.with_mask(valid, mask), spread)
+    report = Denoiser(device=device).measure(part, known)
+    out[...] = report.map
+    return report._replace(map=spread)

@@ -1,0 +1,5 @@
+"""The automatic model: it measures the noise, and weighs a pyramid of TV problems."""
+
+from tv_param.models.auto.predictor import AutoAlphaPredictor
+
+__all__ = ["AutoAlphaPredictor"]

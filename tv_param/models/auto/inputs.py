@@ -1,0 +1,81 @@
+"""What the feature network reads: planes, and their noise at each scale and pixel."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tv_param.models.auto.network import LEVELS
+from tv_param.models.auto.planes import Planes
+from tv_param.models.auto.pyramid import halve
+from tv_param.noise.description import Noise
+
+#: The coarsest stage works on cells of this side.
+MULTIPLE = 2**LEVELS
+#: Every scale is given this share of the noisiest one's level, which bounds their ratios.
+_LEAST_SHARE = 0.05
+#: For planes of size 1, less noise than this is lost in float32's rounding.
+FAINTEST = 1e-8
+
+
+class Inputs(NamedTuple):
+    """P planes, mirrored out to sides H and W that are multiples of ``MULTIPLE``."""
+
+    image: Tensor  # (P, 1, H, W)
+    gain: Tensor  # (P, 1, H / 2, W / 2), the noise's
+    levels: Tensor  # (P, 4), the noise's
+    guide: Tensor | None  # (P, 1, H / 2, W / 2): the brightness for a colour difference, else 0
+
+    @classmethod
+    def of(cls, planes: Planes, noise: Noise) -> Self:
+        """For all planes of a batch, with the noise of each and in its dtype."""
+        samples, channels = planes.values.shape[:2]
+        image = mirror_out(planes.values.to(noise.levels.dtype))
+        half = halve(image)
+        brightness = planes._replace(values=half).brightness.flatten(0, 1)
+        gain = noise.gain(functional.avg_pool2d(brightness, 3, 1, 1, count_include_pad=False))
+        levels = noise.levels + _LEAST_SHARE * noise.levels.amax(1, keepdim=True)
+        guide = None
+        if channels > 1:
+            guided = planes.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)
+            factor = guided / levels.view(samples, channels, -1)[:, :1, 1].clamp_min(FAINTEST)
+            guide = (half[:, :1] * factor[..., None, None]).flatten(0, 1)[:, None]
+        return cls(image.flatten(0, 1)[:, None], gain[:, None], levels, guide)
+
+    def window(self, planes: slice, rows: slice, columns: slice) -> "Inputs":
+        """A part whose bounds are even."""
+        down, across = (slice(span.start // 2, span.stop // 2) for span in (rows, columns))
+        half = planes, ..., down, across
+        guide = None if self.guide is None else self.guide[half]
+        return Inputs(
+            self.image[planes, :, rows, columns], self.gain[half], self.levels[planes], guide
+        )
+
+    def pyramid(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Each level, and the size of its noise at half of its resolution."""
+        # Correlated noise has little at the finest scale, so that level looks at the next too.
+        finest = torch.linalg.vector_norm(self.levels[:, :2], dim=1) / 2**0.5
+        images, gain = [self.image], self.gain
+        sigmas = [gain * finest[:, None, None, None]]
+        for level in range(1, LEVELS):
+            images.append(halve(images[-1]))
+            gain = functional.avg_pool2d(gain, 2)
+            sigmas.append(gain * (self.levels[:, level] / 2**level)[:, None, None, None])
+        return images, sigmas
+
+    @property
+    def slopes(self) -> Tensor:
+        """``(P, 3)``: zero for white noise, and positive for correlated noise."""
+        return self.levels.clamp_min(FAINTEST).log().diff(dim=1)
+
+
+def mirror_out(images: Tensor) -> Tensor:
+    """Extend the last two axes to multiples of ``MULTIPLE``, however short they are."""
+    for axis in -2, -1:
+        size = images.shape[axis]
+        if size % MULTIPLE:
+            places = torch.arange(size, size + -size % MULTIPLE, device=images.device) % (2 * size)
+            mirrored = images.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+            images = torch.cat([images, mirrored], axis)
+    return images

@@ -1,0 +1,160 @@
+"""The network behind the features of the automatic model.
+
+Model files depend on this definition: add to it, never change it.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tv_param.noise.cells import SCALES
+
+#: The image is solved at its own resolution, at half and at a quarter of it.
+LEVELS = 3
+FEATURES = 12
+_WIDTH = 32
+#: From fine to coarse: the gated rounds, and the plain layers that gather context before them.
+_ROUNDS, _CONTEXT = (2, 2, 2), (0, 0, 2)
+
+
+class FeatureNetwork(nn.Module):
+    """One stage for each level of the pyramid, each at half of that level's resolution.
+
+    As in ``LearnedFeatures``, signed *responses* are gated by *energy*, which has no sign, so the
+    features ignore an image's offset and sign. Responses are in units of the local noise. Energy
+    flows down to the coarse stages, and both streams flow back up.
+    """
+
+    stages: Any  # Lists of modules do not tell the type of their entries.
+    links: Any
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stages = nn.ModuleList(_Stage(*sizes) for sizes in zip(_ROUNDS, _CONTEXT, strict=True))
+        self.links = nn.ModuleList(_Link() for _ in range(LEVELS - 1))
+        self.guide = _Filters()
+        self.spectrum = nn.Sequential(
+            nn.Linear(SCALES - 1, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, (LEVELS - 1) * _WIDTH)
+        )
+
+    def forward(
+        self, images: list[Tensor], sigmas: list[Tensor], slopes: Tensor, guide: Tensor | None
+    ) -> list[Tensor]:
+        """Each stage's last hidden layer, ``(P, width, h / 2, w / 2)`` for a level of ``(h, w)``.
+
+        Args:
+            images: Each level, ``(P, 1, h, w)``.
+            sigmas: Its noise, ``(P, 1, h / 2, w / 2)``.
+            slopes: ``(P, 3)``, the logarithm of the noise's growth from each scale to the next.
+            guide: The second level of another plane with the same edges, in units of its noise.
+        """
+        biases = self.spectrum(slopes).view(len(slopes), LEVELS - 1, _WIDTH, 1, 1)
+        responses: list[Tensor] = []
+        energies: list[Tensor] = []
+        for level, stage in enumerate(self.stages):
+            responses.append(stage.first(images[level]).mul_(sigmas[level].reciprocal()))
+            energy = _energy(responses[-1], 1)
+            if level:
+                energy += self.links[level - 1].down(energies[-1]).relu_()
+                energy += biases[:, level - 1]
+            if level == 1 and guide is not None:
+                energy += _energy(self.guide(guide), 1)
+            energies.append(energy)
+
+        hidden: list[Tensor] = []
+        response, energy = responses.pop(), energies.pop()
+        for level in reversed(range(LEVELS)):
+            if hidden:
+                response = self.links[level].responses(response).add_(responses.pop())
+                energy = self.links[level].energy(energy).add_(energies.pop())
+            response, energy, last = self.stages[level](response, energy)
+            hidden.insert(0, last)
+        return hidden
+
+    def features(self, level: int, hidden: Tensor, matrix: Tensor | None = None) -> Tensor:
+        """φ, or ``matrix · φ``, for the four pixels under each hidden one. The first feature is 1.
+
+        Returns ``(P, h / 2, w / 2, 4 · FEATURES)``.
+        """
+        head = self.stages[level].head
+        weight = functional.pad(head.weight.view(4, FEATURES - 1, _WIDTH), [0, 0, 1, 0])
+        bias = functional.pad(head.bias.view(4, FEATURES - 1), [1, 0], value=1)
+        if matrix is not None:
+            weight, bias = matrix @ weight, bias @ matrix.T
+        return functional.linear(hidden.movedim(1, 3), weight.flatten(0, 1), bias.flatten())
+
+
+class _Filters(nn.Module):
+    """Filters that sum to zero, so that the network does not see brightness."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.weight = nn.Conv2d(1, _WIDTH, 6, bias=False).weight
+
+    def forward(self, image: Tensor) -> Tensor:
+        # With one input channel, only the strides tell the convolution to put channels last.
+        padded = functional.pad(image, [2] * 4, "replicate").squeeze(1).unsqueeze(3).movedim(3, 1)
+        weight = self.weight - self.weight.mean((2, 3), keepdim=True)
+        responses = functional.conv2d(padded, weight, stride=2)
+        return responses.contiguous(memory_format=torch.channels_last)
+
+
+class _Link(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.down = nn.Conv2d(_WIDTH, _WIDTH, 2, 2)
+        self.energy = nn.ConvTranspose2d(_WIDTH, _WIDTH, 2, 2)
+        self.responses = nn.ConvTranspose2d(_WIDTH, _WIDTH, 2, 2, bias=False)
+
+
+class _Stage(nn.Module):
+    def __init__(self, rounds: int, context: int) -> None:
+        super().__init__()
+        self.first = _Filters()
+        self.context = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3, 1, 1) for _ in range(context))
+        self.gates = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 1) for _ in range(rounds))
+        self.filters = nn.ModuleList(
+            nn.Conv2d(_WIDTH, _WIDTH, 3, 1, 1, bias=False) for _ in range(rounds)
+        )
+        self.mix = nn.Conv2d(_WIDTH, _WIDTH, 1)
+        self.head = nn.Linear(_WIDTH, 4 * (FEATURES - 1))
+        with torch.no_grad():  # Training then starts from nearly constant weights.
+            self.head.weight.mul_(0.17)
+            self.head.bias.zero_()
+
+    def forward(self, response: Tensor, energy: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        for layer in self.context:
+            energy = energy + layer(energy).relu_()
+        for index, (gate, layer) in enumerate(zip(self.gates, self.filters, strict=True)):
+            filtered = layer(gate(energy).sigmoid_() * response)
+            response = filtered.add_(response) if index else filtered
+            energy = _energy(response, 4).add_(energy)
+        return response, energy, energy + self.mix(energy).relu_()
+
+
+class _Energy(torch.autograd.Function):
+    """``log(1 + gain · response²)``. Autograd's own derivative would take twice the passes."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(responses: Tensor, gain: float) -> Tensor:
+        return torch.addcmul(responses.new_ones(()), responses, responses, value=gain).log_()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.gain = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None]:
+        (responses,) = ctx.saved_tensors
+        half = torch.addcmul(
+            responses.new_full((), 0.5 / ctx.gain), responses, responses, value=0.5
+        )
+        return (incoming * responses).div_(half), None
+
+
+_energy = _Energy.apply

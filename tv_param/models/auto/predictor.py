@@ -1,0 +1,118 @@
+"""One α a pixel at three resolutions, for noise that the model measures itself."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tv_param.models.auto.inputs import FAINTEST, Inputs
+from tv_param.models.auto.network import FEATURES, LEVELS, FeatureNetwork
+from tv_param.models.auto.planes import Planes, to_planes
+from tv_param.models.predictors import AlphaPredictor
+from tv_param.noise.cells import MOST_CELLS, SCALES, SIDE, describe_cells
+from tv_param.noise.description import Noise
+from tv_param.noise.meter import NoiseMeter
+from tv_param.noise.white import as_levels, estimate_sigma
+from tv_param.rof.operators import safe_root
+
+
+class Weighed(NamedTuple):
+    """The TV problems of P planes, from fine to coarse."""
+
+    images: list[Tensor]  # (P, 1, h, w)
+    alphas: list[Tensor]  # (P, 1, h, w)
+    shares: Tensor  # (P, LEVELS − 1): how much of a level's low frequencies the next one supplies
+
+
+class AutoFeatures(nn.Module):
+    """``z = √σ · φ`` at each level, where σ is the local noise and φ comes from the network."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.meter = NoiseMeter()
+        self.network = FeatureNetwork()
+        self.shares = nn.Linear(SCALES - 1, LEVELS - 1)
+        nn.init.zeros_(self.shares.weight)
+        nn.init.constant_(self.shares.bias, 0.5)
+
+    def forward(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
+        return self.at_levels(noisy, sigma)[0][..., : noisy.shape[2], : noisy.shape[3]]
+
+    def at_levels(self, noisy: Tensor, sigma: Tensor | None) -> list[Tensor]:
+        """``(B, FEATURES, h, w)`` for each level of a grey batch that was mirrored out."""
+        if noisy.ndim != 4 or noisy.shape[1] != 1:
+            raise ValueError(
+                f"this model takes grey images of shape (B, 1, H, W), not {tuple(noisy.shape)}; "
+                "TVDenoiseLayer applies it to colour"
+            )
+        planes = to_planes(noisy)
+        _, sigmas, hidden = self.look(Inputs.of(planes, self.measure(planes, sigma)))
+        features = []
+        for level in range(LEVELS):
+            z = self.network.features(level, hidden[level]).unflatten(3, (4, FEATURES))
+            z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
+            size = safe_root(sigmas[level] * planes.unit[:, None, None, None])
+            features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
+        return features
+
+    def measure(
+        self,
+        planes: Planes,
+        sigma: float | Tensor | None = None,
+        valid: Tensor | None = None,
+        most: int = MOST_CELLS,
+    ) -> Noise:
+        """The noise of every plane: white of the given σ, or as found where ``valid`` is True."""
+        dtype, values = self.shares.weight.dtype, planes.values
+        if sigma is not None:
+            levels = as_levels(sigma, values) / planes.unit
+            return Noise.white(levels.repeat_interleave(values.shape[1]).to(dtype))
+        if min(values.shape[2:]) < SIDE:
+            return Noise.white(estimate_sigma(values.flatten(0, 1)[:, None]).to(dtype))
+        values, brightness = (part.flatten(0, 1).to(dtype) for part in (values, planes.brightness))
+        valid = None if valid is None else valid.expand_as(planes.values).flatten(0, 1)
+        return self.meter(describe_cells(values, brightness, valid, most))
+
+    def look(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """Each level's image, noise and last hidden layer."""
+        images, sigmas = inputs.pyramid()
+        units = [sigma.clamp_min(FAINTEST) for sigma in sigmas]
+        return images, sigmas, self.network(images, units, inputs.slopes, inputs.guide)
+
+
+class AutoAlphaPredictor(AlphaPredictor):
+    """``α_j = σ_j φ_jᵀ A φ_j``, with twelve learned features φ and the measured local noise σ.
+
+    The same A weighs the image at its own resolution, at half and at a quarter of it, and
+    ``TVDenoiseLayer`` joins the three solutions. Called directly, it maps ``(B, 1, H, W)`` to the
+    finest level's α, of the same shape. A given ``sigma`` stands for white noise of that level.
+
+    A new one is untrained; ``load_pretrained("auto")`` is the shipped one.
+
+    Example:
+        >>> AutoAlphaPredictor()(torch.rand(2, 1, 20, 30)).shape
+        torch.Size([2, 1, 20, 30])
+    """
+
+    feature_map: AutoFeatures
+
+    def __init__(self) -> None:
+        super().__init__(AutoFeatures(), FEATURES, uses_sigma=True)
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def weigh(self, inputs: Inputs, factor: Tensor | None = None) -> Weighed:
+        """α at every level, for ``A = factor · factorᵀ`` if a factor is given."""
+        images, sigmas, hidden = self.feature_map.look(inputs)
+        sums = torch.eye(4).to(self.A).repeat_interleave(FEATURES, 0)
+        alphas = []
+        for level in range(LEVELS):
+            head = partial(self.feature_map.network.features, level, hidden[level])
+            left = head(None if factor is None else factor.T)
+            right = head(self.A) if factor is None else left
+            forms = ((left * right) @ sums).movedim(3, 1).clamp_min(0)
+            alphas.append(functional.pixel_shuffle((forms * sigmas[level]).contiguous(), 2))
+        return Weighed(images, alphas, self.feature_map.shares(inputs.slopes).sigmoid())

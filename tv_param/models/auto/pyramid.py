@@ -1,0 +1,51 @@
+"""Halving and doubling of images, with a mirrored border.
+
+Doubling is quadratic interpolation, and halving is its adjoint, scaled to keep constants. Neither
+raises the RMS of an image, and nor does ``x − double(halve(x))``.
+"""
+
+import torch
+from torch import Tensor
+
+_NEAR, _NEXT, _FAR = 30 / 32, 5 / 32, -3 / 32
+
+
+def halve(images: Tensor) -> Tensor:
+    """``(..., 2h, 2w) -> (..., h, w)``."""
+    for axis in -2, -1:
+        even, odd = images.unflatten(axis, (-1, 2)).unbind(axis)
+        size = even.shape[axis]
+        # What each pair of pixels gives to the pairs before and after it.
+        back = torch.add(_NEXT / 2 * even, odd, alpha=_FAR / 2)
+        forth = torch.add(_NEXT / 2 * odd, even, alpha=_FAR / 2)
+        before = torch.cat([back.narrow(axis, 0, 1), forth.narrow(axis, 0, size - 1)], axis)
+        after = torch.cat([back.narrow(axis, 1, size - 1), forth.narrow(axis, size - 1, 1)], axis)
+        images = torch.add(before + after, even + odd, alpha=_NEAR / 2)
+    return images
+
+
+def double(images: Tensor) -> Tensor:
+    """``(..., h, w) -> (..., 2h, 2w)``."""
+    for axis in -1, -2:
+        size = images.shape[axis]
+        ends = images.narrow(axis, 0, 1), images.narrow(axis, size - 1, 1)
+        padded = torch.cat([ends[0], images, ends[1]], axis)
+        before, after, centre = padded.narrow(axis, 0, size), padded.narrow(axis, 2, size), images
+        centre = _NEAR * centre
+        even = centre.add(before, alpha=_NEXT).add(after, alpha=_FAR)
+        odd = centre.add(after, alpha=_NEXT).add(before, alpha=_FAR)
+        images = torch.stack([even, odd], axis).flatten(axis - 1, axis)
+    return images
+
+
+def join(changes: list[Tensor], shares: Tensor) -> Tensor:
+    """Join what each level's solve changed, from fine to coarse, into one change of the finest.
+
+    ``c ← c_level + share · double(c − halve(c_level))``, with ``shares`` of ``(P, levels − 1)``.
+    So errors of RMS ``e_level`` give at most ``e ← e_level + share · e``.
+    """
+    total = changes[-1]
+    for level in reversed(range(len(changes) - 1)):
+        own = changes[level]
+        total = own + double(shares[:, level, None, None, None] * (total - halve(own)))
+    return total

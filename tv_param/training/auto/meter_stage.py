@@ -1,0 +1,88 @@
+"""Teach the meter the noise that a made-up scene is known to have."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tv_param.data.scenes import Scenes
+from tv_param.models.auto.planes import to_planes
+from tv_param.noise.cells import Cells, cut_cells, describe_cells, octave_powers
+from tv_param.noise.meter import NoiseMeter
+from tv_param.training.refinement.descent import Evaluation, Optimiser
+
+#: Cells of a scene then hardly overlap.
+SCENE_CELLS = 300
+#: Each example is a square of this many cells a side, or as many from all over its scene. Small
+#: squares are often all texture, which is the hard case.
+_GRID = 10
+_BATCH = 24
+#: Making a scene costs about as much as a step, so each step adds one to those it draws from.
+_FIRST_SCENES = 100
+#: Noise below this, where white is 1, counts as none.
+_NEGLIGIBLE = 0.15 / 255
+#: The last pass gives the result. The earlier ones only have to prepare it.
+_PASS_WEIGHTS = 0.15, 0.3, 1.0
+#: Little noise can be told from content at the coarse scales, or removed there.
+_SCALE_WEIGHTS = 0.35, 0.35, 0.2, 0.1
+#: Errors in log σ below these count quadratically: for the level, and for one cell.
+_LEVEL_KNEE, _CELL_KNEE = 0.05, 0.1
+
+
+class MeterStage:
+    def __init__(self, meter: NoiseMeter, scenes: Scenes, seed: int) -> None:
+        self.meter, self.scenes, self.seed = meter, scenes, seed
+        self.device = meter.first.weight.device
+        # A matrix with few outputs is a head, where Adam does better.
+        self.optimiser = Optimiser(
+            dict(meter.named_parameters()), lambda p: p.ndim == 2 and len(p) > 8
+        )
+        self._scene = cache(self._describe)
+
+    def _describe(self, index: int) -> tuple[Cells, Tensor]:
+        """Its cells in the scene's own units, and the true power of the noise in each."""
+        noisy, clean = self.scenes[index]
+        planes = to_planes(noisy[None], rotate=True)
+        # The two colour differences are much alike.
+        values, brightness = (x[0, :2] * planes.unit for x in (planes.values, planes.brightness))
+        noise = (planes.basis[0, :2] @ (noisy - clean).flatten(1)).view_as(values)
+        powers = octave_powers(cut_cells(noise, SCENE_CELLS)).flatten(1, 2)
+        return describe_cells(values, brightness, most=SCENE_CELLS), powers
+
+    def _example(self, random: np.random.Generator, scenes: int) -> list[Tensor]:
+        cells, powers = self._scene(int(random.integers(scenes)))
+        plane, side = int(random.integers(len(powers))), round(powers.shape[1] ** 0.5)
+        places = cells.places
+        if random.random() < 0.5:
+            chosen = random.permutation(side**2)[: _GRID**2]
+        else:
+            top, left = random.integers(side - _GRID + 1, size=2)
+            chosen = np.arange(side**2).reshape(side, side)[top:, left:][:_GRID, :_GRID].ravel()
+            places = (places - places[0, chosen[0]] + places[0, 0]) * (side / _GRID)
+        index = torch.from_numpy(chosen)
+        return [part[plane][index] for part in (*cells._replace(places=places), powers)]
+
+    def __call__(self, step: int) -> Evaluation:
+        random = np.random.default_rng([self.seed, step, 1])
+        examples = [self._example(random, _FIRST_SCENES + step) for _ in range(_BATCH)]
+        *fields, powers = (torch.stack(x).to(self.device) for x in zip(*examples, strict=True))
+        cells = Cells(*fields)
+        fits = self.meter.fit(cells)[3]
+        losses = [_misfit(logs, powers, cells.usable) for logs in fits]
+        objective = torch.stack(losses) @ powers.new_tensor(_PASS_WEIGHTS)
+        return Evaluation(objective, losses[-1], fits[-1][..., 0].exp().view(-1, 1, _GRID, _GRID))
+
+
+def _misfit(logs: Tensor, powers: Tensor, usable: Tensor) -> Tensor:
+    """The error in log σ: of each scale's level, and of each cell relative to those levels."""
+    # A strip without noise is not judged, unless the whole scene has none.
+    noisy = usable * (powers[..., 0] > 0)
+    weights = torch.where(noisy.any(1, keepdim=True), noisy, usable) + 1e-12
+    weights = weights / weights.sum(1, keepdim=True)
+    ratios = (powers + _NEGLIGIBLE**2) / ((2 * logs.clamp(-20, 10)).exp() + _NEGLIGIBLE**2)
+    levels = (weights[..., None] * ratios).sum(1).log() / 2
+    relative = (ratios.log() / 2 - levels[:, None])[..., :2].mean(2)
+    by_level = (levels.square() + _LEVEL_KNEE**2).sqrt() @ levels.new_tensor(_SCALE_WEIGHTS)
+    by_cell = (weights * (relative.square() + _CELL_KNEE**2).sqrt()).sum(1)
+    return ((by_level + by_cell) * usable.any(1)).mean()

@@ -1,0 +1,60 @@
+"""The run of the automatic model, which learns from made-up scenes and not from patches."""
+
+from pathlib import Path
+from statistics import fmean
+
+import torch
+from torch import Tensor
+
+from tv_param.models import TVDenoiseLayer
+from tv_param.training.auto.stages import make_scenes, train_auto
+from tv_param.training.run.choice import TrainedModel
+from tv_param.training.run.monitor import Monitor
+from tv_param.training.run.patches import RunPatches
+from tv_param.training.run.settings import RunSettings
+
+#: The shipped model's steps.
+METER_STEPS, FEATURE_STEPS = 5000, 20_000
+_SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
+
+
+def train_general(
+    patches: RunPatches,
+    settings: RunSettings,
+    device: torch.device | str,
+    folder: Path | None,
+    resume: bool,
+    monitor: Monitor,
+) -> TrainedModel:
+    """Only the split of the images is taken from ``patches``."""
+    training, held_out = patches.training.images, patches.validation.images
+    predictor = train_auto(
+        training,
+        settings.meter_steps or METER_STEPS,
+        settings.refine_steps or FEATURE_STEPS,
+        seed=settings.seed,
+        device=device,
+        folder=folder,
+        checkpoint_every=settings.checkpoint_every,
+        resume=resume,
+        progress=monitor.stepping,
+    )
+    layer, scenes = TVDenoiseLayer(predictor), make_scenes(held_out, settings.seed + 1)
+    before, after = [], []
+    for index in range(min(_MOST_SCENES, _SCENES_AN_IMAGE * len(held_out))):
+        noisy, clean = (image.to(device) for image in scenes[index])
+        if not torch.equal(noisy, clean):
+            before.append(_psnr(noisy, clean))
+            after.append(_psnr(layer.solve(noisy).image, clean))
+    metrics = {
+        "model": settings.model,
+        "psnr": fmean(after) if after else None,
+        "noisy_psnr": fmean(before) if before else None,
+        "training": {"images": len(training)},
+        "validation": {"images": len(held_out), "scenes": len(after)},
+    }
+    return TrainedModel(predictor, metrics)
+
+
+def _psnr(image: Tensor, clean: Tensor) -> float:
+    return -10 * (image - clean).square().mean().log10().item()
