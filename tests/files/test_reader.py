@@ -196,6 +196,15 @@ def _png_claiming(width, height):
     return content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:]
 
 
+@pytest.mark.parametrize("save", [files.npy, files.tiff])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_missing_values_are_read_but_not_trained_on(save, value):
+    [page] = read(save(np.array([[0, value]], np.float32)))
+    np.testing.assert_array_equal(page.pixels[..., 0], [[0, value]])
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        to_light(page)
+
+
 def _animation():
     first, *others = map(Image.fromarray, STACK)
     return files.pillow(first, "PNG", save_all=True, append_images=others)
@@ -206,8 +215,6 @@ def _animation():
     [
         (b"", "empty"),
         (b"<html>Not found</html>", "none of PNG"),
-        (files.npy(np.array([[0, np.nan]])), "NaN"),
-        (files.tiff(np.array([[0, np.inf]], np.float32)), "infinite"),
         (files.npy(np.array([[{}]], object)), "type object"),
         (files.npy(np.zeros((4, 4), complex)), "type complex"),
         (files.npy(np.zeros(9)), r"shape \(9,\)"),

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.data.distractions import add_distractions
 from tv_param.data.images import ImageSet
 from tv_param.noise.filters import blur, log_uniform
 from tv_param.noise.synthetic import add_noise
@@ -49,7 +50,7 @@ class Scenes:
             noisy = add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
             if kind == "white" and random.random() < 0.2:
                 noisy = np.rint(noisy.clip(0, 1) * 255) / 255
-            _add_distractions(noisy, clean, random)
+            add_distractions(noisy, clean, random)
         return torch.from_numpy(noisy), torch.from_numpy(clean)
 
     def _crop(
@@ -72,7 +73,10 @@ class Scenes:
 
     def _sharp(self, random: np.random.Generator, colour: bool) -> np.ndarray:
         zoom = 1 if random.random() < 0.75 else random.uniform(0.6, 1.3)
-        image = _saturate(self._crop(self.photos, random, zoom, colour), random)
+        # Some are the roughest of several, since texture without a calm spot is rare and hard.
+        tries = 4 if random.random() < 0.15 else 1
+        crops = [self._crop(self.photos, random, zoom, colour) for _ in range(tries)]
+        image = _saturate(max(crops, key=_roughness), random)
         return image * _weave(self.side, random) if random.random() < 0.04 else image
 
     def _soft(self, random: np.random.Generator, colour: bool) -> np.ndarray:
@@ -162,23 +166,8 @@ def _fibres(side: int, random: np.random.Generator) -> np.ndarray:
     return blur(light.reshape(1, side, side).astype(np.float32), 0.7)
 
 
-def _add_distractions(noisy: np.ndarray, clean: np.ndarray, random: np.random.Generator) -> None:
-    """Stars, and blank or graded strips without noise, in both images."""
-    side = clean.shape[1]
-    if random.random() < 0.08:
-        rows, columns = random.integers(side, size=(2, random.integers(1, 30)))
-        stars = np.zeros_like(clean)
-        stars[:, rows, columns] = log_uniform(random, 0.5, 100) * random.exponential(1, len(rows))
-        stars = blur(stars, random.uniform(0.8, 1.6)) if random.random() < 0.6 else stars
-        noisy += stars
-        clean += stars
-    if random.random() < 0.12:
-        strip = (
-            np.linspace(random.random(), random.random(), side)
-            if random.random() < 0.4
-            else random.integers(2)
-        )
-        strip = np.rint(strip * 255) / 255 if random.random() < 0.5 else strip
-        turns, rows = int(random.integers(4)), random.integers(8, side // 2)
-        for image in noisy, clean:
-            np.rot90(image, turns, (1, 2))[:, :rows] = strip
+def _roughness(image: np.ndarray) -> float:
+    """Of its smoothest parts."""
+    side = image.shape[1] // 8 * 8
+    steps = np.abs(np.diff(image[0], axis=0, prepend=image[0, :1]))[:side, :side]
+    return float(np.quantile(steps.reshape(side // 8, 8, -1, 8).mean((1, 3)), 0.1))

@@ -32,6 +32,14 @@ def _spread(sums: Tensor, weights: Tensor) -> Tensor:
     return torch.where(empty, coarse[..., :depth, :height, :width], means)
 
 
+def blank_holes(batch: Tensor, valid: Tensor | None) -> Tensor:
+    """Make holes look clipped to ``estimate_sigma``, which would take their filling for quiet."""
+    if valid is None:
+        return batch
+    nearby = functional.avg_pool2d(valid.to(batch).flatten(1, -3), 3, 1, 1, count_include_pad=False)
+    return torch.where(valid | (nearby.view_as(valid) > 0.5), batch, batch.amin((-2, -1), True))
+
+
 def solve_around(
     batch: Tensor, alpha: Tensor, valid: Tensor | None, tol: float, max_iter: int
 ) -> Denoised:

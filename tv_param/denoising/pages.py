@@ -18,8 +18,13 @@ def denoise_pages(denoiser: Denoiser, pages: list[Page]) -> Outcome:
     values, out = np.moveaxis(stack, -1, 0), np.moveaxis(result, -1, 0)
     outcome = denoiser.run(values, valid, out, first.unit, first.significant_bits or first.bits)
     if first.no_data is not None:
-        # A result that lands on that value would turn data into none.
-        np.copyto(result, stack, where=_equals(result, first.no_data))
+        # A result that lands on that value would count as missing, so it steps towards its input.
+        landed = _equals(result, first.no_data) & (result != stack)
+        value, origin = result[landed], stack[landed]
+        if result.dtype.kind == "f":
+            result[landed] = np.nextafter(value, origin)
+        else:
+            result[landed] = value + (origin > value) - (origin < value)
     for page, pixels in zip(pages, result, strict=True):
         page.pixels = pixels
     return outcome

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.denoising.missing import solve_around
+from tv_param.denoising.missing import blank_holes, solve_around
 from tv_param.denoising.report import NoiseReport
 from tv_param.denoising.signals import signal_alpha, signal_sigma
-from tv_param.denoising.volume import average_slices, weigh_volume
+from tv_param.denoising.volume import average_slices, typical, weigh_volume
 from tv_param.models import AlphaPredictor, AutoAlphaPredictor, Denoised
 from tv_param.models.auto.planes import to_planes
 from tv_param.models.auto.solve import solve_planes
 from tv_param.models.files import PRETRAINED, load_model
 from tv_param.models.rotation import solve_rotated
-from tv_param.noise.white import as_levels
+from tv_param.noise.white import as_levels, estimate_sigma
 from tv_param.rof.arguments import check_stopping
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 
@@ -88,10 +88,14 @@ class Solver:
             anywhere = valid if valid is None else valid.any(1, keepdim=True)
             return solve_rotated(batch, lambda plane: self._solve_single(plane, anywhere))
         alpha, level = batch.new_tensor(self.alpha or 0.0), None
+        if self.uses_sigma and self.sigma is not None:
+            level = as_levels(self.sigma, batch)
+        elif self.uses_sigma:
+            pages = blank_holes(batch, valid)
+            level = typical(estimate_sigma(pages[0].transpose(0, 1) if batch.ndim == 5 else pages))
         if self.predictor is not None and batch.ndim == 5:
-            alpha, level = weigh_volume(self.predictor, batch, self.sigma)
+            alpha = weigh_volume(self.predictor, batch, level)
         elif self.predictor is not None:
-            level = as_levels(self.sigma, batch) if self.uses_sigma else None
             alpha = self.predictor.weigh_images(batch, level)
         result = solve_around(batch, self.strength * alpha, valid, self.tol, self.max_iter)
         return result._replace(sigma=level)

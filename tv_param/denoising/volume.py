@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tv_param.models import AlphaPredictor, Denoised, estimate_sigma
+from tv_param.models import AlphaPredictor, Denoised
 from tv_param.noise.cells import SIDE
 
 # A voxel has more neighbours than a pixel. On test volumes the best constant weight in 3-D was
@@ -15,21 +15,12 @@ SHARE_IN_3D = 0.7
 _VALUES_AT_ONCE = 1 << 20
 
 
-def weigh_volume(
-    predictor: AlphaPredictor, volume: Tensor, sigma: float | None
-) -> tuple[Tensor, Tensor | None]:
-    """α for a 3-D solve of ``(1, C, D, H, W)``, predicted page by page, and the σ that it used."""
-    pages = volume.unbind(2)
-    level = None
-    if predictor.uses_sigma:
-        if sigma is None:
-            level = _typical(torch.cat([estimate_sigma(page) for page in pages]))
-        else:
-            level = volume.new_full((1,), sigma)
+def weigh_volume(predictor: AlphaPredictor, volume: Tensor, sigma: Tensor | None) -> Tensor:
+    """α for a 3-D solve of ``(1, C, D, H, W)``, predicted page by page."""
     alpha = volume.new_empty((1, 1, *volume.shape[2:]))
-    for depth, page in enumerate(pages):
-        alpha[:, :, depth] = SHARE_IN_3D * predictor.weigh_images(page.contiguous(), level)
-    return alpha, level
+    for depth, page in enumerate(volume.unbind(2)):
+        alpha[:, :, depth] = SHARE_IN_3D * predictor.weigh_images(page.contiguous(), sigma)
+    return alpha
 
 
 def average_slices(
@@ -65,13 +56,13 @@ def average_slices(
     return Denoised(
         total,
         alpha,
-        _typical(torch.cat(levels)),
+        typical(torch.cat(levels)),
         torch.stack(errors).mean()[None],
         torch.stack(iterations).max()[None],
         torch.stack(converged).all()[None],
     )
 
 
-def _typical(levels: Tensor) -> Tensor:
+def typical(levels: Tensor) -> Tensor:
     """Blank pages, which often pad a volume, say nothing about its noise."""
     return (levels[levels > 0] if levels.any() else levels).median()[None]

@@ -144,7 +144,7 @@ class TVDenoiseLayer(nn.Module):
         if self.patchwise:
             raise ValueError("patchwise=True needs a model of one scale, and this one has three")
         if not len(batch):
-            return self._denoise_batch(batch, batch.dtype, sigma)
+            return TVDenoiseLayer(0.0)._denoise(batch, None)._replace(sigma=batch.new_empty(0))
         with torch.autocast(batch.device.type, enabled=False):
             planes = to_planes(batch, self.decorrelate or (None if self.coupled else False))
             noise = predictor.feature_map.measure(planes, sigma)

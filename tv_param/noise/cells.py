@@ -30,7 +30,7 @@ class Cells(NamedTuple):
     features: Tensor  # (P, N, FEATURES): the cell's look, whatever its offset, sign and scale
     brightness: Tensor  # (P, N)
     places: Tensor  # (P, N, 2): the centre, from 0 to 1 down and across
-    usable: Tensor  # (P, N): 0 for a blank or missing cell, up to 1
+    usable: Tensor  # (P, N): 0 for a blank or missing cell, and less than 1 if it is partly so
 
 
 def cut_cells(planes: Tensor, most: int = MOST_CELLS) -> Tensor:
@@ -64,7 +64,7 @@ def describe_cells(
 
     spectrum, groups = _spectrum(cells), _GROUPS.to(cells, copy=True)
     powers = spectrum.square() @ groups
-    floor = _FLOOR * powers[..., :SCALES].mean(2, keepdim=True) + _TINY
+    floor = _FLOOR * (powers[..., :3].mean(2, keepdim=True) + _FLOOR)
     logs = (powers + floor).log() / 2
     level = logs[..., :2].mean(2, keepdim=True)
 
@@ -77,7 +77,7 @@ def describe_cells(
     texture = (torch.cat([extremes, sizes.square()], 2) + floor).log() / 2 - logs[..., :1]
     features = torch.cat([logs - level, 2 * texture, 2 * clipped[..., None]], 2)
 
-    usable = (high > low).to(planes.dtype)
+    usable = (high > low) * (1 - clipped).square()
     log_levels = logs[..., :SCALES] + unit.log()[..., None]
     if valid is not None:
         share = cut_cells(valid, most).to(planes.dtype).mean((3, 4)).flatten(1)
@@ -97,6 +97,17 @@ def _spectrum(cells: Tensor) -> Tensor:
     return ((cells @ basis.T).mT.contiguous() @ basis.T).flatten(-2)
 
 
+def _basis() -> Tensor:
+    """The cosine transform, but with a line and a parabola for its two slowest waves.
+
+    A steep, smooth slope would otherwise leak into every frequency and pass for noise.
+    """
+    place = torch.linspace(-1, 1, SIDE, dtype=torch.float64, device="cpu")
+    waves = cosine_basis(SIDE, place)
+    waves[1], waves[2] = place, place.square()
+    return torch.linalg.qr(waves.T).Q.T
+
+
 def _averages() -> Tensor:
     """``(SIDE², groups)``, which averages over octaves, rings, and directions in two bands."""
     index = torch.arange(SIDE, dtype=torch.float64, device="cpu")
@@ -110,5 +121,5 @@ def _averages() -> Tensor:
     return groups / groups.sum(0)
 
 
-_BASIS = cosine_basis(SIDE, torch.empty(0, dtype=torch.float64, device="cpu"))
+_BASIS = _basis()
 _GROUPS = _averages()

@@ -38,7 +38,7 @@ class NoiseMeter(nn.Module):
         prior = (cells.usable + 1e-30).log()
         weights = regression.typical
         fitted = [weights[:, None] @ cells.log_levels]
-        blank = 1 - cells.usable.mean(1, keepdim=True)
+        blank = (cells.usable == 0).to(prior).mean(1, keepdim=True)
         state = functional.silu(self.first(cells.features))
         for step in self.passes:
             excess = _FARTHEST * ((cells.log_levels - fitted[-1]) / _FARTHEST).tanh()

@@ -34,10 +34,11 @@ def differentiate(
     tol: float,
     max_iter: int,
     coupled: bool,
+    ranges: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``."""
     incoming, task = incoming.contiguous(), Task.of(backend, noisy, alpha, dual)
-    plan = make_plan(task, tol, max_iter)
+    plan = make_plan(task, tol, max_iter, ranges)
     if not coupled:
         incoming = separate_channels(incoming, noisy.shape[1])
         task, plan = separate_task(backend, task, plan)

@@ -40,10 +40,11 @@ def solve_certified(
     max_iter: int,
     coupled: bool,
     keep_dual: bool,
+    ranges: Tensor | None = None,
 ) -> ROFResult:
     """Solve a non-empty batch in the form of ``arguments``. An unwanted dual comes back empty."""
     task = _checked_task(backend, noisy, alpha, start)
-    plan = make_plan(task, tol, max_iter)
+    plan = make_plan(task, tol, max_iter, ranges)
     solve = carry_out if coupled or noisy.shape[1] == 1 else _carry_out_uncoupled
     image, dual, bound, iterations = solve(backend, task, plan, keep_dual)
     error, converged = bound + plan.rounding, bound <= plan.allowed

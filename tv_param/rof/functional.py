@@ -88,13 +88,17 @@ def solve(
     dual: Tensor | None = None,
     backend: str = "auto",
     keep_dual: bool = False,
+    ranges: Tensor | None = None,
 ) -> ROFResult:
-    """Solve ``batch = as_batch(like)``. The dual is empty unless kept or needed by autograd."""
+    """Solve ``batch = as_batch(like)``. The dual is empty unless kept or needed by autograd.
+
+    ``ranges``, ``(B,)``, replaces the samples' max − min in the tolerance.
+    """
     check_stopping(tol, max_iter)
     weights = as_weights(alpha, batch)
     start = None if dual is None else as_dual(dual, batch)
     keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
-    settings = tol, max_iter, bool(coupled), keep_dual, backend
+    settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges
     image, *rest = solve_differentiably(batch, weights, start, *settings)
     return ROFResult(image.view(like.shape).to(like.dtype), *rest)
 

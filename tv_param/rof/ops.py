@@ -20,12 +20,13 @@ _NO_FORWARD_MODE = "forward-mode derivatives of TV denoising are not supported; 
 _library = torch.library.Library("tv_param", "FRAGMENT")
 _library.define(
     "solve_rof(Tensor noisy, Tensor alpha, Tensor? start, float tol, SymInt max_iter, "
-    "bool coupled, bool keep_dual, str backend) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    "bool coupled, bool keep_dual, str backend, Tensor? ranges=None) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     tags=(torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe),
 )
 _library.define(
     "solve_rof_backward(Tensor incoming, Tensor noisy, Tensor alpha, Tensor dual, float tol, "
-    "SymInt max_iter, bool coupled, str backend) -> (Tensor, Tensor)",
+    "SymInt max_iter, bool coupled, str backend, Tensor? ranges=None) -> (Tensor, Tensor)",
     tags=(torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe),
 )
 solve_op = torch.ops.tv_param.solve_rof.default
@@ -41,15 +42,16 @@ def _solve(
     coupled: bool,
     keep_dual: bool,
     backend: str,
+    ranges: Tensor | None = None,
 ) -> ROFResult:
     chosen = select_backend(noisy.device, backend)
     if len(noisy) == 0:
         return _solve_shapes(noisy, alpha, start, tol, max_iter, coupled, keep_dual, backend)
-    return solve_certified(chosen, noisy, alpha, start, tol, max_iter, coupled, keep_dual)
+    return solve_certified(chosen, noisy, alpha, start, tol, max_iter, coupled, keep_dual, ranges)
 
 
 def _solve_shapes(noisy: Tensor, *arguments: Any) -> ROFResult:
-    *_, keep_dual, _ = arguments
+    keep_dual = arguments[5]
     samples, channels, *space = noisy.shape
     return ROFResult(
         noisy.new_empty(noisy.shape),
@@ -69,14 +71,16 @@ def _backward(
     max_iter: int,
     coupled: bool,
     backend: str,
+    ranges: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     if len(noisy) == 0:
         return _backward_shapes(incoming, noisy, alpha)
     chosen = select_backend(noisy.device, backend)
     if dual.numel() == 0:
         # A graph that was traced without gradients kept no dual.
-        dual = solve_certified(chosen, noisy, alpha, None, tol, max_iter, coupled, True).dual
-    return differentiate(chosen, incoming, noisy, alpha, dual, tol, max_iter, coupled)
+        settings = tol, max_iter, coupled, True, ranges
+        dual = solve_certified(chosen, noisy, alpha, None, *settings).dual
+    return differentiate(chosen, incoming, noisy, alpha, dual, tol, max_iter, coupled, ranges)
 
 
 def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple[Tensor, Tensor]:
@@ -100,9 +104,10 @@ class _Solve(_ReverseOnly):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        noisy, alpha, _, tol, max_iter, coupled, _, backend = inputs
-        ctx.save_for_backward(noisy, alpha, output[1])
-        ctx.save_for_forward(noisy, alpha, output[1])  # Or jvp of vmap fails before it is refused.
+        noisy, alpha, _, tol, max_iter, coupled, _, backend, ranges = inputs
+        saved = noisy, alpha, output[1], ranges
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)  # Or jvp of vmap fails before it is refused.
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.settings = tol, max_iter, coupled, backend
@@ -110,8 +115,9 @@ class _Solve(_ReverseOnly):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         if incoming[0] is None:
-            return (None,) * 8
-        return *_Gradient.apply(incoming[0], *ctx.saved_tensors, *ctx.settings), *(None,) * 6
+            return (None,) * 9
+        *problem, ranges = ctx.saved_tensors
+        return *_Gradient.apply(incoming[0], *problem, *ctx.settings, ranges), *(None,) * 7
 
 
 class _Gradient(_ReverseOnly):

@@ -70,11 +70,12 @@ def power_of_two(values: Array, dtype: torch.dtype) -> Array:
     return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(values)[1], -limit), limit))
 
 
-def make_plan(task: Task, tol: float, max_iter: int) -> Plan:
+def make_plan(task: Task, tol: float, max_iter: int, ranges: Tensor | None = None) -> Plan:
+    """``ranges`` stands in for the samples' own in the tolerance, for parts of a larger image."""
     spread, eps = task.data.spread, torch.finfo(task.noisy.dtype).eps
     # Storing u moves each value by at most half a unit in the last place, and never past the data.
     rounding = np.minimum(eps / 2 * task.data.largest, spread) * (task.weights.high > 0)
-    allowed = tol * spread - rounding
+    allowed = tol * (spread if ranges is None else ranges.double().numpy(force=True)) - rounding
     goal = np.maximum(allowed, rounding / 16)
 
     # A dual field stays shorter than the data's range times the way across the image.

@@ -67,5 +67,8 @@ def test_a_tiny_or_blank_image_comes_back_as_it_is(tmp_path, shape):
 def test_decorrelating_removes_colour_noise_from_textured_brightness(tmp_path):
     textured = CLEAN + 0.15 * np.sin(np.arange(80))
     colour = np.rint(np.moveaxis(textured + NOISE[:3], 0, -1) * 255).astype(np.uint8)
-    coupled, apart = (denoised(tmp_path, colour, *flags) for flags in ([], ["--decorrelate"]))
+    coupled, apart = (
+        denoised(tmp_path, colour, "--model", "photo", *flags) for flags in ([], ["--decorrelate"])
+    )
     assert apart.std(2).mean() < coupled.std(2).mean() / 2
+    assert denoised(tmp_path, colour).std(2).mean() < coupled.std(2).mean() / 2

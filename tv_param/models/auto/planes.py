@@ -1,5 +1,6 @@
 """The change of variables from an image's channels to planes that are denoised one by one."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from tv_param.noise.white import cosine_basis
 _CELLS = 150
 #: Keeps the logarithm of a blank cell's power finite, for values up to 1.
 _BLANK_POWER = 1e-16
+#: Beyond this ratio of two channels' noise, what is left of the greater would exceed the lesser.
+_MOST_UNEQUAL = 2.5
 
 
 class Planes(NamedTuple):
@@ -56,7 +59,7 @@ def to_planes(batch: Tensor, rotate: bool | None = None) -> Planes:
     turned = (basis @ (values - values[:, :1]).flatten(2)).view(values.shape)
     turned = torch.cat([turned[:, :1] + channels**0.5 * values[:, :1], turned[:, 1:]], 1)
     if rotate is None and min(batch.shape[2:]) >= SIDE:
-        rotated = _coding_cost(turned) < _coding_cost(values)
+        rotated = _rotation_pays(values, turned)
     return Planes(
         torch.where(rotated[:, None, None, None], turned, values),
         unit,
@@ -65,6 +68,17 @@ def to_planes(batch: Tensor, rotate: bool | None = None) -> Planes:
     )
 
 
-def _coding_cost(values: Tensor) -> Tensor:
-    powers = octave_powers(cut_cells(values.detach().flatten(0, 1), _CELLS))[..., :3]
-    return (powers + _BLANK_POWER).log().mean((1, 2, 3)).view(values.shape[:2]).sum(1)
+def _rotation_pays(values: Tensor, turned: Tensor) -> Tensor:
+    """The sum of the logarithms of the cells' powers is the cost of coding the detail."""
+    plain, rotated = (
+        octave_powers(cut_cells(x.detach().flatten(0, 1), _CELLS))
+        .flatten(1, 2)[..., :3]
+        .add(_BLANK_POWER)
+        .log()
+        .unflatten(0, x.shape[:2])
+        for x in (values, turned)
+    )
+    # Most of the finest detail is noise.
+    quietest, noisiest = (plain[..., 0].median(2).values / 2).aminmax(dim=1)
+    alike = noisiest - quietest < math.log(_MOST_UNEQUAL)
+    return alike & ((rotated - plain).sum((1, 2, 3)) < 0)

@@ -24,6 +24,8 @@ _WEIGHED_PIXELS = 1 << 18
 _WINDOW = 640
 #: No weight depends on pixels further away.
 _MARGIN = 64
+#: Each level's share of the tolerance. Coarse ones are cheap, and the rest is for rounding.
+_BUDGETS = 0.62, 0.24, 0.12
 
 
 def solve_planes(
@@ -43,11 +45,14 @@ def solve_planes(
     samples, channels, height, width = batch.shape
     inputs = Inputs.of(planes, noise)
     joint = channels if coupled else 1
-    parts = [
-        _solve_group(_weigh(predictor, group), joint, strength, tol, max_iter)
-        for group in _groups(inputs, _SOLVED_PIXELS, joint)
-    ]
+    # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
+    low, high = batch.detach().flatten(1).aminmax(dim=1)
+    ranges = ((high - low) / (planes.unit * padding)).repeat_interleave(channels)
+    parts = [
+        _solve_group(_weigh(predictor, part), ranges[group][::joint], strength, tol, max_iter)
+        for group, part in _groups(inputs, _SOLVED_PIXELS, joint)
+    ]
     del inputs
     change, alpha, error, iterations, converged = (
         (fields[0] if len(fields) == 1 else torch.cat(fields)).unflatten(0, (samples, -1))
@@ -55,8 +60,7 @@ def solve_planes(
     )
     del parts
     image = planes.to_channels(change[:, :, 0, :height, :width]).add_(batch)
-    low, high = image.detach().flatten(1).aminmax(dim=1)
-    rounding = torch.finfo(image.dtype).eps * torch.maximum(-low, high)
+    rounding = torch.finfo(image.dtype).eps / 2 * torch.maximum(-low, high)
     return Denoised(
         image,
         alpha[:, :, 0, :height, :width] * planes.unit[:, None, None, None],
@@ -67,17 +71,17 @@ def solve_planes(
     )
 
 
-def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> list[Inputs]:
+def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> list[tuple[slice, Inputs]]:
     if torch.compiler.is_compiling():  # A loop would tie the graph to one batch size.
-        return [inputs]
+        return [(slice(None), inputs)]
     count, _, height, width = inputs.image.shape
     size = multiple * max(1, pixels // (height * width * multiple))
-    whole = slice(0, height), slice(0, width)
-    return [inputs.window(slice(first, first + size), *whole) for first in range(0, count, size)]
+    groups = (slice(first, first + size) for first in range(0, count, size))
+    return [(group, inputs.window(group, slice(0, height), slice(0, width))) for group in groups]
 
 
 def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs) -> Weighed:
-    parts = [_weigh_in_windows(predictor, group) for group in _groups(inputs, _WEIGHED_PIXELS)]
+    parts = [_weigh_in_windows(predictor, part) for _, part in _groups(inputs, _WEIGHED_PIXELS)]
     if len(parts) == 1:
         return parts[0]
     images, alphas, shares = zip(*parts, strict=True)
@@ -103,16 +107,17 @@ def _weigh_in_windows(predictor: AutoAlphaPredictor, inputs: Inputs) -> Weighed:
 
 
 def _solve_group(
-    weighed: Weighed, joint: int, strength: float, tol: float, max_iter: int
+    weighed: Weighed, ranges: Tensor, strength: float, tol: float, max_iter: int
 ) -> tuple[Tensor, ...]:
     """The change and the finest α; and for each problem its bound, iterations and convergence."""
+    joint = len(weighed.shares) // len(ranges)
     changes, alphas, results = [], [], []
-    for image, alpha in zip(weighed.images, weighed.alphas, strict=True):
+    for image, alpha, budget in zip(weighed.images, weighed.alphas, _BUDGETS, strict=True):
         data = image.view(-1, joint, *image.shape[2:])
         if joint > 1:
             alpha = torch.linalg.vector_norm(alpha.view_as(data), dim=1, keepdim=True)
         alphas.append(alpha * strength)
-        result = solve(data, data, alphas[-1], tol, max_iter, True)
+        result = solve(data, data, alphas[-1], tol, max_iter, True, ranges=budget * ranges)
         changes.append(result.image.view_as(image) - image)
         results.append(result[2:])
     errors, iterations, converged = zip(*results, strict=True)

@@ -1,0 +1,138 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.models.samples import noise, rms, shapes
+from tests.rof.problems import exact_solution
+from tv_param import TVDenoiseLayer
+from tv_param.models.auto import solve
+from tv_param.models.auto.inputs import Inputs
+from tv_param.models.auto.planes import to_planes
+from tv_param.models.auto.pyramid import join
+
+TINT = torch.tensor([1.0, 0.9, 0.7])[:, None, None]
+CLEAN = TINT * shapes(27, 36)
+NOISY = CLEAN + 0.05 * noise(2, 3, 27, 36)
+
+
+@pytest.fixture(scope="module")
+def layer():
+    return TVDenoiseLayer.pretrained("auto")
+
+
+def test_alpha_is_a_semidefinite_form_of_twelve_features(layer):
+    predictor, grey = layer.predictor, NOISY[:, :1]
+    z = predictor.features(grey)
+    assert z.shape == (2, 12, 27, 36)
+    assert torch.linalg.eigvalsh(predictor.A.double()).min() > -1e-6
+    expected = torch.einsum("bfhw,fg,bghw->bhw", z, predictor.A, z)
+    assert_close(layer.solve(grey).alpha[:, 0], expected, rtol=1e-3, atol=1e-5)
+
+
+def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(layer):
+    batch = NOISY[:1, :, :16, :19]
+    planes = to_planes(batch)
+    weighed = layer.predictor.weigh(Inputs.of(planes, layer.predictor.feature_map.measure(planes)))
+    changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=True)]
+    exact = batch + planes.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])
+    result = layer.solve(batch)
+    assert result.converged
+    assert rms(result.image - exact) <= result.error <= 1e-3 * (batch.max() - batch.min())
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (3e12, 0), (1, 500)])
+def test_the_result_follows_scale_and_offset(layer, scale, offset):
+    assert rms((layer(scale * NOISY + offset) - offset) / scale - layer(NOISY)) < 3e-4
+
+
+def test_gradients_match_finite_differences(layer):
+    exact = TVDenoiseLayer(copy.deepcopy(layer.predictor).double().requires_grad_(), 1e-7, 10**6)
+    images = NOISY[:1, :2, :16, :19].double().requires_grad_()
+    weights = noise(16, 19, seed=1, dtype=torch.float64)
+    (exact(images) * weights).sum().backward()
+    features = exact.predictor.feature_map
+    chosen = exact.predictor.A, features.meter.first.weight, features.network.guide.weight
+    for seed, tensor in enumerate([images, *chosen]):
+        step = 1e-5 * tensor.detach().abs().mean() * noise(*tensor.shape, seed=seed + 2)
+        losses = []
+        with torch.no_grad():
+            for move in step, -2 * step:
+                tensor += move
+                losses.append((exact(images) * weights).sum().item())
+            tensor += step
+        assert (tensor.grad * step).sum().item() == pytest.approx(
+            (losses[0] - losses[1]) / 2, rel=0.01
+        )
+
+
+@pytest.mark.parametrize("sigma", [None, 0.0, 0.1])
+def test_blank_images_and_margins_have_finite_gradients(layer, sigma):
+    images = NOISY.clone()
+    images[0], images[1, :, :18] = 0.3, 0
+    result = layer(images.requires_grad_(), sigma)
+    result.sum().backward()
+    assert torch.equal(result[0], images[0])
+    assert images.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(0, 3, 20, 20), (1, 1, 1, 1), (2, 3, 2, 9), (1, 6, 17, 16)])
+def test_any_size_works(layer, shape):
+    result = layer.solve(noise(*shape))
+    assert result.image.shape == shape
+    assert result.image.isfinite().all()
+    assert result.converged.all()
+
+
+def test_a_sample_depends_on_neither_the_batch_nor_copying_nor_autocast(layer):
+    alone = layer(NOISY[:1])
+    assert rms(layer(torch.cat([NOISY[:1], 50 * NOISY[1:]]))[:1] - alone) < 1e-4
+    assert torch.equal(pickle.loads(pickle.dumps(layer))(NOISY[:1]), alone)
+    with torch.autocast("cpu"), torch.inference_mode():
+        assert_close(layer(NOISY[:1]), alone)
+
+
+def test_the_layer_is_one_graph(layer):
+    images = NOISY.clone().requires_grad_()
+    expected = layer(images)
+    compiled = torch.compile(layer, fullgraph=True, backend="eager")(images)
+    assert rms(compiled - expected) < 1e-4
+    gradients = [torch.autograd.grad(u.square().sum(), images)[0] for u in (compiled, expected)]
+    assert rms(gradients[0] - gradients[1]) < 0.02 * rms(gradients[1])
+
+
+def test_windows_and_groups_give_the_whole_images_weights(layer, monkeypatch):
+    images = TINT * shapes(40, 300) + 0.05 * noise(1, 3, 40, 300)
+    whole = layer.solve(images)
+    for name, value in ("_WINDOW", 72), ("_WEIGHED_PIXELS", 1), ("_SOLVED_PIXELS", 25_000):
+        monkeypatch.setattr(solve, name, value)
+    parts = layer.solve(images)
+    assert_close(parts.alpha, whole.alpha, rtol=1e-3, atol=1e-5)
+    assert rms(parts.image - whole.image) < 1e-4
+
+
+def test_photographs_are_rotated_and_unrelated_channels_are_not():
+    texture = noise(3, 1, 48, 48, seed=4).cumsum(2).cumsum(3) / 30
+    grain = 0.02 * noise(1, 3, 48, 48)
+    unequal = TINT * shapes(48, 48) + grain * torch.tensor([10, 0.25, 2])[:, None, None]
+    stains = texture.clamp_min(0).transpose(0, 1) * 3 + grain
+    batch = torch.cat([TINT * texture[:1] + grain, unequal, stains])
+    planes = to_planes(batch)
+    assert planes.rotated.tolist() == [True, False, False]
+    assert_close(planes.to_channels(planes.values), batch - batch.mean((2, 3), keepdim=True))
+
+
+def test_grey_stored_as_colour_comes_out_as_grey(layer):
+    grey = NOISY[:1, :1]
+    assert rms(layer(grey.expand(-1, 3, -1, -1)) - layer(grey)) < 2e-4
+
+
+def test_bad_input_is_named(layer):
+    with pytest.raises(ValueError, match=r"NaN.* sample 1$"):
+        layer(torch.cat([NOISY[:1], NOISY[1:] * torch.nan]))
+    with pytest.raises(ValueError, match="one scale"):
+        TVDenoiseLayer(layer.predictor, patchwise=True)(NOISY)
+    with pytest.raises(ValueError, match="sigma must"):
+        layer(NOISY, -1.0)

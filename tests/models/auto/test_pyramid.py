@@ -1,0 +1,30 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tv_param.models.auto.pyramid import double, halve, join
+
+
+def matrix(operator, height, width):
+    basis = torch.eye(height * width, dtype=torch.float64).view(-1, 1, height, width)
+    return operator(basis).flatten(1).T
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 5), (6, 7)])
+def test_halving_is_the_adjoint_and_nothing_grows(shape):
+    up, down = matrix(double, *shape), matrix(halve, 2 * shape[0], 2 * shape[1])
+    assert_close(down, up.T / 4)
+    assert_close(up.sum(1), torch.ones(len(up)).double())
+    # The certificate rests on these two.
+    assert torch.linalg.matrix_norm(up, 2) / 2 <= 1 + 1e-12
+    assert torch.linalg.matrix_norm(torch.eye(len(up)) - up @ down, 2) <= 1 + 1e-12
+
+
+def test_doubling_reproduces_a_parabola():
+    coarse, fine = torch.arange(8.0) * 2 + 0.5, torch.arange(16.0)
+    assert_close(double(coarse.square()[None])[0, 2:-2], fine.square()[2:-2])
+
+
+def test_each_level_supplies_its_share_of_a_constant():
+    changes = [torch.full((1, 1, 8 >> k, 8 >> k), value) for k, value in enumerate([1.0, 2, 10])]
+    assert_close(join(changes, torch.tensor([[0.5, 0.25]])), torch.full((1, 1, 8, 8), 2.5))

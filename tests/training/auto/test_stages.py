@@ -1,0 +1,71 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from tv_param import AutoAlphaPredictor, load_predictor
+from tv_param.cli import main
+from tv_param.data import cartoons, load_images
+from tv_param.data.scenes import Scenes
+from tv_param.models import load_pretrained
+from tv_param.training import RunSettings
+from tv_param.training.auto import feature_stage, meter_stage, stages
+
+
+@pytest.fixture(autouse=True)
+def _small(monkeypatch):
+    for module, values in (
+        (feature_stage, {"_BATCH": 2, "_CROP": 32, "_WINDOW": 2}),
+        (meter_stage, {"_BATCH": 4, "_FIRST_SCENES": 3}),
+        (stages, {"SCENE_SIDE": 64}),
+    ):
+        for name, value in values.items():
+            monkeypatch.setattr(module, name, value)
+
+
+@pytest.mark.parametrize("name", ["meter", "features"])
+def test_steps_lower_the_loss(name):
+    torch.manual_seed(0)
+    drawings, predictor = load_images(cartoons("test")), AutoAlphaPredictor()
+    scenes = Scenes(drawings, drawings, 64)
+    if name == "meter":
+        stage = meter_stage.MeterStage(predictor.feature_map.meter, scenes, 0)
+    else:
+        predictor.feature_map.meter = load_pretrained("auto").feature_map.meter
+        stage = feature_stage.FeatureStage(predictor, scenes, 0)
+    first = stage(0).loss.item()
+    for _ in range(12):
+        stage.optimiser.step(stage(0).objective, 2e-3)
+    assert stage(0).loss.item() < 0.95 * first
+
+
+def test_the_command_trains_and_resumes_to_the_same_model(tmp_path, capsys):
+    for seed in range(3):
+        pixels = np.random.default_rng(seed).integers(0, 256, (8, 8, 3), np.uint8)
+        Image.fromarray(pixels).resize((70, 80)).save(tmp_path / f"{seed}.png")
+    out = tmp_path / "out"
+    command = ["train", "--model", "auto", "--data", str(tmp_path), "--out", str(out)]
+    command += ["--meter-steps", "2", "--refine-steps", "3", "--checkpoint-every", "0"]
+    assert main(command) == 0
+    assert "scenes go from" in capsys.readouterr().out
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["training"]["images"] == 2
+    whole = load_predictor(out / "model.safetensors").state_dict()
+    max(out.glob("run-001/checkpoints/features/*.zip")).unlink()
+    assert main([*command, "--resume"]) == 0
+    torch.testing.assert_close(load_predictor(out / "model.safetensors").state_dict(), whole)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"model": "auto", "sigma": 0.1}, "give neither"),
+        ({"meter_steps": 5}, "has none"),
+        ({"noise": "pink"}, "one of white"),
+    ],
+)
+def test_settings_that_would_do_nothing_are_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        RunSettings(**options)
