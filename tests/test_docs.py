@@ -8,7 +8,7 @@ import torch
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.parametrize("page", ["equations", "training", "translating"])
+@pytest.mark.parametrize("page", ["denoising", "equations", "training", "translating"])
 def test_a_pages_first_example_runs(page, tmp_path, monkeypatch):
     code = re.search(r"```python\n(.*?)```", (DOCS / f"{page}.md").read_text("utf-8"), re.S)[1]
     if "skimage" in code:
