@@ -1,6 +1,10 @@
 """One picture saved in every supported way, by libraries and never by the package itself."""
 
 import io
+import struct
+import uuid
+import zlib
+from functools import cache
 from pathlib import Path
 
 import imagecodecs
@@ -48,6 +52,63 @@ def npy(array):
     buffer = io.BytesIO()
     np.save(buffer, array)
     return buffer.getvalue()
+
+
+def grey_png(levels, depth, chunks):
+    """Pillow writes no grey of 2 or 4 bits."""
+    bits = np.unpackbits(levels[..., None], axis=2)[..., 8 - depth :].reshape(len(levels), -1)
+    rows = np.pad(np.packbits(bits, axis=1), ((0, 0), (1, 0)))
+    header = struct.pack(">IIB4x", *levels.shape[::-1], depth)
+    chunks = [(b"IHDR", header), *chunks, (b"IDAT", zlib.compress(rows.tobytes())), (b"IEND", b"")]
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        len(data).to_bytes(4) + kind + data + zlib.crc32(kind + data).to_bytes(4)
+        for kind, data in chunks
+    )
+
+
+def urn(name):
+    return uuid.uuid5(uuid.NAMESPACE_URL, name).urn
+
+
+def _attributes(values):
+    return " ".join(f'{key}="{value}"' for key, value in values.items())
+
+
+def tiff_data(name, **place):
+    return f'<TiffData {_attributes(place)}><UUID FileName="{name}">{urn(name)}</UUID></TiffData>'
+
+
+def ome_xml(content, own=None, **values):
+    """OME-XML for pages like ``noisy_picture()``, in the file that is named ``own``."""
+    root = {"xmlns": "http://www.openmicroscopy.org/Schemas/OME/2016-06"}
+    root |= {"UUID": urn(own)} if own else {}
+    values = {"SizeX": 32, "SizeY": 24, "SizeZ": 1, "SizeC": 1, "SizeT": 1} | values
+    return (
+        f'<OME {_attributes(root)}><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint8" '
+        f'DimensionOrder="XYZCT" {_attributes(values)}>{content}</Pixels></Image></OME>'
+    )
+
+
+def valid_ome(file):
+    """A file's OME metadata, checked against the schema that ome-types ships."""
+    import ome_types
+    from lxml import etree
+
+    with tifffile.TiffFile(file) as opened:
+        xml = opened.ome_metadata
+    _ome_schema().assertValid(etree.fromstring(xml.encode()))
+    return ome_types.from_xml(xml, validate=False)
+
+
+@cache
+def _ome_schema():
+    import ome_types
+    from lxml import etree
+
+    schema = etree.parse(Path(ome_types.__file__).with_name("ome-2016-06.xsd"))
+    for node in schema.findall("{*}import"):  # It gives a web address, and nothing needs it.
+        schema.getroot().remove(node)
+    return etree.XMLSchema(schema)
 
 
 def deep(array):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageOps
-from tv_param.denoising.planes import Planes
 
 from tests import image_files as files
 from tv_param.data import Limits
@@ -23,7 +22,10 @@ def read(content, name="picture.png", **options):
 
 
 def values(content, **options):
-    return Planes(read(content, **options)).load()[0].numpy()
+    """The different channels of a file, where white is 1."""
+    (page,) = read(content, **options)
+    planes = np.moveaxis(page.pixels, -1, 0) / np.float32(page.unit)
+    return planes[:1] if (planes == planes[0]).all() else planes
 
 
 @pytest.mark.parametrize("way", files.GREY)
@@ -147,11 +149,6 @@ def test_transparency_of_every_kind_is_laid_over_white():
 def test_no_page_of_a_stack_is_dropped(options):
     pages = read(files.tiff(STACK, **options))
     np.testing.assert_array_equal([page.pixels[..., 0] for page in pages], STACK)
-
-
-def test_a_constant_channel_is_left_out():
-    red = np.dstack([GREY, 0 * GREY, 0 * GREY])
-    assert values(files.npy(red)).shape == (1, *GREY.shape)
 
 
 @pytest.mark.parametrize("way", [*files.EITHER, "jpeg"])

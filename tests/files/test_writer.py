@@ -6,13 +6,13 @@ import pytest
 import tifffile
 import torch
 from PIL import Image, ImageCms
-from tv_param.denoising.planes import Planes
 
 from tests import image_files as files
+from tv_param.denoising.arrays import store, to_floats
 from tv_param.files.formats import format_named
 from tv_param.files.page import quantise
-from tv_param.files.reader import read_picture
-from tv_param.files.writer import check_fit, write_pages
+from tv_param.files.reader import identify, read_picture
+from tv_param.files.writer import check_fit, write_picture
 
 GREY, COLOUR = files.noisy_picture(), files.noisy_picture(3)
 RGBA = files.noisy_picture(4)
@@ -24,10 +24,12 @@ def rewritten(content, ending=None, change=lambda values: values):
     """Take a file through the reader, a tensor and the writer."""
     picture = read_picture(io.BytesIO(content), "picture")
     for page in picture.pages:
-        planes = Planes([page])
-        planes.store(change(planes.load()))
+        planes = np.moveaxis(page.pixels, -1, 0)
+        for result, plane in zip(change(to_floats(planes, page.unit))[0], planes, strict=True):
+            store(result[None], plane, page.unit, page.bits)
     stream = io.BytesIO()
-    write_pages(stream, picture.pages, format_named(f"a{ending}") if ending else picture.format)
+    target = format_named(f"a{ending}") if ending else identify(io.BytesIO(content), "picture")
+    write_picture(stream, picture, target)
     stream.seek(0)
     return stream
 
@@ -160,6 +162,6 @@ def test_a_format_that_would_lose_data_is_refused(array, ending, cause):
 
 def test_fewer_bits_are_rescaled_and_noted():
     content = files.npy(files.deep(COLOUR))
-    pages = read_picture(io.BytesIO(content), "picture").pages
-    assert check_fit(pages, format_named("a.bmp")) == ["BMP holds only 8 bits a sample"]
+    picture = read_picture(io.BytesIO(content), "picture")
+    assert check_fit(picture, format_named("a.bmp")) == ["BMP holds only 8 bits a sample"]
     np.testing.assert_array_equal(Image.open(rewritten(content, ".bmp")), COLOUR)

@@ -58,6 +58,7 @@ def to_light(page: Page, colour: bool = False) -> np.ndarray:
     planes = np.empty((3 if colour else 1, *page.pixels.shape[:2]), np.float32)
     for rows in page.strips():
         values = page.pixels[rows].astype(np.float64) / page.unit
+        values = values[..., :3] if page.colours == "rgb" else values
         if colour and values.shape[2] == 3:
             light = np.moveaxis(values, 2, 0)
         else:

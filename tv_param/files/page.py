@@ -19,10 +19,12 @@ class Page:
         bits: The bits that the file gives an integer sample, if fewer than its type has.
         significant_bits: The bits that the colours use, if the user says they are fewer still.
         colours: What the channels mean; "channels" is any number of unrelated measurements.
+            Such bands may also follow the three of "rgb".
         profile: The ICC colour profile.
         dpi: Pixels an inch across and down.
         exif: Camera data, without the orientation.
         no_data: The value that the file declares to mark missing data.
+        valid: (H, W) booleans that are False where the file's mask marks data as missing.
         hints: Details of the file that only a writer of the same format can use.
     """
 
@@ -35,6 +37,7 @@ class Page:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     no_data: float | None = None
+    valid: np.ndarray | None = None
     hints: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -66,6 +69,21 @@ class Page:
     def looks_like_twelve_bits(self) -> bool:
         """Whether a page that is read as 16 bits uses no more than 12 of them."""
         return self.unit == 2**16 - 1 and int(self.pixels.max()) < 2**12
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """Equal for pages that can be one array."""
+        return self.pixels.shape, self.pixels.dtype, self.bits, self.opacity is None
+
+    @property
+    def has_bands(self) -> bool:
+        return len(self.channel_groups()) > 1
+
+    def channel_groups(self) -> list[slice]:
+        """The channels that are one colour, and then each band by itself."""
+        together = {"rgb": 3, "cmyk": 4}.get(self.colours, 1)
+        bands = range(together, self.pixels.shape[2])
+        return [slice(0, together), *(slice(band, band + 1) for band in bands)]
 
     def samples(self) -> np.ndarray:
         """Return colours and opacity as one contiguous array, (H, W) if there is one channel."""

@@ -1,43 +1,41 @@
 """The one reader of image files. A file's content decides its format, not its name."""
 
 import re
-from dataclasses import dataclass
-from pathlib import PurePath
+import zlib
+from contextlib import suppress
 from typing import IO
 
 import numpy as np
 
 from tv_param.files.colour import without_inks
-from tv_param.files.formats import FOREIGN_ENDINGS, FORMATS, NAMES, Format, format_named
+from tv_param.files.formats import FORMATS, GZIP, NAMES, Format, foreign, format_named
 from tv_param.files.page import Page
+from tv_param.files.picture import Picture
 from tv_param.limits import DEFAULT_LIMITS, Limits
 
-_SIGNATURE_BYTES = 32
+_SIGNATURE_BYTES = 352
+_PACKED_SIGNATURE_BYTES = 4096
 
 
 class NotAnImageError(ValueError):
     """Neither the content nor the name of a file is that of an image."""
 
 
-@dataclass
-class Picture:
-    """All pages of one file, and the format it really has."""
-
-    pages: list[Page]
-    format: Format
-
-
 def identify(stream: IO[bytes], name: str) -> Format:
     """Return the format of an open file, or raise ValueError with the reason it has none."""
-    start = stream.read(_SIGNATURE_BYTES)
+    start = stream.read(_PACKED_SIGNATURE_BYTES)
     stream.seek(0)
+    if start.startswith(GZIP):
+        with suppress(zlib.error):
+            start = GZIP + zlib.decompressobj(31).decompress(start, _SIGNATURE_BYTES)
     found = next((f for f in FORMATS if re.match(f.signature, start, re.DOTALL)), None)
-    ending = PurePath(name).suffix.lower()
     # Raw camera files look like TIFF, but their first page is only a preview.
-    if ending in FOREIGN_ENDINGS and (found is None or found.name == "TIFF"):
+    if (ending := foreign.named_as_foreign(name)) and (found is None or found.name == "TIFF"):
         raise ValueError(f"{ending} files are not supported; the formats are {NAMES}")
     if found:
         return found
+    if advice := foreign.advice(start.removeprefix(GZIP), name):
+        raise ValueError(advice)
     cause = f"its content is none of {NAMES}" if start else "the file is empty"
     raise ValueError(cause) if format_named(name) else NotAnImageError(cause)
 
@@ -51,18 +49,23 @@ def read_picture(
     """
     found = identify(stream, name)
     try:
-        pages = found.read(stream, limits)
+        picture = found.read(stream, limits)
     except (ValueError, MemoryError):
         raise
     except Exception as error:  # decoders raise all kinds on damaged input
         raise ValueError(f"damaged {found.name} file: {error or type(error).__name__}") from error
+    pages = picture.pages
     if not pages or any(page.pixels.size == 0 for page in pages):
         raise ValueError("it holds no pixels")
     for page in pages:
         if bits and page.pixels.dtype == np.uint16 and page.bits is None:
             _narrow(page, bits)
     # Inks without a profile have no meaning beyond the RGB colours they stand for.
-    return Picture([page if page.profile else without_inks(page) for page in pages], found)
+    picture.pages = [page if page.profile else without_inks(page) for page in pages]
+    if any(old is not new for old, new in zip(pages, picture.pages, strict=True)):
+        picture.dropped += picture.extras  # they described the inks
+    picture.format_name = found.name
+    return picture
 
 
 def _narrow(page: Page, bits: int) -> None:

@@ -1,5 +1,6 @@
 """The writer of image files, which says beforehand what a format would lose."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
@@ -8,58 +9,102 @@ import numpy as np
 from tv_param.files.colour import to_depth, without_inks
 from tv_param.files.formats import Format
 from tv_param.files.page import Page
+from tv_param.files.picture import Picture
+
+_DETAILS = {
+    "profile": "the colour profile",
+    "exif": "the EXIF data",
+    "dpi": "the resolution",
+    "valid": "the mask of missing data",
+}
 
 
-def check_fit(pages: list[Page], target: Format) -> list[str]:
-    """Return notes on what writing will convert, or raise ValueError if it would lose data."""
-    notes = []
+def check_fit(picture: Picture, target: Format) -> list[str]:
+    """Return notes on what writing will convert or drop, or raise ValueError if pixels are lost."""
+    pages, notes = picture.pages, []
+    if what := _obstacle(picture, target):
+        raise ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
     if any(page.colours == "cmyk" for page in pages) and not target.inks:
         notes.append(f"{target.name} cannot hold CMYK, so the result is RGB")
-    if any(page.profile for page in pages) and not target.profile:
-        notes.append(f"the colour profile is not written to {target.name}")
-    if any(page.no_data is not None for page in pages) and target.name != "TIFF":
+    if any(page.no_data is not None for page in pages) and not target.missing:
         notes.append(
             f"{target.name} cannot declare a no-data value, so those pixels look like data"
         )
-    if target.name == "NumPy" and len({_layout(page) for page in pages}) > 1:
-        raise _cannot_hold(target, "pages of different sizes or types")
-    if target.depths is None:
-        return notes
-    page = pages[0]
-    if len(pages) > 1:
-        raise _cannot_hold(target, f"{len(pages)} pages")
-    if page.pixels.dtype not in (np.uint8, np.uint16):
-        raise _cannot_hold(target, f"values of type {page.pixels.dtype}")
-    if page.colours == "channels":
-        raise _cannot_hold(target, f"{page.pixels.shape[2]} channels")
-    if max(page.pixels.shape[:2]) > target.longest_side:
-        raise _cannot_hold(target, f"a side over {target.longest_side} pixels")
-    if not target.opacity and page.opacity is not None and page.opacity.min() < page.white:
-        raise _cannot_hold(target, "transparency")
-    if page.white.bit_length() > max(target.depths):
+    if target.depths and pages[0].white.bit_length() > max(target.depths):
         notes.append(f"{target.name} holds only {max(target.depths)} bits a sample")
+    if _needs_scaling(picture, target):
+        notes.append(f"{target.name} has no scaling, so it holds the scaled values as floats")
+    lost = [_DETAILS[name] for page in pages for name in _unfit_details(page, target)]
+    if not target.axes and any(stack.is_described for stack in picture.stacks):
+        lost.append("the axes and spacing")
+    if target.name != picture.format_name:
+        lost += picture.extras
+    if lost := lost + picture.dropped:
+        notes.append(f"not written to {target.name}: {'; '.join(dict.fromkeys(lost))}")
     return notes
 
 
-def _layout(page: Page) -> tuple[object, ...]:
-    return page.pixels.shape, page.pixels.dtype, page.bits, page.opacity is None
+def _obstacle(picture: Picture, target: Format) -> str | None:
+    pages, page = picture.pages, picture.pages[0]
+    if target.depths is None:
+        if not target.mixed and len({page.layout for page in pages}) > 1:
+            return "pages of different sizes or types"
+        return target.obstacle(picture) if target.obstacle else None
+    if len(pages) > 1:
+        return f"{len(pages)} pages"
+    if page.pixels.dtype not in (np.uint8, np.uint16):
+        return f"values of type {page.pixels.dtype}"
+    if picture.scaling:
+        return "scaled values"
+    if page.has_bands:
+        return f"{page.pixels.shape[2]} channels"
+    if max(page.pixels.shape[:2]) > target.longest_side:
+        return f"a side over {target.longest_side} pixels"
+    if not target.opacity and page.opacity is not None and page.opacity.min() < page.white:
+        return "transparency"
+    return None
 
 
-def _cannot_hold(target: Format, what: str) -> ValueError:
-    return ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
+def _unfit_details(page: Page, target: Format) -> Iterator[str]:
+    """The fields of a page that the format has no place for."""
+    if page.profile:
+        is_for_grey = page.profile[16:20] == b"GRAY"
+        if not target.profile or (is_for_grey and not target.grey):
+            yield "profile"
+    if len(page.exif or b"") > target.exif_bytes:
+        yield "exif"
+    if page.dpi and max(page.dpi) > target.highest_dpi:
+        yield "dpi"
+    if page.valid is not None and not target.missing:
+        yield "valid"
 
 
-def write_pages(stream: IO[bytes], pages: list[Page], target: Format) -> None:
-    """Encode pages into an open file, converting them only as far as the format requires."""
-    check_fit(pages, target)
-    target.write(stream, [_converted(page, target) for page in pages])
+def _needs_scaling(picture: Picture, target: Format) -> bool:
+    return picture.scaling is not None and target.name != picture.format_name
+
+
+def write_picture(stream: IO[bytes], picture: Picture, target: Format) -> None:
+    """Encode a picture into an open file, converting it only as far as the format requires."""
+    check_fit(picture, target)
+    pages = [_converted(page, target) for page in picture.pages]
+    if picture.scaling and _needs_scaling(picture, target):
+        slope, intercept = picture.scaling
+        dtype = np.promote_types(pages[0].pixels.dtype, np.float32)
+        pages = [replace(x, pixels=(x.pixels * slope + intercept).astype(dtype)) for x in pages]
+    try:
+        target.write(stream, replace(picture, pages=pages))
+    except (ValueError, OSError, MemoryError):
+        raise
+    except Exception as error:  # encoders raise all kinds on the metadata of a damaged input
+        raise ValueError(f"it cannot be written as {target.name}: {error}") from error
 
 
 def _converted(page: Page, target: Format) -> Page:
     if not target.inks:
         page = without_inks(page)
-    if not target.opacity:
-        page = replace(page, opacity=None)
+    page = replace(page, opacity=page.opacity if target.opacity else None)
+    for name in list(_unfit_details(page, target)):
+        setattr(page, name, None)
     if target.depths is None:
         return page
     bilevel = page.bits == 1 and page.colours == "grey" and page.opacity is None

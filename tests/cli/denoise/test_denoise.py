@@ -242,7 +242,7 @@ def test_an_interruption_leaves_no_half_written_file(number, monkeypatch, capsys
         signal.raise_signal(number)
 
     files.fill(".", {"in.png": PNG})
-    monkeypatch.setattr(denoise_files, "write_pages", interrupted)
+    monkeypatch.setattr(denoise_files, "write_picture", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # shells may ignore it
     try:
         assert denoise("in.png", "-o", "out.png") == 130

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="PNG, JPEG, TIFF, BMP, WebP or .npy files, or folders of them",
+        help="PNG, JPEG, TIFF, BMP, WebP, NIfTI or .npy files, or folders of them",
     )
     parser.add_argument(
         "-o",
@@ -60,7 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     layout.add_argument(
         "--volume",
         action="store_true",
-        help="treat the pages of a file as one 3-D image (default: page by page)",
+        help="solve the pages along depth as one 3-D image, for each channel and time (default: "
+        "page by page)",
     )
     layout.add_argument(
         "--decorrelate",

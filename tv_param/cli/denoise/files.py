@@ -9,20 +9,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
 from tv_param.cli import options
+from tv_param.cli.denoise.maps import WeightMap
 from tv_param.cli.denoise.plan import Job, Target, make_plan
 from tv_param.cli.messages import explain, report, say
 from tv_param.denoising.denoiser import Denoiser
-from tv_param.denoising.pages import denoise_pages
+from tv_param.denoising.pictures import Part, denoise_part, split, volume_remarks
 from tv_param.denoising.report import Outcome
 from tv_param.errors import ConvergenceWarning
-from tv_param.files.page import Page, quantise
+from tv_param.files.picture import Picture
 from tv_param.files.reader import read_picture
-from tv_param.files.writer import check_fit, write_pages
+from tv_param.files.writer import check_fit, write_picture
 
 
 def denoise_files(args: argparse.Namespace) -> int:
@@ -86,42 +86,40 @@ class _FileDenoiser:
         for target in job.targets:
             self._check_free(target.path)
         with job.source.open("rb") as stream:
-            pages = read_picture(stream, job.source.name, self.limits, self.args.bits).pages
-        for note in check_fit(pages, job.output.format):
+            picture = read_picture(stream, job.source.name, self.limits, self.args.bits)
+        pages, parts = picture.pages, split(picture, self.args.volume)
+        for part in parts:
+            self.limits.check(pixels=len(part.pages) * pages[part.pages[0]].pixels[..., 0].size)
+        notes = picture.remarks + check_fit(picture, job.output.format)
+        weights = WeightMap(picture, job.alpha_map.format) if job.alpha_map else None
+        for note in notes + (volume_remarks(picture) if self.args.volume else []):
             report(f"{job.source}: {note}")
-        if job.alpha_map and len(pages) > 1 and job.alpha_map.format.depths is not None:
-            raise ValueError(f"its map has {len(pages)} pages; name one that ends in .tif")
         scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
         if scale_matters and not self.args.bits and all(p.looks_like_twelve_bits for p in pages):
             report(f"{job.source}: an intensity of 1 is 65535 here; --bits 12 makes it 4095")
-        if self.args.volume:
-            self.limits.check(pixels=len(pages) * pages[0].pixels[..., 0].size)
 
-        groups = [pages] if self.args.volume else [[page] for page in pages]
-        maps: list[np.ndarray] = []
         summaries: list[str] = []
-        for group in tqdm(groups, unit="page", leave=False, disable=len(groups) == 1 or None):
-            label = f"page {len(summaries) + 1}: " if len(groups) > 1 else ""
+        for part in tqdm(parts, unit="image", leave=False, disable=len(parts) == 1 or None):
+            label = f"{part.label}: " if part.label else ""
             with _warnings_reported(f"{job.source}: {label}"):
-                outcome = self._solve(group)
+                outcome = self._solve(picture, part)
             summaries.append(label + _summarise(outcome, given=self.args.sigma is not None))
             if outcome.why_unchanged:
                 report(
                     f"{job.source}: {label}the result is all but the input: {outcome.why_unchanged}"
                 )
-            if job.alpha_map:
-                size = group[0].pixels.shape[:2]
-                maps.extend(outcome.alpha.float().cpu().expand(len(group), *size).numpy())
+            if weights:
+                weights.add(part, outcome)
 
-        if job.alpha_map:
-            self._write([_map_page(weights, job.alpha_map) for weights in maps], job.alpha_map)
-        self._write(pages, job.output)
+        if weights and job.alpha_map:
+            self._write(weights.picture(), job.alpha_map)
+        self._write(picture, job.output)
         for summary in summaries:
             say(f"{job.source} -> {job.output.path}: {summary}")
 
-    def _solve(self, pages: list[Page]) -> Outcome:
+    def _solve(self, picture: Picture, part: Part) -> Outcome:
         try:
-            return denoise_pages(self.denoiser, pages)
+            return denoise_part(self.denoiser, picture, part)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise
@@ -138,12 +136,12 @@ class _FileDenoiser:
         if not self.args.overwrite:
             raise FileExistsError(f"{path} exists; --overwrite replaces it")
 
-    def _write(self, pages: list[Page], target: Target) -> None:
+    def _write(self, picture: Picture, target: Target) -> None:
         try:
             target.path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_write(target.path) as temporary:
                 with temporary.open("wb") as stream:
-                    write_pages(stream, pages, target.format)
+                    write_picture(stream, picture, target.format)
                 self._check_free(target.path)  # it may have appeared during the solve
         except OSError as error:
             raise OSError(f"cannot write {target.path}: {error.strerror or error}") from error
@@ -172,10 +170,3 @@ def _warnings_reported(prefix: str) -> Iterator[None]:
         yield
     for warning in caught:
         report(f"{prefix}warning: {warning.message}")
-
-
-def _map_page(weights: np.ndarray, target: Target) -> Page:
-    """Return the weights themselves, or shades from black at 0 to white at the largest."""
-    if target.format.depths is None:
-        return Page.from_samples(weights)
-    return Page.from_samples(quantise(weights * (255 / (weights.max() or 1)), np.dtype(np.uint8)))

@@ -62,7 +62,8 @@ def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
         result = Target(Path(output, name), found) if to_folder else _file(output, path, found)
         weights = None
         if alpha_map and map_to_folder:
-            ending = ".tif" if found.depths is None else ".png"  # only TIFF holds several pages
+            ending = ".tif" if found.depths is None else ".png"  # PNG holds only one page
+            ending = found.endings[0] if found.name == "NIfTI" else ending
             weights = _file(f"{Path(alpha_map, name)}.alpha{ending}", path, found)
         elif alpha_map:
             weights = _file(alpha_map, path, found)

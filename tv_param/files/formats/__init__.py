@@ -1,33 +1,54 @@
 """The file formats: how each is recognised, and the functions that read and write it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import IO
 
-from tv_param.files.formats import npy, pillow, png, tiff
-from tv_param.files.page import Page
+from tv_param.files.formats import nifti, npy, pillow, png, tiff
+from tv_param.files.picture import Picture
 from tv_param.limits import Limits
+
+GZIP = b"\x1f\x8b"
 
 
 @dataclass(frozen=True)
 class Format:
-    """A file format. ``signature`` is a regular expression for the first bytes of a file."""
+    """A file format. ``signature`` is a regular expression for the first bytes of a file.
+
+    For a gzipped file, those are ``GZIP`` and then the first bytes of its content.
+    """
 
     name: str
     endings: tuple[str, ...]
     signature: bytes
-    read: Callable[[IO[bytes], Limits], list[Page]]
-    write: Callable[[IO[bytes], list[Page]], None]
+    read: Callable[[IO[bytes], Limits], Picture]
+    write: Callable[[IO[bytes], Picture], None]
     depths: tuple[int, ...] | None = None  # None: any type of number, and any number of pages
     opacity: bool = True
     inks: bool = False
     profile: bool = True
     longest_side: int = 2**31 - 1
+    grey: bool = True  # False: grey is stored as RGB
+    exif_bytes: float = 0
+    highest_dpi: float = math.inf
+    mixed: bool = False  # pages of different sizes and types
+    missing: bool = False  # a mask and a no-data value
+    axes: bool = False  # their names and spacing
+    obstacle: Callable[[Picture], str | None] | None = None  # what else it cannot hold
 
 
 FORMATS = (
-    Format("PNG", (".png",), rb"\x89PNG\r\n\x1a\n", png.read, png.write, depths=(1, 8, 16)),
+    Format(
+        "PNG",
+        (".png",),
+        rb"\x89PNG\r\n\x1a\n",
+        png.read,
+        png.write,
+        depths=(1, 8, 16),
+        exif_bytes=math.inf,
+    ),
     Format(
         "JPEG",
         (".jpg", ".jpeg", ".jpe", ".jfif"),
@@ -38,8 +59,20 @@ FORMATS = (
         opacity=False,
         inks=True,
         longest_side=65_500,
+        exif_bytes=65_533,
+        highest_dpi=65_535,
     ),
-    Format("TIFF", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write, inks=True),
+    Format(
+        "TIFF",
+        (".tif", ".tiff"),
+        rb"II[*+]\0|MM\0[*+]",
+        tiff.read,
+        tiff.write,
+        inks=True,
+        mixed=True,
+        missing=True,
+        axes=True,
+    ),
     Format(
         "BMP",
         (".bmp",),
@@ -57,19 +90,33 @@ FORMATS = (
         pillow.write_webp,
         depths=(8,),
         longest_side=16_383,
+        grey=False,
+        exif_bytes=math.inf,
+        highest_dpi=0,
     ),
-    Format("NumPy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, profile=False),
+    Format("NumPy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, profile=False, highest_dpi=0),
+    *(
+        Format(
+            nifti.NAME,
+            (ending,),
+            start + nifti.SIGNATURE,
+            read,
+            write,
+            profile=False,
+            highest_dpi=0,
+            axes=True,
+            obstacle=nifti.obstacle,
+        )
+        for ending, start, read, write in (
+            (".nii.gz", GZIP, nifti.read_gzipped, nifti.write_gzipped),
+            (".nii", b"", nifti.read, nifti.write),
+        )
+    ),
 )
-NAMES = ", ".join(known.name for known in FORMATS)
-
-# Images that cannot be read. They are reported, where other unknown files are passed over.
-FOREIGN_ENDINGS = (
-    *(".avif", ".exr", ".gif", ".heic", ".heif", ".jp2", ".jxl", ".pbm", ".pgm", ".ppm", ".tga"),
-    *(".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2"),
-)
+NAMES = ", ".join(dict.fromkeys(known.name for known in FORMATS))
 
 
 def format_named(name: str | PurePath) -> Format | None:
     """Return the format that a file name's ending stands for, if any."""
-    ending = PurePath(name).suffix.lower()
-    return next((known for known in FORMATS if ending in known.endings), None)
+    lower = PurePath(name).name.lower()
+    return next((known for known in FORMATS if lower.endswith(known.endings)), None)

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from tv_param.files.page import Page
+from tv_param.files.picture import Picture
 from tv_param.limits import Limits
 
 
-def read(stream: IO[bytes], limits: Limits) -> list[Page]:
+def read(stream: IO[bytes], limits: Limits) -> Picture:
     if npy_format.read_magic(stream) == (1, 0):
         shape, _, dtype = npy_format.read_array_header_1_0(stream)
     else:
@@ -25,7 +26,12 @@ def read(stream: IO[bytes], limits: Limits) -> list[Page]:
         array = np.moveaxis(array, -3, -1)
     hints = {"array_shape": shape, "channels_first": planar}
     stack = array.reshape(count, height, width, channels)
-    return [Page.from_samples(samples, hints=hints) for samples in stack]
+    picture = Picture([Page.from_samples(samples, hints=hints) for samples in stack])
+    if channels in (2, 4):
+        picture.remarks.append(
+            f"the last of its {channels} channels is taken for opacity, and copied"
+        )
+    return picture
 
 
 def _layout(shape: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
@@ -43,8 +49,8 @@ def _layout(shape: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
     raise ValueError(f"an array of shape {shape} is neither an image nor a stack of images")
 
 
-def write(stream: IO[bytes], pages: list[Page]) -> None:
-    first = pages[0]
+def write(stream: IO[bytes], picture: Picture) -> None:
+    pages, first = picture.pages, picture.pages[0]
     array = first.samples() if len(pages) == 1 else np.stack([page.samples() for page in pages])
     if shape := first.hints.get("array_shape"):
         if first.hints["channels_first"] and first.pixels.shape[2] > 1:

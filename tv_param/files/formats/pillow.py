@@ -7,7 +7,6 @@ pixels that is below a large photograph.
 import io
 import struct
 import warnings
-from dataclasses import replace
 from typing import IO, Any
 
 import imagecodecs
@@ -15,11 +14,12 @@ import numpy as np
 from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, WebPImagePlugin
 
 from tv_param.files.page import Page
+from tv_param.files.picture import Picture
 from tv_param.limits import Limits
 
 METRES_PER_INCH = 0.0254
 _JPEG_QUALITY = 95
-_JPEG_SEGMENT_BYTES = 65_533
+_UNKEPT = {"xmp": "the XMP data", "comment": "the comment", "photoshop": "the Photoshop data"}
 
 
 def check_header(image: ImageFile.ImageFile, limits: Limits, sample_bytes: int = 1) -> None:
@@ -51,35 +51,54 @@ def with_metadata(page: Page, image: Image.Image) -> Page:
         try:
             exif = image.getexif()
             orientation = exif.pop(ExifTags.Base.Orientation, None)
+            if orientation in range(2, 9):
+                page.hints["turned"] = orientation
+            if orientation in range(5, 9):
+                _swap_sides(exif)
             page.exif = exif.tobytes() if exif else None
         except (SyntaxError, ValueError, TypeError, KeyError, OSError, struct.error):
             page.exif = None
     return page.upright(orientation)
 
 
-def _read(image: ImageFile.ImageFile, limits: Limits) -> list[Page]:
+def _swap_sides(exif: Image.Exif) -> None:
+    names = ExifTags.Base
+    camera = exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}
+    for tags, across, down in (
+        (exif, names.ImageWidth, names.ImageLength),
+        (exif, names.XResolution, names.YResolution),
+        (camera, names.ExifImageWidth, names.ExifImageHeight),
+        (camera, names.FocalPlaneXResolution, names.FocalPlaneYResolution),
+    ):
+        if across in tags and down in tags:
+            tags[across], tags[down] = tags[down], tags[across]
+
+
+def _read(image: ImageFile.ImageFile, limits: Limits) -> Picture:
     check_header(image, limits)
-    return [with_metadata(decode(image), image)]
+    dropped = [name for key, name in _UNKEPT.items() if image.info.get(key)]
+    return Picture([with_metadata(decode(image), image)], dropped=dropped)
 
 
-def read_jpeg(stream: IO[bytes], limits: Limits) -> list[Page]:
+def read_jpeg(stream: IO[bytes], limits: Limits) -> Picture:
     with warnings.catch_warnings(action="ignore"):  # opening parses the camera data too
         image = JpegImagePlugin.JpegImageFile(stream)
     return _read(image, limits)
 
 
-def read_bmp(stream: IO[bytes], limits: Limits) -> list[Page]:
+def read_bmp(stream: IO[bytes], limits: Limits) -> Picture:
     return _read(BmpImagePlugin.BmpImageFile(stream), limits)
 
 
-def read_webp(stream: IO[bytes], limits: Limits) -> list[Page]:
-    (page,) = _read(WebPImagePlugin.WebPImageFile(stream), limits)
+def read_webp(stream: IO[bytes], limits: Limits) -> Picture:
+    picture = _read(WebPImagePlugin.WebPImageFile(stream), limits)
+    (page,) = picture.pages
     stream.seek(0)
     # WebP has no grey mode, and lossy decoding leaves the channels of grey one level apart.
     lossy = b"VP8L" not in stream.read()
     if lossy and all(np.ptp(page.pixels[rows], axis=2).max() <= 1 for rows in page.strips()):
         page.pixels[...] = page.pixels[..., 1:2]
-    return [page]
+    return picture
 
 
 def encode(page: Page) -> Image.Image:
@@ -103,19 +122,17 @@ def _with_details(page: Page, format_name: str, **options: Any) -> memoryview:
     return to_bytes(encode(page), format_name, **options)
 
 
-def write_jpeg(stream: IO[bytes], pages: list[Page]) -> None:
-    page = pages[0]
-    if len(page.exif or b"") > _JPEG_SEGMENT_BYTES:
-        page = replace(page, exif=None)
+def write_jpeg(stream: IO[bytes], picture: Picture) -> None:
+    (page,) = picture.pages
     stream.write(_with_details(page, "JPEG", quality=_JPEG_QUALITY, subsampling=0))
 
 
-def write_webp(stream: IO[bytes], pages: list[Page]) -> None:
-    stream.write(_with_details(pages[0], "WEBP", lossless=True, exact=True, method=1))
+def write_webp(stream: IO[bytes], picture: Picture) -> None:
+    stream.write(_with_details(picture.pages[0], "WEBP", lossless=True, exact=True, method=1))
 
 
-def write_bmp(stream: IO[bytes], pages: list[Page]) -> None:
-    page = pages[0]
+def write_bmp(stream: IO[bytes], picture: Picture) -> None:
+    (page,) = picture.pages
     if page.opacity is None:
         stream.write(_with_details(page, "BMP"))
     else:

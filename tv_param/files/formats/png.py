@@ -1,5 +1,6 @@
 """PNG. Pillow reads the header and up to 8 bits; libpng handles 16, which Pillow would cut."""
 
+import io
 import struct
 import zlib
 from collections.abc import Iterator
@@ -11,34 +12,121 @@ from PIL import PngImagePlugin
 from tv_param.files.formats import pillow
 from tv_param.files.formats.logs import captured_log
 from tv_param.files.page import Page
+from tv_param.files.picture import Picture
 from tv_param.limits import Limits
 
-_DEPTH_OFFSET = 24
-_HEADER_BYTES = 33
-_COLOUR_KEYS = ("gamma", "chromaticity", "srgb")
+_SIGNATURE_BYTES, _HEADER_BYTES = 8, 33
+_GREY, _PALETTE = 0, 3
+_LARGEST_PROFILE = 1 << 26
+_TEXT = b"tEXt", b"zTXt", b"iTXt"
+_COLOUR = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"bKGD", b"sBIT"
+_REWRITTEN = b"IHDR", b"PLTE", b"IDAT", b"IEND", b"tRNS", b"iCCP", b"eXIf"
+_TEXT_WITH_ORIENTATION = b"XML:com.adobe.xmp\0", b"Raw profile type exif\0", b"exif\0"
+
+Chunk = tuple[bytes, bytes]
 
 
-def read(stream: IO[bytes], limits: Limits) -> list[Page]:
-    deep = stream.read(_HEADER_BYTES)[_DEPTH_OFFSET : _DEPTH_OFFSET + 1] == bytes([16])
-    stream.seek(0)
-    image = PngImagePlugin.PngImageFile(stream)
-    pillow.check_header(image, limits, sample_bytes=2 if deep else 1)
+def read(stream: IO[bytes], limits: Limits) -> Picture:
+    content, chunks = _take_metadata(stream.read())
+    image = PngImagePlugin.PngImageFile(io.BytesIO(content))
+    depth, colour_type = content[24:26]
+    pillow.check_header(image, limits, sample_bytes=2 if depth == 16 else 1)
     image.verify()  # decoding alone does not look at the checksums of the pixels
-    stream.seek(0)
-    image = PngImagePlugin.PngImageFile(stream)
-    if deep:
-        image.load()  # also finds the metadata that follows the pixels
-        stream.seek(0)
+    image = PngImagePlugin.PngImageFile(io.BytesIO(content))
+    image.load()  # also finds the metadata that follows the pixels
+    found = dict(chunks)
+    if depth == 16:
         with captured_log("imagecodecs"):  # libpng remarks on sound files too
-            page = Page.from_samples(imagecodecs.png_decode(stream.read()))
+            page = Page.from_samples(imagecodecs.png_decode(content))
     else:
+        if colour_type == _GREY and b"tRNS" in found:
+            # Pillow stretches the pixels to 8 bits, but not their colour key.
+            image.info["transparency"] = _stretched(found[b"tRNS"], depth)
         page = pillow.decode(image)
-    page.hints = {key: image.info[key] for key in _COLOUR_KEYS if key in image.info}
-    return [pillow.with_metadata(page, image)]
+    if b"iCCP" in found:
+        image.info["icc_profile"] = _profile(found[b"iCCP"])
+    picture = Picture([pillow.with_metadata(page, image)])
+    _keep(picture, [(kind, _as_written(kind, found, page, data)) for kind, data in chunks])
+    return picture
 
 
-def write(stream: IO[bytes], pages: list[Page]) -> None:
-    page = pages[0]
+def _take_metadata(content: bytes) -> tuple[bytes, list[Chunk]]:
+    """List the chunks beside the pixels, and take out those that Pillow refuses if they are long.
+
+    Whatever is damaged stays in, for Pillow to report.
+    """
+    view, at = memoryview(content), _SIGNATURE_BYTES
+    rest, chunks = [view[:at]], []
+    while at + 12 <= len(view):
+        size, kind = struct.unpack_from(">I4s", view, at)
+        whole, at = view[at : at + size + 12], at + size + 12
+        if kind != b"IDAT" and zlib.crc32(whole[4:-4]).to_bytes(4) == whole[-4:]:
+            chunks.append((kind, data := bytes(whole[8:-4])))
+            if kind == b"iCCP" or (kind in _TEXT and not data.startswith(_TEXT_WITH_ORIENTATION)):
+                continue
+        rest.append(whole)
+        if kind == b"IEND":
+            break
+    return b"".join(rest), chunks
+
+
+def _profile(chunk: bytes) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        profile = inflater.decompress(chunk.partition(b"\0")[2][1:], _LARGEST_PROFILE)
+    except zlib.error:
+        return b""
+    if inflater.unconsumed_tail:
+        raise ValueError(f"its colour profile is over {_LARGEST_PROFILE >> 20} MiB")
+    return profile
+
+
+def _as_written(kind: bytes, chunks: dict[bytes, bytes], page: Page, data: bytes) -> bytes:
+    """Restate a chunk for pixels that have no palette, no colour key and no depth of 2 or 4."""
+    depth, colour_type = chunks[b"IHDR"][8:10]
+    written = page.white.bit_length()
+    if kind == b"sBIT" and b"tRNS" in chunks and page.opacity is not None:
+        return data + bytes([written])
+    if kind == b"bKGD" and colour_type == _PALETTE:
+        start = 3 * int.from_bytes(data)
+        colour = chunks.get(b"PLTE", b"")[start : start + 3].ljust(3, b"\0")
+        return struct.pack(">3H", *colour)
+    if kind == b"bKGD" and depth < written:
+        return _stretched(data, depth).to_bytes(2)
+    return data
+
+
+def _stretched(level: bytes, depth: int) -> int:
+    white = 2**depth - 1
+    return (int.from_bytes(level) & white) * 255 // white
+
+
+def _keep(picture: Picture, chunks: list[Chunk]) -> None:
+    """Put the chunks that still hold into the page's hints, and name the others."""
+    (page,) = picture.pages
+    kept = page.hints["chunks"] = []
+    orientation = page.hints.get("turned", 1)
+    for kind, data in chunks:
+        if kind == b"iCCP" and not page.profile:
+            picture.dropped.append("its damaged colour profile")
+        if kind in _REWRITTEN or (kind == b"pHYs" and page.dpi):
+            continue
+        if kind == b"pHYs" and orientation > 4:  # the pixels' aspect, without a unit
+            data = data[4:8] + data[:4] + data[8:]
+        if kind in _TEXT:
+            holds = orientation == 1 or not data.startswith(_TEXT_WITH_ORIENTATION)
+        else:  # a small last letter marks a chunk as safe to copy into an edited image
+            holds = kind in (*_COLOUR, b"tIME", b"pCAL", b"sCAL", b"sPLT") or kind[3:].islower()
+        name = "the text" if kind in _TEXT else f"the chunk {kind.decode('latin-1')}"
+        if holds:
+            kept.append((kind, data))
+            picture.extras.append(name)
+        else:
+            picture.dropped.append("text that gives the old orientation" if kind in _TEXT else name)
+
+
+def write(stream: IO[bytes], picture: Picture) -> None:
+    (page,) = picture.pages
     if page.bits == 1:
         encoded = pillow.to_bytes(pillow.encode(page), "PNG")
     else:
@@ -49,17 +137,14 @@ def write(stream: IO[bytes], pages: list[Page]) -> None:
     stream.write(encoded[_HEADER_BYTES:])
 
 
-def _metadata_chunks(page: Page) -> Iterator[tuple[bytes, bytes]]:
+def _metadata_chunks(page: Page) -> Iterator[Chunk]:
     if page.profile:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(page.profile)
-    elif "srgb" in page.hints:
-        yield b"sRGB", bytes([page.hints["srgb"]])
-    if "gamma" in page.hints:
-        yield b"gAMA", struct.pack(">I", round(page.hints["gamma"] * 1e5))
-    if points := page.hints.get("chromaticity"):
-        yield b"cHRM", b"".join(struct.pack(">I", round(value * 1e5)) for value in points)
     if page.dpi:
         per_metre = (min(round(value / pillow.METRES_PER_INCH), 2**31 - 1) for value in page.dpi)
         yield b"pHYs", struct.pack(">IIB", *per_metre, 1)
     if page.exif:
         yield b"eXIf", page.exif.removeprefix(b"Exif\0\0")
+    for kind, data in page.hints.get("chunks", ()):
+        if not (kind == b"sRGB" and page.profile):  # a file may have only one of them
+            yield kind, data

@@ -1,0 +1,6 @@
+"""TIFF, through tifffile: every page at any depth, with ImageJ, OME and GeoTIFF metadata."""
+
+from tv_param.files.formats.tiff.reading import read
+from tv_param.files.formats.tiff.writing import write
+
+__all__ = ["read", "write"]

@@ -1,0 +1,188 @@
+"""A TIFF file's directories as pages, and its descriptions as stacks."""
+
+import json
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from tifffile import RESUNIT
+
+from tv_param.files.formats.logs import captured_log
+from tv_param.files.formats.tiff import imagej, ome, shaped, tags
+from tv_param.files.formats.tiff.samples import interpret
+from tv_param.files.page import Page
+from tv_param.files.picture import UNNAMED, Picture, Stack, with_loose_pages
+from tv_param.limits import Limits
+
+_UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
+# For these kinds of file, tifffile would open the other files that they name.
+_THIS_FILE_ONLY: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+
+
+def read(stream: IO[bytes], limits: Limits) -> Picture:
+    with (
+        _logged_errors_raised(),
+        warnings.catch_warnings(action="ignore", category=RuntimeWarning),  # from vendors' tags
+        tifffile.TiffFile(stream, name="image.tif", **_THIS_FILE_ONLY) as file,
+    ):
+        directories = _directories(file, limits)
+        first, picture = directories[0], Picture([])
+        measured = first.is_ome or first.is_imagej or tags.is_map(first)
+        # A file of nothing but a preview is a picture like any other.
+        has_images = any(not (x.is_reduced or x.is_mask) or x.subifds for x in directories)
+        page_of: list[int | None] = []
+        for directory in directories:
+            page_of.append(None)
+            if directory.is_reduced and has_images:
+                picture.dropped.append("previews and pyramid levels")
+            elif directory.is_mask and picture.pages:
+                _attach_mask(picture, directory, measured)
+            else:
+                page_of[-1] = len(picture.pages)
+                array = _decode(file, directory, len(directories) == 1, limits)
+                _add_pages(picture, directory, array, measured)
+        if not picture.pages:
+            raise ValueError("its pages are only previews of images in sub-directories")
+        if first.is_ome:
+            name = PurePath(str(getattr(stream, "name", ""))).name
+            xml = ome.adopt(picture, first.description, name, page_of)
+            picture.pages[0].hints["description"] = xml
+        elif first.is_imagej:
+            _adopt_imagej(picture, file.imagej_metadata or {}, first)
+        else:
+            _adopt_shapes(picture)
+        if any(
+            page.hints.get("description") and "shape" not in page.hints for page in picture.pages
+        ):
+            kind = "OME-XML" if first.is_ome else "ImageJ metadata" if first.is_imagej else None
+            picture.extras.append(f"the {kind or 'description'}")
+        return picture
+
+
+@contextmanager
+def _logged_errors_raised() -> Iterator[None]:
+    """tifffile logs a broken chain of pages and carries on with fewer; that must be an error."""
+    with captured_log("tifffile") as records:
+        yield
+    for record in records:
+        message = record.getMessage()
+        if record.levelno >= logging.ERROR and "TiffTag" not in message:
+            raise ValueError(f"the file is damaged: {message.split('> ', 1)[-1]}")
+
+
+def _directories(file: Any, limits: Limits) -> list[Any]:
+    directories: list[Any] = []
+    count = size = 0
+    for directory in file.pages:
+        directory = directory.aspage()
+        _, depth, height, width, _ = directory.shaped
+        count, size = count + depth, size + directory.nbytes
+        limits.check(pixels=height * width, pages=count, size=size)
+        if directory.tile:
+            limits.check(pixels=math.prod(directory.tile))
+        ends = map(sum, zip(directory.dataoffsets, directory.databytecounts, strict=False))
+        if max(ends, default=0) > file.filehandle.size:
+            raise ValueError("the file is truncated")
+        directories.append(directory)
+    if not directories:
+        raise ValueError("it holds no pixels")
+    return directories
+
+
+def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> np.ndarray:
+    if is_only and (file.is_imagej or file.is_shaped or file.is_stk):
+        # Large stacks describe their first page only, and the others follow it.
+        series = file.series[0]
+        if series.size > directory.size:
+            limits.check(pages=series.size // directory.size, size=series.nbytes)
+            return series.asarray()
+    elif (shaped.parse(directory.description) or {}).get("truncated"):
+        raise ValueError("it holds a one-directory stack among other images; save them apart")
+    return directory.asarray()
+
+
+def _add_pages(picture: Picture, directory: Any, array: np.ndarray, measured: bool) -> None:
+    if array.dtype.kind not in "buif":
+        raise ValueError(f"it holds values of type {array.dtype}, not real numbers")
+    separate, depth, height, width, together = directory.shaped
+    stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
+    stack = stack.reshape(-1, height, width, separate * together)
+    orientation = _orientation(directory, measured)
+    copies, kept, dropped = tags.sort(directory, turned=orientation != 1)
+    picture.extras += kept
+    picture.dropped += dropped
+    for number, samples in enumerate(stack):
+        page = interpret(directory, samples, measured)
+        page.profile = directory.iccprofile
+        page.no_data = tags.no_data(directory) if measured else None
+        across, down = directory.resolution
+        stated = "XResolution" in directory.tags and directory.resolutionunit in list(RESUNIT)
+        if stated and across > 0 and down > 0:
+            if scale := _UNITS_PER_INCH.get(directory.resolutionunit):
+                page.dpi = (across * scale, down * scale)
+            page.hints["resolution"] = (down, across) if orientation > 4 else (across, down)
+            page.hints["resolutionunit"] = directory.resolutionunit
+        page.hints |= {"planar": separate > 1, "byteorder": directory.parent.byteorder}
+        if number == 0:
+            page.hints |= {"tags": copies, "description": tags.description(directory)}
+            if fields := shaped.parse(directory.description):
+                page.hints["shape"] = fields, samples.size
+                if orientation > 4 or page.pixels.size > samples.size:  # it no longer holds
+                    page.hints["description"] = None
+        if "display" in page.hints:
+            picture.extras.append("the display table")
+        picture.pages.append(page.upright(orientation))
+
+
+def _orientation(directory: Any, measured: bool) -> int:
+    """Measurements are not turned, because their spacing and coordinates count stored rows."""
+    return 1 if measured else directory.tags.valueof("Orientation", 1)
+
+
+def _attach_mask(picture: Picture, directory: Any, measured: bool) -> None:
+    page = picture.pages[-1]
+    mask = Page(np.atleast_3d(directory.asarray())).upright(_orientation(directory, measured))
+    if mask.pixels.shape == (*page.pixels.shape[:2], 1) and page.valid is None:
+        page.valid = mask.pixels[..., 0] != 0
+    else:
+        picture.dropped.append("a mask that fits no page")
+
+
+def _adopt_imagej(picture: Picture, fields: dict[str, Any], directory: Any) -> None:
+    count = len(picture.pages)
+    if stack := imagej.stack(fields, directory, count):
+        picture.stacks = [stack]
+    else:
+        picture.stacks = with_loose_pages([], count)
+        picture.pages[0].hints["description"] = None
+        picture.dropped.append(f"its ImageJ description, which does not fit its {count} pages")
+
+
+def _adopt_shapes(picture: Picture) -> None:
+    pages, stacks, end = picture.pages, [], 0
+    for number, page in enumerate(pages):
+        if "shape" in page.hints:
+            fields, size = page.hints["shape"]
+            stack = shaped.stack(fields, size, range(number, len(pages))) if number >= end else None
+            fields.pop("truncated", None)  # every page gets its own directory
+            if stack and page.hints["description"]:
+                page.hints["description"] = json.dumps(fields).encode()
+            else:
+                page.hints["description"] = None
+            if fields.keys() - {"shape", "axes"}:
+                kept = page.hints["description"]
+                (picture.extras if kept else picture.dropped).append("the description")
+            if stack:
+                stacks.append(stack)
+                end = number + stack.index.size
+    # Pages that were appended bit by bit come with many shapes, and are one stack all the same.
+    if any(stack.axes not in ("", UNNAMED) for stack in stacks):
+        picture.stacks = with_loose_pages(stacks, len(pages))
+    else:
+        picture.stacks = [Stack(UNNAMED, np.arange(len(pages)))]

@@ -1,0 +1,92 @@
+"""Pages as TIFF directories, with the tags and the description that they came with."""
+
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, PLANARCONFIG
+
+from tv_param.files.formats.tiff import ome, shaped, tags
+from tv_param.files.page import Page
+from tv_param.files.picture import Picture
+
+_MODELS = {"rgb": (PHOTOMETRIC.RGB, 3), "cmyk": (PHOTOMETRIC.SEPARATED, 4)}
+_CLASSIC_TIFF_BYTES = 2**31
+_DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+
+
+def write(stream: IO[bytes], picture: Picture) -> None:
+    pages, first = picture.pages, picture.pages[0]
+    description = first.hints.get("description")
+    if not description and len(picture.stacks) == 1 and picture.stacks[0].is_described:
+        description = ome.describe(pages, picture.stacks)
+        description = description or shaped.describe(first, picture.stacks[0])
+    big = sum(page.pixels.nbytes for page in pages) > _CLASSIC_TIFF_BYTES
+    # ImageJ's binary metadata is in the byte order of its file. Packed bits have only one order.
+    packed = any(page.bits for page in pages)
+    order = None if packed else first.hints.get("byteorder")
+    if big and not packed and _is_imagej_stack(description, pages):
+        # ImageJ reads no BigTIFF. Its own large files have one directory, and then bare pixels.
+        with tifffile.TiffWriter(stream, byteorder=order) as file:
+            samples, options = _directory(first)
+            file.write(samples, description=description, **options)
+        stream.seek(0, 2)
+        for page in pages[1:]:
+            stream.write(_directory(page)[0].astype(samples.dtype.newbyteorder(order or "=")).data)
+        return
+    with tifffile.TiffWriter(stream, bigtiff=big, byteorder=order) as file:
+        for page in pages:
+            samples, options = _directory(page)
+            if page.bits == 1 and samples.ndim == 2 and "display" not in page.hints:
+                samples, options = samples.astype(bool), options | _DEFLATE
+            else:  # packed samples cannot be compressed
+                options |= {"bitspersample": page.bits} if page.bits else _DEFLATE
+            text = description if page is first else page.hints.get("description")
+            file.write(samples, description=text or None, **options)
+            if page.valid is not None:
+                mask: dict[str, Any] = {
+                    "photometric": PHOTOMETRIC.MASK,
+                    "subfiletype": FILETYPE.MASK,
+                }
+                file.write(page.valid, metadata=None, **mask, **_DEFLATE)
+
+
+def _is_imagej_stack(description: bytes | None, pages: list[Page]) -> bool:
+    alike = len({page.layout for page in pages}) == 1 and all(page.valid is None for page in pages)
+    return alike and (description or b"").startswith(b"ImageJ=")
+
+
+def _directory(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
+    """The samples in their stored order, and tifffile's keywords for them."""
+    samples, hints = page.samples(), page.hints
+    photometric, colours = _MODELS.get(page.colours, (PHOTOMETRIC.MINISBLACK, 1))
+    extratags = list(hints.get("tags", ()))
+    options: dict[str, Any] = {}
+    if page.no_data is not None:
+        extratags.append((tags.GDAL_NODATA, "s", 0, str(page.no_data), True))
+    if "display" in hints:
+        photometric, table = hints["display"]
+        if photometric == PHOTOMETRIC.PALETTE:
+            entries = 2 ** (8 * samples.itemsize)
+            options["colormap"] = np.pad(table, ((0, 0), (0, entries - table.shape[1])))
+        elif table is not None:  # ImageJ's table for deep images, which tifffile would leave out
+            extratags.append((320, "H", table.size, table.ravel().tolist(), True))
+    if samples.ndim == 3:
+        extras = [EXTRASAMPLE.UNSPECIFIED] * (samples.shape[2] - colours)
+        if page.opacity is not None:
+            place = hints.get("opacity_at", samples.shape[2] - 1)
+            extras[place - colours] = EXTRASAMPLE.UNASSALPHA
+            if "opacity_at" in hints:
+                samples = np.insert(page.pixels, place, page.opacity, 2)
+        options |= {"extrasamples": extras or None, "planarconfig": PLANARCONFIG.CONTIG}
+        if hints.get("planar"):
+            samples = np.ascontiguousarray(np.moveaxis(samples, -1, 0))
+            options["planarconfig"] = PLANARCONFIG.SEPARATE
+    return samples, options | {
+        "photometric": photometric,
+        "iccprofile": page.profile,
+        "resolution": hints.get("resolution", page.dpi),
+        "resolutionunit": hints.get("resolutionunit"),
+        "extratags": extratags,
+        "metadata": None,
+    }
