@@ -108,7 +108,11 @@ def quality_rows(args: argparse.Namespace) -> Iterator[list[str]]:
 
 def harm_rows() -> Iterator[list[str]]:
     drawings = [image[0].numpy() for image in load_images(cartoons("test"))]
-    yield ["Clean test cartoons, the worst", "", f"{min(psnr(denoise(u), u) for u in drawings):.1f}"]
+    yield [
+        "Clean test cartoons, the worst",
+        "",
+        f"{min(psnr(denoise(u), u) for u in drawings):.1f}",
+    ]
     for name in "grass", "gravel", "brick":
         clean = getattr(data, name)() / 255
         for level in 0, 5, 15:

@@ -6,9 +6,8 @@ from torch import Tensor
 
 from tv_param.denoising.arrays import store, to_floats, white_of
 from tv_param.denoising.missing import fill
-from tv_param.denoising.report import NoiseReport, Outcome
+from tv_param.denoising.report import NoiseReport, Outcome, explain_unchanged
 from tv_param.denoising.solver import Solver
-from tv_param.denoising.unchanged import explain_unchanged
 from tv_param.models import AutoAlphaPredictor, Denoised
 from tv_param.models.auto.planes import to_planes
 from tv_param.noise.white import estimate_sigma
@@ -43,7 +42,7 @@ class Denoiser(Solver):
             out[...] = values
             alpha = torch.tensor(self.strength * (self.alpha or 0.0))
             sigma = (self.sigma or 0.0) if self.uses_sigma else None
-            return Outcome(alpha, sigma, None, "it is blank", False)
+            return Outcome(alpha, sigma, None, None if self._told_to_rest else "it is blank", False)
 
         parts = 2 if values.dtype.kind == "c" else 1
         batch, known = self._load(
@@ -97,10 +96,14 @@ class Denoiser(Solver):
         )
         return fill(batch, known), known
 
+    @property
+    def _told_to_rest(self) -> bool:
+        return 0 in (self.alpha, self.sigma, self.strength)
+
     def _explain(
         self, batch: Tensor, valid: Tensor | None, result: Denoised, level: float
     ) -> tuple[str | None, bool]:
-        if 0 in (self.alpha, self.sigma, self.strength):  # No change was asked for.
+        if self._told_to_rest:
             return None, False
         settings = {"alpha": self.alpha, "sigma": self.sigma}
         if self.strength < 1:
