@@ -122,7 +122,7 @@ def harm_rows() -> Iterator[list[str]]:
 
 
 def case_rows(folder: Path) -> Iterator[list[str]]:
-    """Each TIFF through the command; `clean/NAME.npz` has the truth, or NaN where it is not judged."""
+    """Each TIFF through the command. `clean/NAME.npz` has the truth, or NaN where not judged."""
     paths = sorted(folder.glob("*.tif"))
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "tv_param", "denoise", *map(str, paths), "-o", out]
