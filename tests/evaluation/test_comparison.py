@@ -7,11 +7,12 @@ from tv_param import (
     ConstantAlphaPredictor,
     PatchDataset,
     QuadraticAlphaPredictor,
+    TVDenoiseLayer,
     optimal_alpha,
     tv_denoise,
 )
+from tv_param.data import cartoons
 from tv_param.evaluation import compare, comparison
-from tv_param.evaluation.predictions import for_inverted_images
 from tv_param.models import load_pretrained
 from tv_param.rof.operators import total_variation
 
@@ -112,5 +113,13 @@ def test_what_does_not_fit_is_refused(drawings, models, options, cause):
 def test_the_inverted_model_sees_through_inversion():
     model = load_pretrained("quadratic")
     patches = torch.rand(5, 1, 16, 16, generator=torch.Generator().manual_seed(0)) ** 3
-    inverted = for_inverted_images(model)
+    inverted = model.inverted()
     torch.testing.assert_close(inverted(1 - patches), model(patches), rtol=1e-3, atol=0)
+
+
+def test_the_automatic_model_is_scored_by_all_of_its_levels():
+    model = load_pretrained("auto")
+    noisy, clean = PatchDataset(cartoons("test"), max_patches=4).batch(range(4))
+    errors = (TVDenoiseLayer(model).solve(noisy, 0.05).image - clean).square().sum((1, 2, 3))
+    table = compare({"auto": model}, None, cartoons("test"), patches=4)
+    assert table["auto"].mse_u.value == pytest.approx(errors.mean().item(), rel=1e-4)

@@ -28,6 +28,7 @@ def random_predictor(kind):
     predictor, size = {
         "quadratic": lambda: (QuadraticAlphaPredictor(4), 0.01),
         "statistics": lambda: (AdaptiveAlphaPredictor(), 0.15),
+        "rich": lambda: (AdaptiveAlphaPredictor(rich=True), 0.1),
         "learned": lambda: (AdaptiveAlphaPredictor(width=4, rounds=2), 0.5),
     }[kind]()
     factor = noise(*predictor.A.shape)

@@ -7,7 +7,7 @@ from tv_param.models import tiles
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-@pytest.mark.parametrize("kind", ["statistics", "learned"])
+@pytest.mark.parametrize("kind", ["statistics", "rich", "learned"])
 def test_shifting_scaling_and_inverting_carry_over_to_the_result(kind, channels):
     layer = TVDenoiseLayer(random_predictor(kind))
     noisy = shapes() + 0.1 * noise(1, channels, 40, 52)

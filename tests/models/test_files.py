@@ -9,6 +9,8 @@ from torch import nn
 
 from tests.models.samples import KINDS, noise, random_predictor, shapes
 from tv_param import AlphaPredictor, TVDenoiseLayer, load_predictor, save_predictor
+from tv_param.models import AutoAlphaPredictor
+from tv_param.models.predictors import TrainedOn
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -35,6 +37,24 @@ def test_files_of_format_1_give_the_weights_they_gave_when_saved(monkeypatch, ki
     torch.testing.assert_close(alpha, recorded[kind], atol=1e-6, rtol=rtol)
 
 
+def test_a_file_of_format_2_keeps_its_record_and_its_blind_weights(monkeypatch):
+    monkeypatch.setattr("tv_param.models.features._PILOT_TOL", 1e-5)
+    recorded = safetensors.torch.load_file(FIXTURES / "format-2-outputs.safetensors")
+    model = load_predictor(FIXTURES / "format-2-rich.safetensors")
+    assert model.trained_on == TrainedOn("pairs", 0.1, 1.0, 2.3, True, 12, "error")
+    alpha = TVDenoiseLayer(model).solve(recorded["noisy"]).alpha
+    torch.testing.assert_close(alpha, recorded["rich"], atol=1e-6, rtol=5e-3)
+
+
+def test_an_automatic_model_comes_back_whole(tmp_path):
+    predictor = AutoAlphaPredictor()
+    predictor.A.data = torch.eye(len(predictor.A))
+    save_predictor(predictor, tmp_path / "model")
+    loaded = load_predictor(tmp_path / "model")
+    assert (type(loaded), loaded.trained_on) == (AutoAlphaPredictor, None)
+    torch.testing.assert_close(loaded.state_dict(), predictor.state_dict(), atol=0, rtol=0)
+
+
 class Filters(nn.Conv2d):
     def __init__(self):
         super().__init__(1, 3, 3, padding=1)
@@ -56,7 +76,8 @@ def test_a_custom_model_needs_its_feature_map_and_restores_its_parameters(tmp_pa
 @pytest.mark.parametrize(
     ("metadata", "tensors", "message"),
     [
-        ({"format_version": "2"}, {}, "newer"),
+        ({"format_version": "3"}, {}, "newer"),
+        ({"trained_on": json.dumps({"sigma": 1})}, {}, "damaged"),
         ({"format": "other"}, {}, "not a tv-param model"),
         ({"kind": "cubic"}, {}, "damaged"),
         ({"settings": "[1"}, {}, "damaged"),

@@ -18,6 +18,7 @@ from tv_param.training.store import patches as store
 
 DATA = patches(count=21)
 OPTIONS = {"tol": 0, "max_iter": 4}
+ROUNDS = {"objective": "error", "tol": 1e-3, "max_iter": 100}
 PATIENCE = 120
 
 
@@ -75,6 +76,7 @@ def every_case(rank, folder):
     padded = DataLoader(dataset, batch_size=5, sampler=DistributedSampler(dataset))
     cases["pixel", "corrective", "padded"] = summary("pixel", padded)
     cases["pixel", "corrective", "empty"] = summary("pixel", share(rank, cut=0))
+    cases["pixel", "corrective", "error"] = summary("pixel", share(rank), **ROUNDS)
     return cases
 
 
@@ -100,6 +102,15 @@ def checkpointed(rank, folder, fault=None, resume=False):
         checkpoint_every=1000 if fault in ("terminated", "interrupted") else 0,
         resume=resume,
     )
+
+
+def killed_in_a_round(rank, folder):
+    def strike(report):
+        if report.round == 3:
+            _die()
+
+    options = {"checkpoint_dir": folder / "saved", "checkpoint_every": 0}
+    return summary("pixel", DATA, callbacks=[strike], **options, **ROUNDS)
 
 
 def _die(*_):

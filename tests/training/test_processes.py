@@ -22,10 +22,11 @@ def assert_same_run(outcome, expected):
 
 def test_two_ranks_match_one_for_uneven_padded_and_empty_shares(tmp_path):
     codes, (first, second) = launch(children.every_case, tmp_path, ranks=2)
-    assert (codes, len(first)) == ([0, 0], 8), first
+    assert (codes, len(first)) == ([0, 0], 9), first
     for case, outcome in first.items():
         assert torch.equal(outcome["A"], second[case]["A"])
-        assert_same_run(outcome, children.summary(case[0], children.DATA, method=case[1]))
+        options = children.ROUNDS if "error" in case else {"method": case[1]}
+        assert_same_run(outcome, children.summary(case[0], children.DATA, **options))
 
 
 def test_bad_input_on_one_rank_stops_all(tmp_path):
@@ -53,6 +54,14 @@ def test_a_killed_run_resumes_to_the_same_result(fault, code, iteration, uninter
     assert outcome["from"] == iteration
     assert_same_run(outcome, uninterrupted)
     assert len(list((tmp_path / "saved").iterdir())) == 2
+
+
+def test_a_run_killed_in_a_round_resumes_to_the_same_result(tmp_path):
+    assert launch(children.killed_in_a_round, tmp_path)[0] == [-signal.SIGKILL]
+    options = {"checkpoint_dir": tmp_path / "saved", "resume": True}
+    outcome = children.summary("pixel", children.DATA, **options, **children.ROUNDS)
+    assert outcome["from"] >= 4
+    assert_same_run(outcome, children.summary("pixel", children.DATA, **children.ROUNDS))
 
 
 def test_a_full_disk_is_named_and_keeps_the_last_checkpoint(uninterrupted, tmp_path):

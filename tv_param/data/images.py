@@ -40,6 +40,7 @@ class ImageSet:
         names: The path of each image within its source, as printable text.
         skipped: The name and cause of each image of the source that could not be read.
         channels: C, which is 1 for grey and 3 for colour.
+        reduce, invert, bits: How they were read.
     """
 
     names: list[str]
@@ -47,6 +48,9 @@ class ImageSet:
     _pool: PixelPool
     _slots: np.ndarray  # Of each image's first channel. The others follow it.
     channels: int = 1
+    reduce: float = 1.0
+    invert: bool = False
+    bits: int | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -164,7 +168,8 @@ def load_images(
             stacklevel=2,
         )
     channels = 3 if colour else 1
-    return ImageSet(names, skipped, pool, channels * np.arange(len(names)), channels)
+    slots = channels * np.arange(len(names))
+    return ImageSet(names, skipped, pool, slots, channels, reduce, invert, bits)
 
 
 def _inverted(image: np.ndarray) -> np.ndarray:

@@ -41,6 +41,7 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
 
     Attributes:
         images: The images that the patches come from.
+        partners: Their noisy versions in the same order, or None if noise is added.
         skipped: The name and cause of each image that gives no patch.
 
     Example:
@@ -79,10 +80,10 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
 
         self.images = _loaded(folder, colour)
         self.skipped = list(self.images.skipped)
-        self._noisy = None
+        self.partners: ImageSet | None = None
         if noisy is not None:
             partners = _loaded(noisy, self.images.channels > 1)
-            self.images, self._noisy, unreadable = _pair(self.images, partners)
+            self.images, self.partners, unreadable = _pair(self.images, partners)
             self.skipped += unreadable
 
         grids = np.maximum((self.images.shapes - self.patch_size) // self.stride + 1, 0)
@@ -121,11 +122,22 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
         for start in range(0, len(chosen), step):
             part = slice(start, start + step)
             clean[part] = self._cut(self.images, chosen[part])
-            if self._noisy is None:
+            if self.partners is None:
                 self._add_noise(clean[part], chosen[part], noisy[part])
             else:
-                noisy[part] = self._cut(self._noisy, chosen[part])
+                noisy[part] = self._cut(self.partners, chosen[part])
         return torch.from_numpy(noisy), torch.from_numpy(clean)
+
+    def owners(self, indices: Indices) -> np.ndarray:
+        """Return the place in ``images`` of the image that each patch is cut from."""
+        return self._locate(self._checked(indices))[0]
+
+    def _locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each patch's image, its number within that image, and its mirroring."""
+        places = indices if self._kept is None else self._kept[indices]
+        flip, place = np.divmod(places, self._firsts[-1])
+        owners = np.searchsorted(self._firsts, place, side="right") - 1
+        return owners, place - self._firsts[owners], flip
 
     def _add_noise(self, clean: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
         sigmas = self._sigmas(indices)
@@ -154,10 +166,8 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
 
     def _cut(self, images: ImageSet, indices: np.ndarray) -> np.ndarray:
         """Return the (N, C, p, p) patches of a set. The mirrored ones follow all the plain ones."""
-        places = indices if self._kept is None else self._kept[indices]
-        flip, place = np.divmod(places, self._firsts[-1])
-        owners = np.searchsorted(self._firsts, place, side="right") - 1
-        down, across = np.divmod(place - self._firsts[owners], self._across[owners])
+        owners, place, flip = self._locate(indices)
+        down, across = np.divmod(place, self._across[owners])
         upside_down, mirrored = flip >= 2, flip % 2 == 1
         rows = down[:, None] * self.stride + np.arange(self.patch_size)
         rows[upside_down] = rows[upside_down, ::-1]

@@ -9,9 +9,9 @@ from torch import Tensor
 from tv_param.data import ImageSet, PatchDataset, cartoons
 from tv_param.data.images import SourceLike
 from tv_param.evaluation.oracles import least_error_alpha, optimal_alpha, squared_error
-from tv_param.evaluation.predictions import PAPER_SIGMA, common_patch_size, predict
+from tv_param.evaluation.predictions import PAPER_SIGMA, common_patch_size, error_of, predict
 from tv_param.evaluation.table import Kind, Outcome, Table, summarise
-from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models import AlphaPredictor, AutoAlphaPredictor, ConstantAlphaPredictor
 from tv_param.training import HPGCGTrainer
 from tv_param.training.run.kinds import MODEL_KINDS, Scale
 
@@ -74,22 +74,19 @@ def compare(
     training = PatchDataset(training_images, size, sigma, seed + 1, max_patches=_TRAINING_PATCHES)
     learned = _learn_constant(training, sigma, device)
 
-    chunks = []
+    chunks: list[list[Outcome]] = []
     step = max(1, _CHUNK_PIXELS // size**2)
     for start in range(0, len(test), step):
         indices = range(start, min(start + step, len(test)))
         noisy, clean = (batch.to(device) for batch in test.batch(indices))
-        chunks.append(
-            [
-                Outcome(
-                    name,
-                    kind,
-                    alpha.cpu().double() if alpha.ndim == 1 else None,
-                    squared_error(noisy, clean, alpha, _SOLVER_TOL).cpu().double(),
-                )
-                for name, kind, alpha in _choices(models, learned, noisy, clean, sigma)
-            ]
-        )
+        chunks.append([])
+        for name, kind, alpha in _choices(models, learned, noisy, clean, sigma):
+            if kind == "model" and isinstance(models[name], AutoAlphaPredictor):
+                error = error_of(models[name], noisy, clean, sigma, _SOLVER_TOL)
+            else:
+                error = squared_error(noisy, clean, alpha, _SOLVER_TOL)
+            single = alpha.cpu().double() if alpha.ndim == 1 else None
+            chunks[-1].append(Outcome(name, kind, single, error.cpu().double()))
         if progress is not None:
             progress(indices.stop, len(test))
     outcomes = [_joined(parts) for parts in zip(*chunks, strict=True)]

@@ -1,12 +1,11 @@
 """Apply a predictor for an experiment, and refuse one that does not suit the data."""
 
-import copy
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from tv_param.models import AlphaPredictor, QuadraticAlphaPredictor
+from tv_param.models import AlphaPredictor, TVDenoiseLayer
 
 PAPER_PATCH_SIZE, PAPER_SIGMA = 16, 0.05
 # A useful α is near σ.
@@ -45,10 +44,9 @@ def predict(name: str, model: AlphaPredictor, noisy: Tensor, sigma: float) -> Te
 
 
 @torch.no_grad()
-def for_inverted_images(model: QuadraticAlphaPredictor) -> QuadraticAlphaPredictor:
-    """The model that gives ``1 − ξ`` the α that ``model`` gives ξ."""
-    flip = -torch.eye(len(model.A), dtype=torch.float64, device=model.A.device)
-    flip[:, -1] = 1
-    inverted = copy.deepcopy(model)
-    inverted.A.copy_(flip.T @ model.A.double() @ flip)
-    return inverted
+def error_of(
+    model: AlphaPredictor, noisy: Tensor, clean: Tensor, sigma: float, tol: float
+) -> Tensor:
+    """Each patch's ``‖u − clean‖²`` through the layer, for a model that joins several solves."""
+    denoised = TVDenoiseLayer(model, tol)(noisy.to(model.A), sigma).to(noisy)
+    return (denoised - clean).flatten(1).square().sum(1)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tv_param.models.features import LearnedFeatures, LocalStatistics
+from tv_param.models.features import LearnedFeatures, LocalStatistics, RichStatistics
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.tiles import map_in_windows
 from tv_param.noise.white import as_levels, estimate_sigma
@@ -52,27 +52,59 @@ class AdaptiveAlphaPredictor(AlphaPredictor):
             Otherwise the features come from a network of this many channels, which
             ``tv_param.training.refine`` trains. Multiples of 16 are fastest.
         rounds: The depth of that network.
+        rich: With width 0, take seventeen statistics and not eleven.
+        calibration: For real noise, its RMS over what ``estimate_sigma`` finds. The model then
+            measures σ itself, and ``uses_sigma`` is False. A run on pairs sets it.
 
     Example:
         >>> AdaptiveAlphaPredictor()(torch.rand(2, 1, 20, 30), sigma=0.1).shape
         torch.Size([2, 1, 20, 30])
     """
 
-    def __init__(self, width: int = 0, rounds: int = 2) -> None:
+    rich = False  # For layers that were pickled without it.
+
+    def __init__(
+        self,
+        width: int = 0,
+        rounds: int = 2,
+        *,
+        rich: bool = False,
+        calibration: float | None = None,
+    ) -> None:
+        if rich and width:
+            raise ValueError("rich chooses fixed features, and width learned ones; give only one")
         if width != 0:
             check_count("width", width)
         check_count("rounds", rounds)
         if rounds > _MOST_ROUNDS:
             raise ValueError(f"rounds must be at most {_MOST_ROUNDS}, not {rounds}")
-        features = LearnedFeatures(width, rounds) if width else LocalStatistics()
+        fixed = RichStatistics if rich else LocalStatistics
+        features = LearnedFeatures(width, rounds) if width else fixed()
         super().__init__(_Standardised(features), features.count, uses_sigma=True)
-        self.width, self.rounds = width, rounds
+        self.width, self.rounds, self.rich = width, rounds, rich
+        self.calibrate(calibration)
+
+    def calibrate(self, calibration: float | None) -> None:
+        """Set ``calibration``. None returns to white noise, whose σ the caller supplies."""
+        if calibration is not None and not 0 < calibration < math.inf:
+            raise ValueError(f"calibration must be positive and finite, not {calibration}")
+        self.calibration, self.uses_sigma = calibration, calibration is None
 
     def settings(self) -> dict[str, Any]:
-        return {"width": self.width, "rounds": self.rounds}
+        options = {"rich": self.rich, "calibration": self.calibration}
+        return {"width": self.width, "rounds": self.rounds} | {
+            name: value for name, value in options.items() if value
+        }
+
+    def features(self, noisy: Tensor, sigma: Tensor | None = None) -> Tensor:
+        blind = sigma is None and self.calibration is not None
+        return super().features(noisy, self._measure(noisy) if blind else sigma)
+
+    def _measure(self, grey: Tensor) -> Tensor:
+        return (self.calibration or 1) * estimate_sigma(grey)
 
     def _weigh_grey(self, grey: Tensor, sigma: Tensor | None) -> Tensor:
-        levels = per_sample(estimate_sigma(grey) if sigma is None else sigma, grey)
+        levels = per_sample(self._measure(grey) if sigma is None else sigma, grey)
         # Standardise before the model's dtype can round the data, and before it is cut up.
         standard = _standardise(grey, levels)
         margin = 16 + 4 * math.ceil(self.rounds / 2)

@@ -1,6 +1,6 @@
 """Features of each pixel's surroundings. They take an image in units of σ, less its mean.
 
-Both maps are even, ``z(−x) = z(x)``, and see only differences, so inverting or shifting an image
+All maps are even, ``z(−x) = z(x)``, and see only differences, so inverting or shifting an image
 leaves them as they are. Model files depend on these definitions: add to them, never change them.
 """
 
@@ -8,11 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tv_param.noise.white import cosine_basis
 from tv_param.rof import tv_denoise
 from tv_param.rof.operators import gradient, inner
 
 _PILOT_ALPHA = 0.75
 _PILOT_TOL = 3e-3
+#: The side of the second guess's blocks, and their spacing. Every offset would cost four times
+#: as much, for a few hundredths of a dB.
+_BLOCK, _STRIDE = 8, 2
+#: The TV solution has lost about a third of the detail's power.
+_LOST_POWER = 1.5
 
 
 class LocalStatistics(nn.Module):
@@ -26,13 +32,55 @@ class LocalStatistics(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         pilot = tv_denoise(image, _PILOT_ALPHA, _PILOT_TOL)
+        return (1 + torch.cat(self.measures(image, pilot), 1)).reciprocal()
+
+    def measures(self, image: Tensor, pilot: Tensor) -> list[Tensor]:
         slope, raw = _slope(pilot), _slope(image)
         near = _blur(slope, 1)
         far = _blur(near, 3)
         residual = _blur((image - pilot).square(), 1)
         measures = [torch.zeros_like(slope), slope, near, far, 10 * slope, 10 * near, 10 * far]
-        measures += [residual, _blur(residual, 2), raw / 2, _blur(raw, 1) / 2]
-        return (1 + torch.cat(measures, 1)).reciprocal()
+        return [*measures, residual, _blur(residual, 2), raw / 2, _blur(raw, 1) / 2]
+
+
+class RichStatistics(LocalStatistics):
+    """Those, and six more measures from a second guess, which keeps lines and texture.
+
+    That guess is a Wiener filter of small blocks. The measures are its slope, and the slopes
+    across its edges of what it removes and of what it adds to the TV solution.
+    """
+
+    count = 17
+
+    def measures(self, image: Tensor, pilot: Tensor) -> list[Tensor]:
+        guess = _filter_blocks(image, pilot)
+        slope, lost, noise = _slope(guess), guess - pilot, image - guess
+        normal = gradient(guess) / slope[:, :, None]
+        # α is the flux that crosses an edge, and these slopes stand for the flux that is wanted.
+        fluxes = [2 * lost, 4 * _blur(lost, 1), noise / 2, 2 * _blur(noise, 1)]
+        more = [2 * slope, 5 * _blur(slope, 1)]
+        more += [inner(normal, gradient(x)).clamp(-10, 10).exp() for x in fluxes]
+        return super().measures(image, pilot) + more
+
+
+def _filter_blocks(image: Tensor, pilot: Tensor) -> Tensor:
+    """Wiener-filter overlapping blocks, with the pilot's spectrum as the signal's, and average."""
+    height, width = image.shape[2:]
+    margin, waves = _BLOCK - _STRIDE, cosine_basis(_BLOCK, image)
+    filters = torch.kron(waves, waves).view(-1, 1, _BLOCK, _BLOCK)
+    padding = [margin, margin + -width % _STRIDE, margin, margin + -height % _STRIDE]
+    noisy, signal = (
+        functional.conv2d(functional.pad(x, padding, "replicate"), filters[1:], stride=_STRIDE)
+        for x in (image, pilot)
+    )
+    removed = torch.addcmul(signal.new_ones(()), signal, signal, value=_LOST_POWER).reciprocal()
+    # A block that keeps few coefficients keeps little noise.
+    weights = 1 / (1 + (1 - removed).square().sum(1, keepdim=True))
+    noise, total = (
+        functional.conv_transpose2d(values, kernel, stride=_STRIDE, padding=margin)
+        for values, kernel in ((noisy * removed * weights, filters[1:]), (weights, filters[:1]))
+    )
+    return image - (noise / (_BLOCK * total))[..., :height, :width]
 
 
 def _slope(image: Tensor) -> Tensor:

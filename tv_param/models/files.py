@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import asdict
 from importlib import resources
 from pathlib import Path
 
@@ -18,9 +19,10 @@ from tv_param.models.predictors import (
     ConstantAlphaPredictor,
     FeatureMap,
     QuadraticAlphaPredictor,
+    TrainedOn,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PRETRAINED = ("photo", "cartoon", "quadratic", "auto")
 
 _FORMAT = "tv-param-model"
@@ -31,6 +33,10 @@ _KINDS: dict[str, type[AlphaPredictor]] = {
     "auto": AutoAlphaPredictor,
     "custom": AlphaPredictor,
 }
+
+
+def kind_of(predictor: AlphaPredictor) -> str:
+    return next(kind for kind, model in _KINDS.items() if isinstance(predictor, model))
 
 
 def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> None:
@@ -53,8 +59,9 @@ def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> N
     metadata = {
         "format": _FORMAT,
         "format_version": str(FORMAT_VERSION),
-        "kind": next(kind for kind, model in _KINDS.items() if isinstance(predictor, model)),
+        "kind": kind_of(predictor),
         "settings": json.dumps(predictor.settings()),
+        "trained_on": json.dumps(predictor.trained_on and asdict(predictor.trained_on)),
     }
     with atomic_write(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
@@ -90,6 +97,8 @@ def load_predictor(
         with torch.device("meta"):
             predictor = _KINDS[metadata["kind"]](**settings)
         predictor.load_state_dict(tensors, assign=True)
+        if record := json.loads(metadata.get("trained_on", "null")):
+            predictor.trained_on = TrainedOn(**record)
         dtypes = {parameter.dtype for parameter in predictor.parameters()}
         if not predictor.A.is_floating_point() or (feature_map is None and len(dtypes) > 1):
             raise TypeError(f"its tensors are {', '.join(sorted(map(str, dtypes)))}")
@@ -108,12 +117,15 @@ def load_pretrained(name: str) -> AlphaPredictor:
         return load_predictor(path)
 
 
-def load_model(source: str | os.PathLike[str]) -> AlphaPredictor:
-    """A shipped model by name, a model file, or the model in a folder that training wrote."""
+def load_model(source: str | os.PathLike[str], invert: bool = False) -> AlphaPredictor:
+    """A shipped model by name, a model file, or the model in a folder that training wrote.
+
+    It suits images as they are stored, or inverted ones with ``invert``, whichever it learned from.
+    """
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"model must be a name, a path or a predictor, not {type(source).__name__}")
     if isinstance(source, str) and source in PRETRAINED:
-        return load_pretrained(source)
+        return oriented(load_pretrained(source), invert, learned=False)
     path = Path(source)
     if path.is_dir():
         path /= "model.safetensors"
@@ -121,7 +133,17 @@ def load_model(source: str | os.PathLike[str]) -> AlphaPredictor:
         raise FileNotFoundError(
             f"the model {path} is neither a file nor one of {', '.join(PRETRAINED)}"
         )
-    return load_predictor(path)
+    return oriented(load_predictor(path), invert)
+
+
+def oriented(
+    predictor: AlphaPredictor, invert: bool, learned: bool | None = None
+) -> AlphaPredictor:
+    """Only the quadratic model tells black from white. One without a record stays as it is."""
+    learned = learned if predictor.trained_on is None else predictor.trained_on.invert
+    if isinstance(predictor, QuadraticAlphaPredictor) and learned not in (None, invert):
+        return predictor.inverted()
+    return predictor
 
 
 def _check_format(metadata: dict[str, str], path: str | os.PathLike[str]) -> None:

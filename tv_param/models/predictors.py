@@ -1,7 +1,10 @@
 """The model ``α = zᵀAz``, and its two feature maps that give one α a patch."""
 
+import copy
+import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +13,41 @@ from tv_param.models.tiles import predict_by_patch
 from tv_param.rof.operators import safe_root
 
 FeatureMap = Callable[[Tensor, Tensor | None], Tensor]
+
+
+@dataclass(frozen=True)
+class TrainedOn:
+    """How a run trained a model. Its file keeps this.
+
+    Attributes:
+        noise: The kind that was added, or ``"pairs"`` or ``"two captures"`` for real noise.
+        sigma: That noise's RMS, in the images' units.
+        span: The largest clean value less the smallest.
+        reduce, invert, bits: How the images were read, as in ``load_images``.
+        objective: ``"gap"`` or ``"error"``.
+    """
+
+    noise: str
+    sigma: float
+    span: float
+    reduce: float
+    invert: bool
+    bits: int | None
+    objective: str
+
+    def __post_init__(self) -> None:
+        sizes = 0 < self.sigma < math.inf and 0 <= self.span < math.inf
+        if not sizes or not isinstance(self.invert, bool) or self.bits not in (None, *range(1, 17)):
+            raise ValueError(f"no run has the settings {self}")
+
+
+class Problems(NamedTuple):
+    """The P TV problems that a predictor poses for a batch of pairs, as a trainer keeps them."""
+
+    noisy: Tensor  # (P, C, H, W)
+    clean: Tensor  # (P, C, H, W)
+    features: Tensor  # (P, F) or (P, F, H, W)
+    mixing: Tensor  # (P, M): what ``residuals`` needs to know of each
 
 
 class AlphaPredictor(nn.Module):
@@ -34,6 +72,10 @@ class AlphaPredictor(nn.Module):
 
     #: The side of the patches that the model takes, or None for images of any size.
     patch_size: int | None = None
+    #: For a model of real noise: the ratio of that noise's RMS to ``estimate_sigma``.
+    calibration: float | None = None
+    #: None unless ``train_model`` made it.
+    trained_on: TrainedOn | None = None
 
     def __init__(
         self, feature_map: FeatureMap, num_features: int, *, uses_sigma: bool = False
@@ -78,6 +120,17 @@ class AlphaPredictor(nn.Module):
                 return ((z @ self.A) * z).sum(1).clamp_min(0)
             mixed = (self.A @ z.flatten(2)).view_as(z)
             return (mixed * z).sum(1, keepdim=True).clamp_min(0)
+
+    def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
+        """What ``HPGCGTrainer`` fits A to: by default the ``(B, C, H, W)`` pairs themselves."""
+        return Problems(noisy, clean, self.features(noisy, sigma), noisy.new_empty(len(noisy), 0))
+
+    def residuals(
+        self, solved: Tensor, noisy: Tensor, clean: Tensor, mixing: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """For solutions of its ``problems``: the result's error r, and ``∂(½‖r‖²) / ∂solved``."""
+        residual = solved - clean
+        return residual, residual
 
     def weigh_images(self, batch: Tensor, sigma: Tensor | None) -> Tensor:
         """α for whole images with coupled channels, in a shape that broadcasts to ``(B, 1, H, W)``.
@@ -139,6 +192,17 @@ class QuadraticAlphaPredictor(AlphaPredictor):
 
     def settings(self) -> dict[str, Any]:
         return {"patch_size": self.patch_size}
+
+    @torch.no_grad()
+    def inverted(self) -> Self:
+        """The model that gives ``1 − ξ`` the α that this one gives ξ."""
+        flip = -torch.eye(len(self.A), dtype=torch.float64, device=self.A.device)
+        flip[:, -1] = 1
+        model = copy.deepcopy(self)
+        model.A.copy_(flip.T @ self.A.double() @ flip)
+        if self.trained_on is not None:
+            model.trained_on = replace(self.trained_on, invert=not self.trained_on.invert)
+        return model
 
     def extra_repr(self) -> str:
         return f"patch_size={self.patch_size}"

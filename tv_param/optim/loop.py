@@ -75,6 +75,7 @@ def hpgcg(
     max_iter: int = 10_000,
     callback: Callable[[Iterate[Point]], None] | None = None,
     first_iteration: int = 0,
+    min_iter: int = 0,
 ) -> HPGCGResult[Point]:
     """Minimise ``f + g`` for convex ``f`` with a Lipschitz gradient and convex ``g``.
 
@@ -94,6 +95,7 @@ def hpgcg(
         max_iter: otherwise stop at this iteration, with a ``ConvergenceWarning``.
         callback: receives an :class:`Iterate` for every point, the first and last included.
         first_iteration: the number of ``start``, for carrying on an earlier run.
+        min_iter: go on to this iteration even if ``D ≤ tol``, unless ``max_iter`` comes first.
 
     Example:
         The point of the cube ``[-1, 1]³`` that is nearest to ``b``:
@@ -120,7 +122,7 @@ def hpgcg(
         residuals.append(residual)
         if callback is not None:
             callback(Iterate(iteration, point, residual, step))
-        if residual <= tol or iteration >= max_iter:
+        if (residual <= tol and iteration >= min_iter) or iteration >= max_iter:
             break
         curvature = problem.curvature(point, proposal.target)
         _require_finite("D_f", curvature, iteration)

@@ -1,5 +1,6 @@
 """What the trainer tells its callbacks and its caller."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -32,11 +33,15 @@ class Report:
         residual: the paper's ``D``.
         objective: the mean primal-dual gap at the clean patches, plus any penalty. It is the
             paper's objective plus a constant, and at its minimum at least half of MSE_u.
-        step: the step size θ of the iteration before, or None at the start.
+            In a later round it is that round's bound on the loss.
+        step: the step size θ of the iteration before, or None at the start of a round.
         elapsed: seconds since ``fit`` began, without callbacks, and with the runs it resumed.
         A: the matrix, on the host in float64.
         last: whether training ends here.
         num_patches: how many patches this rank holds.
+        round, beta: with ``objective="error"``, the round and its β. Round 0 is the paper's
+            problem, whose β is infinite.
+        error: at the end of such a round, the mean ``‖u − clean‖²`` of the training patches.
     """
 
     iteration: int
@@ -48,6 +53,9 @@ class Report:
     last: bool
     num_patches: int
     _store: PatchStore = field(repr=False)
+    round: int = 0
+    beta: float = math.inf
+    error: float | None = None
 
     @property
     def rank(self) -> int:
@@ -80,13 +88,15 @@ class TrainingResult:
     """How ``fit`` ended.
 
     Attributes:
-        converged: whether the last residual is within the tolerance.
-        iterations: the number of steps.
+        converged: whether the last residual is within the tolerance, and with
+            ``objective="error"`` whether that error has stopped falling too.
+        iterations: the number of steps. A change of target counts as one.
         residuals: ``D`` at the start and after each step, so ``iterations + 1`` values.
         objectives: the objective at the same points; see :class:`Report`.
         num_patches: the number of patches on all ranks together.
         seconds: the time taken, without callbacks, and with the runs it resumed.
         resumed_from: the iteration of the checkpoint that it began with, if any.
+        rounds: how many rounds on the true error were begun.
     """
 
     converged: bool
@@ -96,3 +106,4 @@ class TrainingResult:
     num_patches: int
     seconds: float
     resumed_from: int | None
+    rounds: int = 0

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
@@ -50,7 +51,8 @@ class _Events:
 class TensorBoardLogger(_Events):
     """A callback that logs D, the objective, the step size, A's rank, α and grids of patches.
 
-    A resumed run carries on the same curves. Use it on one rank only.
+    A resumed run carries on the same curves. Use it on one rank only. For rounds on the true error
+    it adds the round, β and that error, and ``held_out(A)`` if such a function is given.
 
     Example:
         >>> import tempfile
@@ -64,6 +66,12 @@ class TensorBoardLogger(_Events):
         True
     """
 
+    def __init__(
+        self, folder: str | os.PathLike[str], held_out: Callable[[Tensor], float] | None = None
+    ) -> None:
+        super().__init__(folder)
+        self.held_out = held_out
+
     def __call__(self, report: Report) -> None:
         step, first = report.iteration, self._writer is None
         writer = self._open(step)
@@ -73,6 +81,13 @@ class TensorBoardLogger(_Events):
         writer.add_scalar("hpgcg/objective", report.objective, step)
         if report.step is not None:
             writer.add_scalar("hpgcg/step_size", report.step, step)
+        if report.round:
+            writer.add_scalar("rounds/round", report.round, step)
+            writer.add_scalar("rounds/beta", report.beta, step)
+        if report.error is not None:
+            writer.add_scalar("error/training", report.error, step)
+            if self.held_out is not None:
+                writer.add_scalar("error/held_out", self.held_out(report.A), step)
         if step >= self._next_detail or report.last:
             self._next_detail = int(step * DETAIL_GROWTH)
             writer.add_scalar("hpgcg/rank", report.rank, step)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
 from tv_param.models import AlphaPredictor
@@ -24,15 +26,21 @@ from tv_param.training.checkpoints.manager import (
 )
 from tv_param.training.convex.corrective import CorrectiveProblem
 from tv_param.training.convex.problem import LearningProblem, Point
+from tv_param.training.convex.rounds import Rounds, start_at
+from tv_param.training.convex.schedule import WARM_BETA, Schedule
 from tv_param.training.group import Group
 from tv_param.training.process_state import deferred_signals, plain_arithmetic
 from tv_param.training.report import Report, TrainingResult
+from tv_param.training.store.chunk import Layout, Shapes
 from tv_param.training.store.loading import load_store
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import StopRequested
 
 METHODS = {"corrective": CorrectiveProblem, "paper": LearningProblem}
 DEFAULT_MAX_ITER = {"corrective": 200, "paper": 100_000}
+OBJECTIVES = ("gap", "error")
+# There are some twenty rounds, but warm starts make each far shorter than a whole fit.
+FITS_IN_ROUNDS = 5
 
 
 @dataclass
@@ -45,15 +53,25 @@ class HPGCGTrainer:
 
     from ``A = 0`` and ``v = 0``, in the predictor's dtype and on its device.
 
+    That objective is a loose bound on the error, and smooths photographs too little. With
+    ``objective="error"`` more rounds of it follow, until ``‖u − clean‖²`` stops falling. In each,
+    ``u_β = ROF((noisy + β clean) / (1 + β), α / (1 + β))`` at the current α replaces ``clean``.
+
     Args:
         predictor: gets the learned ``A`` when ``fit`` returns, and is untouched if it raises.
         lam: λ > 0, the weight of ``‖A‖²`` in HPGCG's proximal term.
         tol: stop once the paper's residual ``D`` is this small. ``D`` is a sum over a patch's
             pixels, in the square of the image's units.
         max_iter: otherwise stop here with a ``ConvergenceWarning``; by default 200 for the
-            corrective method and 100,000 for the paper's.
+            corrective method and 100,000 for the paper's, or five times that for all rounds.
         method: ``"paper"`` is Algorithm 2. ``"corrective"`` takes a far better step when it
             finds one, and needs a few iterations where the former needs thousands.
+        objective: ``"gap"`` is the paper's. ``"error"`` gives the ``A`` of the round with the
+            least training error.
+        warm_start: begin at the predictor's ``A`` and not at zero. On the true error, the result
+            is then no worse on the training patches than that ``A``.
+        both_noisy: ``clean`` is a second capture, whose noise is independent of the first's.
+            It needs ``objective="error"``.
         line_search: with ``"paper"``, take the exact step in place of the published bound.
         penalty: adds ``penalty · trace(A)`` to the objective, against overfitting.
         callbacks: each receives a :class:`Report` at every iteration.
@@ -82,6 +100,9 @@ class HPGCGTrainer:
     max_iter: int | None = None
     method: str = "corrective"
     _: KW_ONLY
+    objective: str = "gap"
+    warm_start: bool = False
+    both_noisy: bool = False
     line_search: bool = False
     penalty: float = 0.0
     callbacks: Sequence[Callable[[Report], None]] = ()
@@ -98,6 +119,13 @@ class HPGCGTrainer:
             raise TypeError(f"the predictor must be float32 or float64, not {dtype}")
         if self.method not in METHODS:
             raise ValueError(f"method must be 'corrective' or 'paper', not {self.method!r}")
+        if self.objective not in OBJECTIVES:
+            raise ValueError(f"objective must be 'gap' or 'error', not {self.objective!r}")
+        if self.both_noisy and self.objective == "gap":
+            raise ValueError(
+                "two noisy captures need the objective 'error': the gap would take the second "
+                "one's noise for detail to keep"
+            )
         if not 0 < self.lam < math.inf:
             raise ValueError(f"lam must be positive and finite, got {self.lam}")
         if not 0 <= self.penalty < math.inf:
@@ -132,29 +160,32 @@ class HPGCGTrainer:
         with plain_arithmetic(self.predictor, device), ExitStack() as cleanup:
             with group.together("prepare its folders"):
                 folder, scratch = self._prepare_folders(resume)
-            kind = METHODS[self.method]
             allocator = Allocator(device, budget, scratch)
-            store = load_store(loader, self.predictor, kind.extra_fields, allocator, group)
+            store = load_store(
+                loader, self.predictor, self._extra_fields, allocator, group, self.both_noisy
+            )
             cleanup.callback(store.chunks.clear)  # A kept report or traceback must not hold them.
             exact = self.line_search or self.method == "corrective"
-            problem = kind(store, self.lam, self.tol, self.penalty, exact)
+            problem = METHODS[self.method](store, self.lam, self.tol, self.penalty, exact)
             checkpoints = None
             if folder is not None:
                 fixed = {**(settings or {}), **self._settings()}
                 checkpoints = Checkpoints(folder, self.checkpoint_every, store, fixed)
             restored = checkpoints.restore() if checkpoints and resume else None
             resumed_from = restored.iteration if restored else None
-            progress = restored or Progress(torch.zeros(self.predictor.A.shape).double())
+            progress = restored or self._start(problem)
             if not progress.converged:
                 _Run(self, problem, progress, checkpoints, began).finish()
-            if progress.converged and progress.iteration == 0 and progress.residuals[0] > 0:
+            idle = progress.converged and progress.iteration == 0 and not self.warm_start
+            if idle and progress.residuals[0] > 0:
                 warnings.warn(
                     f"A = 0 already has D = {progress.residuals[0]:.3g}, so nothing was learned; "
                     "lower tol to suit the scale of the data",
                     ConvergenceWarning,
                     stacklevel=2,
                 )
-            self.predictor.A.copy_(progress.matrix)
+            schedule = progress.schedule
+            self.predictor.A.copy_(progress.matrix if schedule is None else schedule.best)
         return TrainingResult(
             progress.converged,
             progress.iteration,
@@ -163,11 +194,28 @@ class HPGCGTrainer:
             store.total,
             progress.seconds,
             resumed_from,
+            0 if schedule is None else schedule.number,
         )
 
     @property
     def _max_iter(self) -> int:
-        return DEFAULT_MAX_ITER[self.method] if self.max_iter is None else self.max_iter
+        default = DEFAULT_MAX_ITER[self.method] * (1 if self.objective == "gap" else FITS_IN_ROUNDS)
+        return default if self.max_iter is None else self.max_iter
+
+    def _extra_fields(self, layout: Layout) -> Shapes:
+        own = METHODS[self.method].extra_fields(layout)
+        return own if self.objective == "gap" else own | Rounds.extra_fields(layout)
+
+    def _start(self, problem: LearningProblem) -> Progress:
+        matrix = torch.zeros(self.predictor.A.shape).double()
+        if self.warm_start:
+            matrix = start_at(problem, self.predictor.A.detach().cpu().double())
+        if self.objective == "gap":
+            return Progress(matrix)
+        schedule = Schedule(matrix, matrix)
+        if self.warm_start:
+            schedule.next_beta = WARM_BETA
+        return Progress(matrix, schedule=schedule)
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -176,6 +224,10 @@ class HPGCGTrainer:
             "feature map (checksum)": parameter_checksum(self.predictor),
             "dtype": str(self.predictor.A.dtype),
             "method": self.method,
+            "objective": self.objective,
+            "calibration": f"{self.predictor.calibration or 0:.4g}",
+            "both_noisy": self.both_noisy,
+            "start (checksum)": self.predictor.A.double().sum().item() if self.warm_start else 0,
             "line_search": self.line_search,
             "lam": float(self.lam),
             "tol": float(self.tol),
@@ -210,6 +262,7 @@ class _Run:
     progress: Progress
     checkpoints: Checkpoints | None
     clock: float
+    rounds: Rounds | None = None
 
     def finish(self) -> None:
         if self.checkpoints is None:
@@ -226,36 +279,78 @@ class _Run:
             raise KeyboardInterrupt
 
     def _iterate(self) -> None:
-        self.problem.memory = dict(self.progress.memory)
+        trainer, progress, schedule = self.trainer, self.progress, self.progress.schedule
+        self.problem.memory = dict(progress.memory)
+        if schedule is None:
+            self._fit(progress.matrix, max(0, progress.iteration))
+            return
+        settings = trainer.penalty, trainer.both_noisy
+        self.rounds = Rounds(self.problem, trainer.predictor, schedule, *settings)
+        if not schedule.ended:
+            self._fit(progress.matrix, max(0, progress.iteration))
+        while not progress.converged and progress.iteration < trainer._max_iter:
+            first = progress.iteration + 1
+            self._fit(self.rounds.begin(progress.matrix, first), first)
+        if not progress.converged and progress.residuals[-1] <= self._tol:
+            warnings.warn(
+                f"HPGCG stopped after {progress.iteration} iterations, while the error was still "
+                "falling; raise max_iter",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    @property
+    def _tol(self) -> float:
+        """A warm start stands in for round 0, which then only measures it."""
+        schedule = self.progress.schedule
+        skipped = schedule is not None and schedule.number == 0 and self.trainer.warm_start
+        return sys.float_info.max if skipped else self.trainer.tol
+
+    @property
+    def _min_iter(self) -> int:
+        """A small β moves the target so little that D may start within the tolerance."""
+        schedule = self.progress.schedule
+        return schedule.began + 1 if schedule is not None and schedule.number else 0
+
+    def _fit(self, matrix: Tensor, first: int) -> None:
         hpgcg(
             self.problem,
-            self.problem.point_at(self.progress.matrix),
-            tol=self.trainer.tol,
+            self.problem.point_at(matrix),
+            tol=self._tol,
             max_iter=self.trainer._max_iter,
             callback=self._record,
-            first_iteration=max(0, self.progress.iteration),
+            first_iteration=first,
+            min_iter=self._min_iter,
         )
 
     def _record(self, state: Iterate[Point]) -> None:
-        progress, store = self.progress, self.problem.store
-        progress.converged = state.residual <= self.trainer.tol
+        progress, store, schedule = self.progress, self.problem.store, self.progress.schedule
+        fitted = state.residual <= self._tol and state.iteration >= self._min_iter
+        exhausted, error = state.iteration >= self.trainer._max_iter, None
+        if self.rounds is not None and (fitted or exhausted):
+            error = self.rounds.end(state.point.matrix, fitted)
+        progress.converged = fitted and (schedule is None or not schedule.next_beta)
         if state.iteration == progress.iteration:
             return  # The run that was resumed has reported it.
+        number, beta = (0, math.inf) if schedule is None else (schedule.number, schedule.beta)
         progress.matrix, progress.memory = state.point.matrix, dict(self.problem.memory)
         progress.residuals.append(state.residual)
-        progress.objectives.append(state.point.objective)
+        progress.objectives.append(state.point.objective / (beta if number else 1))
         progress.seconds += time.perf_counter() - self.clock
-        last = progress.converged or state.iteration >= self.trainer._max_iter
+        last = progress.converged or exhausted
         report = Report(
             state.iteration,
             state.residual,
-            state.point.objective,
+            progress.objectives[-1],
             state.step,
             progress.seconds,
             progress.matrix.clone(),
             last,
             store.count,
             store,
+            number,
+            beta,
+            error,
         )
         for callback in self.trainer.callbacks:
             callback(report)

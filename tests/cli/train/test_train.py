@@ -56,7 +56,16 @@ def test_an_overfitted_model_gives_way_to_the_constant_and_says_so(train, tmp_pa
 def test_the_adaptive_model_learns_from_a_range_or_from_pairs(paired, train, tmp_path):
     noise = ["--noisy", draw(tmp_path / "noisy", 0.08)] if paired else ["--sigma", "0.04", "0.12"]
     metrics = train(
-        "--model", "adaptive", "--patch-size", "24", "--stride", "12", "--flips", *noise
+        "--model",
+        "adaptive",
+        "--patch-size",
+        "24",
+        "--stride",
+        "12",
+        "--flips",
+        "--objective",
+        "gap",
+        *noise,
     )
     assert metrics["training"]["patches"] == 8 * 9 * 4
     assert metrics["noise"] == pytest.approx(0.08, rel=0.05)
@@ -143,7 +152,16 @@ def test_torchrun_gives_the_model_of_one_process(train, tmp_path):
 @pytest.mark.parametrize("width", [0, 8])
 def test_the_second_stage_is_reported_beside_the_first(train, tmp_path, monkeypatch, width):
     monkeypatch.setattr("tv_param.training.run.stages.BATCH_PIXELS", 2048)
-    flags = ["--model", "adaptive", "--patch-size", "16", "--width", str(width)]
+    flags = [
+        "--model",
+        "adaptive",
+        "--objective",
+        "gap",
+        "--patch-size",
+        "16",
+        "--width",
+        str(width),
+    ]
     metrics = train(*flags, "--refine-steps", "120")
     first, second, *_ = (stage["mse_u"] for stage in metrics["stages"].values())
     assert second < metrics["best_constant"]["mse_u"]

@@ -115,9 +115,9 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, run, tmp_path
 def test_a_newer_format_is_refused(run, tmp_path):
     run(1)
     with zipfile.ZipFile(saved(tmp_path)[-1], "w") as archive:
-        manifest = {"format": "tv-param checkpoint", "version": 2}
+        manifest = {"format": "tv-param checkpoint", "version": 3}
         archive.writestr("manifest.json", json.dumps(manifest))
-    with pytest.raises(ValueError, match="version 2"):
+    with pytest.raises(ValueError, match="version 3"):
         run(2, resume=True)
 
 
@@ -132,6 +132,16 @@ def test_version_1_stays_readable(run, tmp_path):
     expected, _ = run(4, "pixel", exact_patches(), method="paper", checkpoint_dir=None)
     A, result = run(4, "pixel", exact_patches(), method="paper", resume=True)
     assert result.resumed_from == 2
+    torch.testing.assert_close(A, expected, rtol=0, atol=1e-10)
+
+
+def test_version_2_stays_readable_within_a_round(run, tmp_path):
+    shutil.copytree(Path(__file__).parent / "fixtures/version-2", tmp_path / "saved")
+    options = {"method": "paper", "objective": "error", "tol": 0.05}
+    expected, whole = run(30, "pixel", exact_patches(), checkpoint_dir=None, **options)
+    A, result = run(30, "pixel", exact_patches(), resume=True, **options)
+    assert result.resumed_from == 3
+    assert result.residuals == pytest.approx(whole.residuals)
     torch.testing.assert_close(A, expected, rtol=0, atol=1e-10)
 
 

@@ -21,7 +21,7 @@ def test_it_gives_the_commands_model_and_writes_nothing(clean, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     predictor, metrics = train_model(clean, RunSettings(patch_size=8, sigma=0.1))
     assert [path.name for path in tmp_path.iterdir()] == ["clean"]
-    assert sum("penalty" in name and "×" not in name for name in metrics["stages"]) == 3
+    assert sum("penalty" in name for name in metrics["stages"]) == 3
     flags = ["--patch-size", "8", "--sigma", "0.1", "--device", "cpu"]
     assert main(["train", "--data", clean, "--out", "out", *flags]) == 0
     saved = json.loads((tmp_path / "out/metrics.json").read_text())
@@ -31,7 +31,7 @@ def test_it_gives_the_commands_model_and_writes_nothing(clean, tmp_path, monkeyp
 
 @pytest.mark.parametrize(("model", "lam"), [("constant", 12.5), ("adaptive", 0.1)])
 def test_lam_and_tol_follow_the_patches_and_the_noise(clean, model, lam):
-    _, metrics = train_model(clean, RunSettings(model, patch_size=8, sigma=0.1))
+    _, metrics = train_model(clean, RunSettings(model, patch_size=8, sigma=0.1, objective="gap"))
     assert (metrics["lam"], metrics["tol"]) == pytest.approx((lam, 1e-4))
 
 
@@ -44,7 +44,7 @@ def test_a_monitor_follows_every_stage_and_the_callers_random_numbers_stay(clean
             return nullcontext(done.append)
 
     iterations, done, state = [], [], torch.get_rng_state()
-    settings = RunSettings("adaptive", patch_size=16, refine_steps=2, width=2)
+    settings = RunSettings("adaptive", objective="gap", patch_size=16, refine_steps=2, width=2)
     _, metrics = train_model(clean, settings, monitor=Recorder())
     assert iterations == list(range(metrics["iterations"] + 1))
     assert done == [1, 2]

@@ -94,6 +94,9 @@ def test_sweeps_stay_on_their_device_and_never_read_a_value(kind, method, monkey
     monkeypatch.setattr(forms, "BLOCK", 4)
     fit(kind, patches(), method=method, max_iter=1)
     assert len(replayed) >= (4 if method == "paper" else 7)
+    if method == "corrective":
+        fit(kind, patches(), objective="error", warm_start=True, tol=1, max_iter=3)
+        assert replayed["Rounds._retarget.<locals>.visit"] == 3
 
 
 def test_fit_frees_its_patches_though_reports_are_kept():

@@ -6,13 +6,17 @@ from pathlib import Path
 from tv_param.cli.options import add_device_argument, add_limit_arguments, add_source_arguments
 
 
+class Unset(float):
+    """A default, which can be told from the same number on the command line."""
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         action="append",
         metavar="NAME|FILE",
-        help="quadratic, cartoon, photo, a model file or a folder that training wrote; repeat it "
-        "to compare several (default: quadratic and cartoon)",
+        help="quadratic, cartoon, photo, auto, a model file or a folder that training wrote; "
+        "repeat it to compare several (default: quadratic and cartoon)",
     )
     parser.add_argument(
         "--out",
@@ -53,9 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--sigma",
         type=float,
-        default=0.05,
+        default=Unset(0.05),
         metavar="S",
-        help="standard deviation of the added noise, where white is 1 (default: %(default)s)",
+        help="standard deviation of the added noise, where white is 1 (default: what the models "
+        "were trained with, or %(default)s)",
     )
     add("--seed", type=int, default=0, help="chooses the patches, images and noise (default: 0)")
     add_source_arguments(parser)

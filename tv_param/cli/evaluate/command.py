@@ -9,6 +9,7 @@ import torch
 from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
+from tv_param.cli.evaluate import Unset
 from tv_param.cli.messages import report, say, warnings_as_lines
 from tv_param.cli.options import device_from, limits_from
 from tv_param.data import ImageSet, PatchDataset, cartoons, load_images
@@ -20,8 +21,8 @@ from tv_param.evaluation import (
     plot_table,
     save_figure,
 )
-from tv_param.evaluation.predictions import common_patch_size, for_inverted_images
-from tv_param.models import PRETRAINED, AlphaPredictor, QuadraticAlphaPredictor
+from tv_param.evaluation.predictions import common_patch_size
+from tv_param.models import PRETRAINED, AlphaPredictor
 from tv_param.models.files import load_model
 from tv_param.text import printable
 
@@ -35,7 +36,8 @@ def evaluate(args: argparse.Namespace) -> None:
         _check_out(args)
         device = device_from(args)
         names = args.model or DEFAULT_MODELS
-        models = {printable(name): _load_model(name, args.invert, device) for name in names}
+        models = {printable(name): load_model(name, args.invert).to(device) for name in names}
+        _follow_training(args, models)
         size = common_patch_size(models, args.patch_size)
         test, training = _load_images(args)
         skipped = PatchDataset(test, size).skipped
@@ -82,12 +84,21 @@ def _check_out(args: argparse.Namespace) -> None:
             )
 
 
-def _load_model(name: str, invert: bool, device: torch.device) -> AlphaPredictor:
-    model = load_model(name)
-    # The shipped one learned from images that were not inverted, and it depends on brightness.
-    if invert and name in PRETRAINED and isinstance(model, QuadraticAlphaPredictor):
-        model = for_inverted_images(model)
-    return model.to(device)
+def _follow_training(args: argparse.Namespace, models: dict[str, AlphaPredictor]) -> None:
+    """Take --sigma and --bits from the models' files, unless they are given."""
+    records = {name: model.trained_on for name, model in models.items() if model.trained_on}
+    sigmas = {float(f"{record.sigma:.6g}") for record in records.values()}
+    if isinstance(args.sigma, Unset):
+        args.sigma = sigmas.pop() if len(sigmas) == 1 else float(args.sigma)
+    for name, record in records.items():
+        if record.noise != "white":
+            report(
+                f"warning: {name} learned other noise ({record.noise}) than the white added here"
+            )
+        elif len(sigmas) > 1:
+            report(f"warning: {name} learned σ = {record.sigma:.3g}; --sigma is {args.sigma:g}")
+    if args.bits is None and len(bits := {record.bits for record in records.values()}) == 1:
+        args.bits = bits.pop()
 
 
 def _load_images(args: argparse.Namespace) -> tuple[ImageSet, ImageSet]:

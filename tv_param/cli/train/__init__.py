@@ -6,13 +6,23 @@ from pathlib import Path
 from tv_param.cli.options import add_device_argument, add_limit_arguments, add_source_arguments
 
 
+class Unset(str):
+    """A default, which can be told from the same word on the command line."""
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         choices=("quadratic", "constant", "adaptive", "auto"),
-        default="quadratic",
+        default=Unset("quadratic"),
         help="the paper's one α a patch, a single α, one α a pixel, or a general model for real "
-        "noise, which takes over an hour (default: %(default)s)",
+        "noise, which takes over an hour (default: that of --init, or %(default)s)",
+    )
+    parser.add_argument(
+        "--init",
+        metavar="NAME|FILE",
+        help="start from auto, photo, cartoon, quadratic, a model file or a folder that training "
+        "wrote; the result is no worse on the held-out images (default: a new model)",
     )
     parser.add_argument(
         "--out",
@@ -56,12 +66,18 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
         help="noisy versions of those images, under the same names (default: add Gaussian noise)",
     )
     add(
+        "--both-noisy",
+        action="store_true",
+        help="--data and --noisy are two noisy captures of the same scenes (default: --data is "
+        "clean)",
+    )
+    add(
         "--sigma",
         type=float,
         nargs="+",
         metavar="S",
         help="standard deviation of the added noise, where white is 1, or LOW HIGH for a range "
-        "(default: 0.05)",
+        "(default: 0.05, scaled to floating-point images on another scale)",
     )
     add(
         "--noise",
@@ -74,7 +90,7 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
         "--patch-size",
         type=int,
         metavar="N",
-        help="side of a patch, in pixels (default: 16, or 48 for the adaptive model)",
+        help="side of a patch, in pixels (default: 16; 48 for the adaptive model and 128 for auto)",
     )
     add(
         "--stride",
@@ -87,7 +103,8 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-patches",
         type=int,
         metavar="N",
-        help="train on a random subset of patches (default: all, or 1000 for the adaptive model)",
+        help="train on a random subset of patches (default: all; 500 for the adaptive model, or "
+        "1000 on the gap; 64 for auto or 21 in colour)",
     )
     add(
         "--validation",
@@ -101,6 +118,12 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("optimisation").add_argument
+    add(
+        "--objective",
+        choices=("gap", "error"),
+        help="the paper's bound on the error, or rounds of it that lower the error itself "
+        "(default: error for the adaptive model, --init and --both-noisy, and otherwise gap)",
+    )
     add(
         "--method",
         choices=("corrective", "paper"),
@@ -128,7 +151,8 @@ def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-iter",
         type=int,
         metavar="N",
-        help="most iterations (default: 200, or 100000 with --method paper)",
+        help="most iterations (default: 200, or 100000 with --method paper; five times that for "
+        "all rounds of --objective error)",
     )
     add(
         "--penalty",

@@ -10,6 +10,7 @@ from typing import Any
 
 from tv_param.cli.messages import say, warnings_as_lines
 from tv_param.cli.options import device_from, limits_from
+from tv_param.cli.train import Unset
 from tv_param.cli.train.console import Console, summarise
 from tv_param.cli.train.launch import joined
 from tv_param.cli.train.output import METRICS, MODEL, publish
@@ -41,14 +42,14 @@ def train(args: argparse.Namespace) -> None:
         group = Group(device)
         with group.together("read the images"):
             images, noisy = load(args.data or cartoons("train")), args.noisy and load(args.noisy)
-        console = Console(args.model, args.resume, device, group, leave=membership.close)
+        console = Console(settings, args.resume, device, group, leave=membership.close)
         with warnings_as_lines(shown=group.rank == 0):
             trained = train_model(
                 images,
                 settings,
                 noisy=noisy,
                 device=device,
-                folder=args.out or Path("runs", args.model),
+                folder=args.out or Path("runs", settings.model),
                 resume=args.resume,
                 labels=labels,
                 monitor=console,
@@ -64,7 +65,7 @@ def train(args: argparse.Namespace) -> None:
 
 
 def _settings(args: argparse.Namespace) -> RunSettings:
-    """Each setting has a flag of its name. Three differ in form."""
+    """Each setting has a flag of its name. Four differ in form."""
     if args.noisy and not args.data:
         raise ValueError("--noisy needs --data, the folder of the matching clean images")
     if args.noisy and args.sigma:
@@ -72,6 +73,7 @@ def _settings(args: argparse.Namespace) -> RunSettings:
     if args.sigma and len(args.sigma) > 2:
         raise ValueError("--sigma takes one value, or LOW HIGH")
     values: dict[str, Any] = vars(args) | {
+        "model": "" if isinstance(args.model, Unset) else args.model,
         "sigma": args.sigma and (args.sigma[0], args.sigma[-1]),
         "memory_budget": args.memory_budget and args.memory_budget * 1e9,
         "scratch_dir": args.scratch,

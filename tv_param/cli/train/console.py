@@ -11,9 +11,11 @@ from tqdm import tqdm
 
 from tv_param.cli.messages import report, say
 from tv_param.cli.train.output import claim_run, run_folder
-from tv_param.training import HPGCGTrainer, Monitor, Report, TrainingResult
+from tv_param.training import HPGCGTrainer, Monitor, Report, RunSettings, TrainingResult
 from tv_param.training.checkpoints.manager import list_checkpoints
+from tv_param.training.convex.schedule import LAST_BETA
 from tv_param.training.group import Group
+from tv_param.training.run.choice import START
 from tv_param.training.run.patches import RunPatches
 
 
@@ -24,13 +26,13 @@ class Console(Monitor):
 
     def __init__(
         self,
-        model: str,
+        settings: RunSettings,
         resume: bool,
         device: torch.device,
         group: Group,
         leave: Callable[[], None],
     ) -> None:
-        self.model, self.resume, self.device = model, resume, device
+        self.settings, self.resume, self.device = settings, resume, device
         self.group, self.leave, self.shown = group, leave, group.rank == 0
 
     def starting(self, patches: RunPatches, folder: Path | None) -> Path:
@@ -42,11 +44,10 @@ class Console(Monitor):
             training, side, ranks = patches.training, patches.scale.side, self.group.size
             for name, cause in training.skipped:
                 report(f"skipped {name}: {cause}")
-            what = (
-                "scenes" if self.model == "auto" else f"{len(training):,} patches of {side}×{side}"
-            )
+            what = f"{len(training):,} patches of {side}×{side}"
             say(
-                f"Training the {self.model} model on {what} "
+                f"Training the {self.settings.model} model "
+                f"on {'scenes' if self.settings.from_scenes else what} "
                 f"from {len(training.images):,} images, on {self.device.type}"
                 f"{f' in {ranks} processes' if ranks > 1 else ''}."
             )
@@ -55,7 +56,7 @@ class Console(Monitor):
 
     @contextmanager
     def fitting(self, trainer: HPGCGTrainer) -> Iterator[Callable[[Report], None]]:
-        """The bar fills as the logarithm of D falls to that of ``tol``."""
+        """The bar fills as the logarithm of D falls to that of ``tol``, or in rounds as β falls."""
         first, tol = 0.0, trainer.tol
         bar = tqdm(
             desc=f"Penalty {trainer.penalty:g}" if trainer.penalty else "Training",
@@ -72,7 +73,11 @@ class Console(Monitor):
             share = float(state.residual <= tol)
             if first > state.residual > tol > 0:
                 share = log(first / state.residual) / log(first / tol)
-            bar.set_postfix_str(f"iteration {state.iteration}, D = {state.residual:.2e}", False)
+            where = f"iteration {state.iteration}, D = {state.residual:.2e}"
+            if trainer.objective == "error":
+                where = f"round {state.round}, β = {state.beta:.3g}, {where}"
+                share = 1 if state.last else log(min(state.beta, 1)) / log(LAST_BETA / 2)
+            bar.set_postfix_str(where, False)
             bar.update(max(0, int(share * bar.total) - bar.n))
 
         with bar:
@@ -105,22 +110,40 @@ def summarise(metrics: dict[str, Any]) -> None:
             say(f"Held out: {scenes} scenes go from {before:.2f} to {after:.2f} dB.")
         return
     verdict = "Converged" if metrics["converged"] else "Stopped before convergence"
+    rounds = f" in {metrics['rounds']} rounds" if metrics["rounds"] else ""
     say(
-        f"{verdict}: D = {metrics['residual']:.2e} after {metrics['iterations']} iterations "
-        f"and {metrics['seconds']:.1f} s."
+        f"{verdict}: D = {metrics['residual']:.2e} after {metrics['iterations']} iterations"
+        f"{rounds} and {metrics['seconds']:.1f} s."
     )
+    _tabulate(metrics)
+    if metrics["kept"] == "constant" != metrics["model"]:
+        advice = "--objective error or more" if metrics["minimised"] == "gap" else "More"
+        say(
+            f"The {metrics['model']} model is no better than a constant on held-out images, so "
+            f"the best constant was saved in its place. {advice} images may help."
+        )
+    elif metrics["kept"] == START:
+        say("Nothing did better than the starting model on held-out images, so it was saved.")
+    elif len(metrics["stages"]) > 1:
+        say(f"Kept: {metrics['kept']}.")
+
+
+def _tabulate(metrics: dict[str, Any]) -> None:
     held_out, constant = metrics["validation"], metrics["best_constant"]
     rows = {**metrics["stages"], f"best constant, α = {constant['alpha']:.4g}": constant}
     title = f"Held out: {held_out['patches']:,} patches of {held_out['images']} images"
     width = max(map(len, [title, *rows])) + 2
+    if metrics["both_noisy"]:
+        say(f"{title:{width}}{'to the other capture':>22}{'estimated PSNR':>17}")
+        for name, score in rows.items():
+            psnr = "unknown" if (x := score["estimated_psnr"]) is None else f"{x:.2f} dB"
+            say(f"  {name:{width - 2}}{score['mse_to_capture']:22.6g}{psnr:>17}")
+        say(
+            "There is no clean image. The squared distance to the other capture ranks the models, "
+            "and the estimate assumes that the two have independent noise of one level."
+        )
+        return
     say(f"{title:{width}}{'MSE_u':>10}{'PSNR':>11}{'ratio':>8}")
     for name, score in rows.items():
         ratio = score["mse_u"] / constant["mse_u"]
         say(f"  {name:{width - 2}}{score['mse_u']:10.4g}{score['psnr']:8.2f} dB{ratio:8.3f}")
-    if metrics["kept"] == "constant" != metrics["model"]:
-        say(
-            f"The {metrics['model']} model is no better than a constant on held-out images, so "
-            "the best constant was saved in its place. More images may help."
-        )
-    elif len(metrics["stages"]) > 1:
-        say(f"Kept: {metrics['kept']}.")

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tv_param.models.auto.inputs import FAINTEST, Inputs
+from tv_param.models.auto import mosaic
+from tv_param.models.auto.inputs import FAINTEST, Inputs, mirror_out
 from tv_param.models.auto.network import FEATURES, LEVELS, FeatureNetwork
 from tv_param.models.auto.planes import Planes, to_planes
-from tv_param.models.predictors import AlphaPredictor
+from tv_param.models.predictors import AlphaPredictor, Problems
 from tv_param.noise.cells import MOST_CELLS, SCALES, SIDE, describe_cells
 from tv_param.noise.description import Noise
 from tv_param.noise.meter import NoiseMeter
@@ -48,12 +49,16 @@ class AutoFeatures(nn.Module):
                 "TVDenoiseLayer applies it to colour"
             )
         planes = to_planes(noisy)
-        _, sigmas, hidden = self.look(Inputs.of(planes, self.measure(planes, sigma)))
+        return self.of_inputs(Inputs.of(planes, self.measure(planes, sigma)), planes.unit)
+
+    def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
+        """Each level's features, for planes whose values are in the ``(P,)`` units."""
+        _, sigmas, hidden = self.look(inputs)
         features = []
         for level in range(LEVELS):
             z = self.network.features(level, hidden[level]).unflatten(3, (4, FEATURES))
             z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
-            size = safe_root(sigmas[level] * planes.unit[:, None, None, None])
+            size = safe_root(sigmas[level] * unit[:, None, None, None])
             features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
         return features
 
@@ -103,6 +108,26 @@ class AutoAlphaPredictor(AlphaPredictor):
 
     def settings(self) -> dict[str, Any]:
         return {}
+
+    def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
+        """A mosaic of the three levels for each plane. The noise is measured, and σ ignored."""
+        planes = to_planes(noisy)
+        inputs = Inputs.of(planes, self.feature_map.measure(planes))
+        unit = planes.unit.repeat_interleave(noisy.shape[1])
+        image = inputs.image * unit[:, None, None, None]
+        noise = (planes.basis @ (noisy - clean).flatten(2)).view(-1, 1, *noisy.shape[2:])
+        return Problems(
+            mosaic.of_images(image),
+            mosaic.of_images(image - mirror_out(noise)),
+            mosaic.of_features(self.feature_map.of_inputs(inputs, unit)),
+            self.feature_map.shares(inputs.slopes).sigmoid(),
+        )
+
+    def residuals(
+        self, solved: Tensor, noisy: Tensor, clean: Tensor, mixing: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        residual = mosaic.joined(solved - noisy, mixing) + mosaic.tiles(noisy - clean)[0]
+        return residual, mosaic.spread(residual, mixing)
 
     def weigh(self, inputs: Inputs, factor: Tensor | None = None) -> Weighed:
         """α at every level, for ``A = factor · factorᵀ`` if a factor is given."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from tv_param.atomic import atomic_write
 
 FORMAT = "tv-param checkpoint"
-VERSION = 1
+VERSION = 2
 MANIFEST, STATE, PARTS = "manifest.json", "state.safetensors", "patches/"
 
 
@@ -59,6 +59,15 @@ def write_archive(
             f"cannot write the checkpoint {path}: {error.strerror or error}; "
             "earlier checkpoints are intact",
         ) from error
+
+
+def version_of(path: Path) -> int | None:
+    """Without checking the rest. None for a damaged file, which ``read_archive`` will name."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(archive.read(MANIFEST))["version"]
+    except (zipfile.BadZipFile, OSError, EOFError, KeyError, RuntimeError, TypeError, ValueError):
+        return None
 
 
 def read_archive(path: Path) -> Archive:

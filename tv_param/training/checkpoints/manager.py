@@ -21,12 +21,15 @@ from tv_param.training.checkpoints.archive import (
     read_archive,
     write_archive,
 )
+from tv_param.training.convex.schedule import Schedule
 from tv_param.training.store.chunk import Chunk
 from tv_param.training.store.patches import PatchStore
 
 CHECKSUM = " (checksum)"
 # The other fields follow from these and the patches.
 SAVED_FIELDS = (Chunk.dual, Chunk.alpha)
+# Version 1 did not record these settings, because they had no other value.
+IMPLIED = {"objective": "gap"}
 # One to fall back on if the newest is damaged.
 KEPT = 2
 # The interval stretches so that writing takes at most this share of the time.
@@ -44,6 +47,7 @@ class Progress:
     objectives: list[float] = field(default_factory=list)
     seconds: float = 0.0
     converged: bool = False
+    schedule: Schedule | None = None  # Of the rounds on the true error.
 
     @property
     def iteration(self) -> int:
@@ -67,7 +71,7 @@ def open_checkpoint(path: Path, settings: dict[str, Any]) -> Archive | None:
         # Otherwise it would count among those kept, and push out a sound one.
         path.replace(path.with_suffix(".damaged"))
         return None
-    saved = archive.manifest["settings"]
+    saved = IMPLIED | archive.manifest["settings"]
     changed = [name for name, value in settings.items() if saved.get(name, value) != value]
     # Checksums follow from the other settings, and say less.
     differences = [
@@ -85,6 +89,8 @@ class Checkpoints:
         self, folder: Path, interval: float, store: PatchStore, settings: dict[str, Any]
     ) -> None:
         self.folder, self.interval, self.store, self.group = folder, interval, store, store.group
+        # A round's target cannot be made again, since it comes from an earlier α.
+        self.fields = SAVED_FIELDS + ((Chunk.target,) if Chunk.trial_target in store.fields else ())
         # A patch is known by a hash of its pixels, so a shuffled loader can resume.
         noisy = [_hash(chunk.noisy, salt=0) for chunk in store.chunks]
         clean = [_hash(chunk.clean, salt=1) for chunk in store.chunks]
@@ -116,6 +122,8 @@ class Checkpoints:
             "residuals": torch.tensor(progress.residuals, dtype=torch.float64),
             "objectives": torch.tensor(progress.objectives, dtype=torch.float64),
         }
+        if progress.schedule is not None:
+            state |= {f"rounds.{name}": x for name, x in progress.schedule.state().items()}
         path = self.folder / f"checkpoint-{progress.iteration:08}-rank{self.group.rank}.zip"
         with self.group.together("write its checkpoint"):
             write_archive(path, manifest, state, () if progress.converged else self._parts())
@@ -151,21 +159,27 @@ class Checkpoints:
             places[saved.argsort(stable=True)] = torch.cat(self.keys).argsort(stable=True)
             for part in archive.parts():
                 here, places = places[: len(part["key"])], places[len(part["key"]) :]
-                for saved_field in SAVED_FIELDS:
+                for saved_field in self.fields:
                     self.store.write(saved_field, here, part[saved_field.name])
         state = archive.state
+        rounds = _section(state, "rounds.")
         return Progress(
             state["A"],
-            {n.removeprefix("memory."): t for n, t in state.items() if n.startswith("memory.")},
+            _section(state, "memory."),
             state["residuals"].tolist(),
             state["objectives"].tolist(),
             archive.manifest["seconds"],
             archive.manifest["converged"],
+            Schedule.from_state(rounds) if rounds else None,
         )
 
     def _parts(self) -> Iterator[dict[str, Tensor]]:
         for chunk, keys in zip(self.store.chunks, self.keys, strict=True):
-            yield {"key": keys} | {saved.name: chunk[saved] for saved in SAVED_FIELDS}
+            yield {"key": keys} | {saved.name: chunk[saved] for saved in self.fields}
+
+
+def _section(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
 
 
 def parameter_checksum(predictor: nn.Module) -> str:

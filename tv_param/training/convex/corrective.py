@@ -80,6 +80,11 @@ class CorrectiveProblem(LearningProblem):
             self.store.swap(*fields)
         return trial
 
+    def shift_gradients(self, change: Tensor) -> None:
+        if "history" in self.memory:  # The curvature is as it was, so the secants stay true.
+            shift = self.model.whitening.of_gradient(change)
+            self.memory["history"] = self.memory["history"] + torch.stack([0 * shift, shift])
+
     def _candidates(self, point: Point, target: Vertex) -> Iterator[Tensor]:
         """Factors of the model's minimiser, and then of matrices ever nearer to the current one."""
         factor = self.store.group.agree(self.model.suggest(point, target))

@@ -53,6 +53,8 @@ class LearningProblem:
         )
         self.noise = variance.item() ** 0.5
         self.noise_energy = variance.item() * torch.Size(store.layout.image).numel() / 2
+        # The constant in the objective. It changes with the target.
+        self.offset = self.noise_energy
         # What a checkpoint must hold besides the point.
         self.memory: dict[str, Tensor] = {}
 
@@ -122,10 +124,23 @@ class LearningProblem:
             writes=[field],
         )
 
+    def target_moments(self) -> Tensor:
+        """The part of the gradient in A that comes from the target and the penalty."""
+        size = self.store.layout.num_features
+        (moments,) = self.store.sweep(
+            lambda chunk: [forms.gram(chunk.features, chunk.target)],
+            reads=[Chunk.features, Chunk.target],
+            sums=[(size, size)],
+        )
+        return moments + self.penalty * torch.eye(size).double()
+
+    def shift_gradients(self, change: Tensor) -> None:
+        """A new target has added ``change`` to the gradient in A, at every point."""
+
     def point_from_sums(self, matrix: Tensor, means: Tensor) -> Point:
         """``means`` are those of the kernels' ``measure``."""
         gap, energy = means.tolist()
-        return Point(matrix, self.noise_energy + energy + self.penalty * matrix.trace().item(), gap)
+        return Point(matrix, self.offset + energy + self.penalty * matrix.trace().item(), gap)
 
     def _measure(
         self,

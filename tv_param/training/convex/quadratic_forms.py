@@ -9,6 +9,8 @@ from torch import Tensor
 VALUES_A_THREAD = 1 << 18
 # Products of larger matrices skip the blocks that symmetry or zeros make needless.
 BLOCK = 96
+# MKL multiplies this many long rows three times as fast as a few more, so those go in two halves.
+THIN_ROWS = 12
 
 
 def triangular(factor: Tensor) -> Tensor:
@@ -41,7 +43,10 @@ def gram(features: Tensor, weights: Tensor) -> Tensor:
                 total[top:bottom, top:].addmm_(weighted[:, top:bottom].T, z[:, top:])
         else:
             weighted = torch.mul(z, weight, out=buffer[: len(z)])
-            total += (weighted.flatten(2) @ z.flatten(2).mT).sum(0)
+            step = (size + 1) // 2 if THIN_ROWS < size <= 2 * THIN_ROWS else size
+            for top in range(0, size, step):
+                left, right = weighted[:, top : top + step].flatten(2), z[:, top:].flatten(2)
+                total[top : top + step, top:] += (left @ right.mT).sum(0)
     return total.triu() + total.triu(1).T
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from tv_param.models import AlphaPredictor
-from tv_param.rof import tv_denoise
+from tv_param.models import AlphaPredictor, AutoAlphaPredictor
+from tv_param.training.pairs import Batch, PatchDenoiser, with_sigma
 from tv_param.training.refinement.checkpoints import Snapshots
 from tv_param.training.refinement.descent import (
     LEARNING_RATE,
@@ -20,9 +20,6 @@ from tv_param.training.refinement.descent import (
     Optimiser,
     descend,
 )
-from tv_param.training.store.loading import noise_level
-
-Batch = tuple[Tensor, Tensor]
 
 #: The solver's true error is then a few hundredths of σ.
 _SOLVER_TOL = 8e-3
@@ -46,7 +43,7 @@ def refine(
 ) -> list[float]:
     """Lower ``‖u_α(ξ) − u†‖²`` itself, over A and any parameters of the feature map.
 
-    HPGCG minimises a convex bound on that error, which smooths photographs too little. This stage
+    HPGCG fits only A, and this stage can change the features too. It
     is not convex, and takes a fixed number of steps: Muon for convolution kernels and Adam for the
     rest, with ``A = LLᵀ`` so that it stays positive semidefinite. ``predictor`` is updated at the
     end, and only if all went well.
@@ -91,8 +88,8 @@ def refine(
 
     def evaluate(step: int) -> Evaluation:
         noisy, clean, sigma = _prepare(draw(step), predictor)
-        alpha = model.predict(noisy, sigma)
-        errors = (tv_denoise(noisy, alpha, _SOLVER_TOL) - clean).square()
+        denoised, alpha = model.denoise(noisy, sigma)
+        errors = (denoised - clean).square()
         objective = loss = _relative(errors, sigma)
         if teacher is not None and step < imitation_steps:
             with torch.no_grad():
@@ -106,15 +103,14 @@ def refine(
 
 
 def _prepare(batch: Batch, predictor: AlphaPredictor) -> tuple[Tensor, Tensor, Tensor]:
-    noisy, clean = batch
+    noisy, clean = batch[:2]
     if noisy.shape != clean.shape or noisy.ndim != 4:
         raise ValueError(
             "noisy and clean must both be (B, C, H, W), "
             f"not {tuple(noisy.shape)} and {tuple(clean.shape)}"
         )
-    noisy, clean = noisy.to(predictor.A), clean.to(predictor.A)
-    sigma = noise_level(noisy, clean)
-    if not sigma.isfinite().all():
+    noisy, clean, sigma = with_sigma(batch, predictor)
+    if not (noisy - clean).sum().isfinite():
         raise ValueError("a batch has NaN or infinity")
     return noisy, clean, sigma
 
@@ -134,10 +130,10 @@ class _Factored:
 
     def __init__(self, predictor: AlphaPredictor, batch: tuple[Tensor, Tensor, Tensor]) -> None:
         self.model = copy.deepcopy(predictor)
-        noisy, _, sigma = batch
+        noisy, clean, sigma = batch
         with torch.no_grad():
             # In this unit L = I gives α ≈ σ, whatever the features, so one learning rate serves.
-            size = self.model.features(noisy, sigma).square().sum(1).mean()
+            size = self.model.problems(noisy, clean, sigma).features.square().sum(1).mean()
             self.unit = torch.nan_to_num(sigma.mean() / size, 1.0, 1.0).clamp_min(1e-30)
             start = self.model.A / self.unit
             if not start.any():
@@ -146,7 +142,10 @@ class _Factored:
         # A column that is zero has no gradient.
         self.factor = nn.Parameter(vectors * values.clamp_min(1e-4 * values.max()).sqrt())
         self.model.requires_grad_()
-        named = {n: p for n, p in self.model.named_parameters() if n != "A"}
+        if isinstance(self.model, AutoAlphaPredictor):
+            # It has learned from the noise's true level, which the error alone would distort.
+            self.model.feature_map.meter.requires_grad_(False)
+        named = {n: p for n, p in self.model.named_parameters() if n != "A" and p.requires_grad}
         # A kernel with few outputs is the network's head, where Adam does better.
         self.optimiser = Optimiser(
             named | {"factor": self.factor}, lambda p: p.ndim == 4 and len(p) > 4, unit=self.unit
@@ -155,8 +154,9 @@ class _Factored:
     def matrix(self) -> Tensor:
         return self.unit * self.factor @ self.factor.T
 
-    def predict(self, noisy: Tensor, sigma: Tensor) -> Tensor:
-        return functional_call(self.model, {"A": self.matrix()}, (noisy, sigma))
+    def denoise(self, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        denoiser = PatchDenoiser(self.model, _SOLVER_TOL)
+        return functional_call(denoiser, {"predictor.A": self.matrix()}, (noisy, sigma))
 
     @torch.no_grad()
     def write_to(self, predictor: AlphaPredictor) -> None:

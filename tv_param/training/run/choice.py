@@ -1,13 +1,17 @@
 """Run the later stages, and keep whichever model does best on the held-out patches."""
 
-from dataclasses import asdict, dataclass, replace
+import copy
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models import AlphaPredictor, ConstantAlphaPredictor, QuadraticAlphaPredictor
+from tv_param.models.predictors import TrainedOn
 from tv_param.training.report import TrainingResult
 from tv_param.training.run.stages import STAGES, Run
 from tv_param.training.run.validation import Score, Validation
 from tv_param.training.trainer import HPGCGTrainer
+
+START = "starting model"
 
 
 class TrainedModel(NamedTuple):
@@ -29,8 +33,8 @@ class Candidate:
 
 
 def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> TrainedModel:
-    patches = run.patches.validation.batch(range(len(run.patches.validation)))
-    validation = Validation(*(part.to(fits[0][0].predictor.A.device) for part in patches))
+    device = fits[0][0].predictor.A.device
+    validation = Validation(run.patches.draw(run.patches.validation), device)
     candidates = []
     for trainer, result in fits:
         name = run.settings.model + (f", penalty {trainer.penalty:g}" if trainer.penalty else "")
@@ -43,6 +47,8 @@ def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> Trained
     def successor(name: str, predictor: AlphaPredictor) -> Candidate:
         return replace(best(), name=name, predictor=predictor, score=validation.score(predictor))
 
+    if run.start is not None:  # It comes first, so that it wins a tie.
+        candidates.insert(0, successor(START, run.start))
     for stage in STAGES:
         if offer := stage(run, best().predictor):
             candidates.append(successor(*offer))
@@ -50,11 +56,35 @@ def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> Trained
     kept = best()
     constant = isinstance(kept.predictor, ConstantAlphaPredictor)
     if not constant and not validation.beats_constant(kept.score):
-        predictor, scale = validation.rescue(kept.predictor)
-        kept = successor("constant" if scale is None else f"{kept.name}, α × {scale:g}", predictor)
-        if scale is not None:
-            candidates.append(kept)
+        kept = successor("constant", _constant_like(kept.predictor, validation.best_constant[0]))
+    if kept.name != START:
+        kept.predictor.trained_on = _record(run)
+    if isinstance(kept.predictor, ConstantAlphaPredictor):
+        # It was fitted for all channels together, and the layer takes α for one of them.
+        kept.predictor.A.detach().div_(run.patches.training.images.channels**0.5)
     return TrainedModel(kept.predictor, _metrics(run, validation, candidates, kept))
+
+
+def _constant_like(predictor: AlphaPredictor, alpha: float) -> AlphaPredictor:
+    if not isinstance(predictor, QuadraticAlphaPredictor):
+        return ConstantAlphaPredictor(alpha).to(predictor.A)
+    constant = copy.deepcopy(predictor)
+    constant.A.detach().zero_()[-1, -1] = alpha  # The last feature is 1.
+    return constant
+
+
+def _record(run: Run) -> TrainedOn:
+    settings, patches, images = run.settings, run.patches, run.patches.training.images
+    real = "two captures" if settings.both_noisy else "pairs"
+    return TrainedOn(
+        settings.noise if patches.training.partners is None else real,
+        patches.scale.noise,
+        patches.span,
+        float(images.reduce),
+        bool(images.invert),
+        images.bits,
+        settings.minimised,
+    )
 
 
 def _metrics(
@@ -62,13 +92,20 @@ def _metrics(
 ) -> dict[str, Any]:
     alpha, constant = validation.best_constant
     training, held_out = run.patches.training, run.patches.validation
+
+    def figures(score: Score) -> dict[str, float | None]:
+        return validation.figures(score, run.settings.both_noisy)
+
     return {
         "model": run.settings.model,
         "kept": kept.name,
-        **asdict(kept.score),
+        **figures(kept.score),
         "better_than_constant": validation.beats_constant(kept.score),
-        "best_constant": {"alpha": alpha, **asdict(constant)},
-        "stages": {candidate.name: asdict(candidate.score) for candidate in candidates},
+        "best_constant": {"alpha": alpha, **figures(constant)},
+        "stages": {candidate.name: figures(candidate.score) for candidate in candidates},
+        "both_noisy": run.settings.both_noisy,
+        "minimised": kept.trainer.objective,
+        "rounds": kept.result.rounds,
         "method": kept.trainer.method,
         "lam": kept.trainer.lam,
         "tol": kept.trainer.tol,

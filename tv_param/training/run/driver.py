@@ -1,5 +1,6 @@
 """A whole run: fit on all ranks, then choose on the first."""
 
+import copy
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -10,14 +11,18 @@ from typing import Any
 
 import torch
 
+from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.training.checkpoints.archive import version_of
+from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
+from tv_param.training.run.checks import check_clean, check_noise, check_pairs
 from tv_param.training.run.choice import TrainedModel, choose
 from tv_param.training.run.general import train_general
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import Images, RunPatches, cut_patches
 from tv_param.training.run.settings import RunSettings
 from tv_param.training.run.stages import Run
-from tv_param.training.run.validation import penalties_to_try
+from tv_param.training.run.validation import HeldOutError, penalties_to_try
 from tv_param.training.tensorboard import TensorBoardLogger
 from tv_param.training.trainer import HPGCGTrainer
 
@@ -37,8 +42,8 @@ def train_model(
 
     It holds some images out, scales the paper's λ and tol to the patches, and fits A with
     ``HPGCGTrainer``, once for each penalty worth trying. The second stage follows if it is asked
-    for. The model with the least ``‖u − clean‖²`` on the held-out patches is kept. If that loses
-    to the best constant α, a multiple of it or that constant takes its place.
+    for. The model with the least ``‖u − clean‖²`` on the held-out patches is kept. The model that
+    ``init`` names is among the candidates, and so is the best constant α.
 
     Args:
         images: Clean images: a folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``.
@@ -66,14 +71,22 @@ def train_model(
     group = Group(torch.device(device))
     with group.together("cut its patches"):
         patches = cut_patches(images, noisy, settings)
-        trainers = _make_trainers(settings, patches, device)
+        start = _starting_model(settings, patches, device)
+        trainers = _make_trainers(settings, patches, start, device)
+        if group.rank == 0 and not settings.from_scenes:
+            _check_images(patches, settings.both_noisy)
     folder = monitor.starting(patches, None if folder is None else Path(folder))
     if resume and folder is None:
         raise ValueError("resume=True needs a folder")
-    if settings.model == "auto":
+    if settings.from_scenes:
         monitor.choosing()
         general = partial(train_general, patches, settings, device, folder, resume, monitor)
         return None if group.rank else general()
+    if resume and folder and _is_of_version_1(folder / "checkpoints/fit-1"):
+        # Such a run knew only the gap, and gave each patch of a pair its own σ.
+        settings = replace(settings, objective=settings.objective or "gap")
+        patches = replace(cut_patches(images, noisy, settings), estimates=None)
+        trainers = _make_trainers(settings, patches, start, device)
     fits = []
     for number, trainer in enumerate(trainers, 1):
         trainer = replace(trainer, checkpoint_dir=folder and folder / f"checkpoints/fit-{number}")
@@ -81,7 +94,10 @@ def train_model(
             callbacks = [stack.enter_context(monitor.fitting(trainer))]
             if folder and group.rank == 0:
                 events = folder / f"penalty-{trainer.penalty:g}" if len(trainers) > 1 else folder
-                callbacks.append(stack.enter_context(TensorBoardLogger(events)))
+                held_out = None
+                if trainer.objective == "error":
+                    held_out = HeldOutError(trainer.predictor, patches.draw(patches.watched))
+                callbacks.append(stack.enter_context(TensorBoardLogger(events, held_out)))
             batches = patches.batches(group.rank, group.size)
             result = replace(trainer, callbacks=callbacks).fit(
                 batches, resume=resume, settings=labels
@@ -89,24 +105,57 @@ def train_model(
         monitor.fitted(result)
         fits.append((trainer, result))
     monitor.choosing()
-    return None if group.rank else choose(Run(settings, patches, folder, resume, monitor), fits)
+    run = Run(settings, patches, folder, resume, monitor, start)
+    return None if group.rank else choose(run, fits)
+
+
+def _starting_model(
+    settings: RunSettings, patches: RunPatches, device: torch.device | str
+) -> AlphaPredictor | None:
+    images = patches.training.images
+    start = settings.start(images.invert)
+    if isinstance(start, ConstantAlphaPredictor):  # The layer would do this for colour.
+        start.A.detach().mul_(images.channels**0.5)
+    return None if start is None else start.to(device)
+
+
+def _check_images(patches: RunPatches, both_noisy: bool) -> None:
+    training, held_out = patches.training, patches.validation
+    if training.partners is None or held_out.partners is None:
+        check_clean(training.images, patches.scale.noise)
+    else:
+        check_noise(training.images, training.partners, both_noisy)
+        check_pairs([(training.images, training.partners), (held_out.images, held_out.partners)])
+
+
+def _is_of_version_1(folder: Path) -> bool:
+    return any(version_of(path) == 1 for path in list_checkpoints(folder).values())
 
 
 def _make_trainers(
-    settings: RunSettings, patches: RunPatches, device: torch.device | str
+    settings: RunSettings,
+    patches: RunPatches,
+    start: AlphaPredictor | None,
+    device: torch.device | str,
 ) -> list[HPGCGTrainer]:
     """One for each penalty. Algorithm 2 is too slow to run three times, so it gets one."""
     kind, scale = settings.kind, patches.scale
+    build = kind.richer if kind.richer and settings.minimised == "error" else kind.build
+    predictor = build(scale.side).to(device) if start is None else copy.deepcopy(start)
+    patches.calibrate(predictor)
     penalties = [settings.penalty or 0.0]
     if settings.penalty is None and settings.method == "corrective":
-        penalties = penalties_to_try(kind.build(scale.side), len(patches.training), scale.noise)
+        penalties = penalties_to_try(predictor, len(patches.training), scale.noise)
     return [
         HPGCGTrainer(
-            kind.build(scale.side).to(device),
+            copy.deepcopy(predictor),
             lam=kind.lam(scale) if settings.lam is None else settings.lam,
             tol=scale.tol if settings.tol is None else settings.tol,
             max_iter=settings.max_iter,
             method=settings.method,
+            objective=settings.minimised,
+            warm_start=start is not None,
+            both_noisy=settings.both_noisy,
             line_search=settings.line_search,
             penalty=penalty,
             memory_budget=settings.memory_budget,

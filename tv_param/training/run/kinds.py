@@ -49,6 +49,7 @@ class ModelKind:
     max_patches: int | None = None
     network: Callable[[int, int], AlphaPredictor] | None = None  # From its width and rounds.
     takes_colour: bool = False
+    richer: Callable[[int], AlphaPredictor] | None = None  # Built instead for the true error.
 
 
 MODEL_KINDS = {
@@ -64,6 +65,7 @@ MODEL_KINDS = {
         lambda scale: ADAPTIVE_LAM * scale.area * scale.variance,
         patch_size=48,
         max_patches=1000,
+        richer=lambda _: AdaptiveAlphaPredictor(rich=True),
         network=AdaptiveAlphaPredictor,
     ),
     "auto": ModelKind(

@@ -1,14 +1,18 @@
 """Cut a run's images into training and validation patches."""
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from tv_param.data import ImageSet, PatchDataset, load_images
 from tv_param.data.images import SourceLike
+from tv_param.data.patches import Indices
+from tv_param.models import AdaptiveAlphaPredictor, AlphaPredictor, estimate_sigma
+from tv_param.training.pairs import Batch, Captures
 from tv_param.training.run.kinds import PAPER_NOISE, Scale
 from tv_param.training.run.settings import RunSettings
 
@@ -18,59 +22,113 @@ VALIDATION_SHARE = 0.2
 # Every candidate and every trial constant solves all held-out patches, so they are bounded.
 MAX_VALIDATION_IMAGES = 100
 MAX_VALIDATION_PIXELS = 2_500_000
+# These are solved after every round, and only draw a curve.
+WATCHED_PIXELS = 1 << 17
+# A model that measures the noise is scored on squares up to this side, nearly as it is used.
+MEASURED_SIDE = 512
 # Bounds the memory that cutting takes beside the store.
 BATCH_PIXELS = 1 << 19
 # The noise and the peak only scale λ and tol, so this many patches tell them well enough.
 NOISE_SAMPLE = 2000
+# Values that span more than this are not on a scale where white is 1.
+WIDEST_UNIT_SPAN = 2
+# Noise below this share of the span is under half a level of an 8-bit picture.
+FAINT_SHARE = 1 / 512
 
 
 @dataclass(frozen=True)
 class RunPatches:
-    """``validation`` comes from other images than ``training`` and ``crops``."""
+    """``validation`` and ``watched`` come from other images than ``training`` and ``crops``."""
 
     training: PatchDataset
     validation: PatchDataset
+    watched: PatchDataset  # A few, of the training patches' size.
     crops: PatchDataset  # Every patch of the training images, at each offset and mirrored.
     scale: Scale
+    span: float  # Of the clean values.
+    # For a model that reads σ and learns from pairs: ``estimate_sigma`` of each noisy image.
+    estimates: dict[str, float] | None = None
 
-    def batches(self, rank: int, ranks: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def draw(self, dataset: PatchDataset, indices: Indices | None = None) -> Batch:
+        indices = range(len(dataset)) if indices is None else indices
+        if self.estimates is None:
+            return dataset.batch(indices)
+        found = [self.estimates[dataset.images.names[i]] for i in dataset.owners(indices)]
+        return Captures(*dataset.batch(indices), torch.tensor(found))
+
+    def batches(self, rank: int, ranks: int) -> Iterator[Batch]:
         """One rank's share of the training patches, which touches only its own images."""
         count = len(self.training)
         share = range(count * rank // ranks, count * (rank + 1) // ranks)
         size = max(1, BATCH_PIXELS // self.training.patch_size**2)
         for start in range(0, len(share), size):
-            yield self.training.batch(share[start : start + size])
+            yield self.draw(self.training, share[start : start + size])
+
+    def calibrate(self, predictor: AlphaPredictor) -> None:
+        """Tell an adaptive model how to find the σ of these images when it is used."""
+        if isinstance(predictor, AdaptiveAlphaPredictor):
+            predictor.calibrate(self._calibration())
+
+    def _calibration(self) -> float | None:
+        """The real noise's RMS over that of its estimates."""
+        if self.estimates is None:
+            return None
+        found = np.array([self.estimates[name] for name in self.training.images.names])
+        typical = np.mean(found[self.training.owners(_sample(self.training))] ** 2) ** 0.5
+        if typical == 0:
+            raise ValueError(
+                "the noisy images show no fine noise to measure σ by, which this model needs; "
+                "start from the auto model (--init auto), which measures coarse noise too"
+            )
+        return self.scale.noise / float(typical)
 
 
 def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> RunPatches:
     if noisy is not None and settings.sigma is not None:
         raise ValueError("sigma adds noise, and noisy brings its own; give only one")
-    if noisy is not None and settings.model == "auto":
-        raise ValueError("a new auto model learns from noise that it makes up, not from pairs")
-    size, seed = settings.side, settings.seed
-    sigma = PAPER_NOISE if settings.sigma is None else settings.sigma
+    if noisy is not None and settings.from_scenes:
+        raise ValueError(
+            "a new auto model learns from noise that it makes up, not from pairs; "
+            "to adapt the shipped one, use init (--init auto)"
+        )
+    if noisy is None and settings.both_noisy:
+        raise ValueError("both_noisy (--both-noisy) needs noisy (--noisy), the other captures")
     partners = None if noisy is None else _loaded(noisy, settings)
-    cut = partial(PatchDataset, patch_size=size, sigma=sigma, noisy=partners, noise=settings.noise)
+    images, seed = _loaded(images, settings), settings.seed
+    size = settings.side_for(int(np.median(images.shapes.min(1))))
+    cut = partial(PatchDataset, patch_size=size, noisy=partners, noise=settings.noise)
 
     # Split only images that give patches, so that neither side comes out empty.
-    everything = cut(_loaded(images, settings))
+    everything = cut(images, sigma=0)
     paired = everything.images
     usable = paired.subset(i for i, shape in enumerate(paired.shapes) if min(shape) >= size)
     if len(usable) < 2:
         raise ValueError("training needs at least two usable images, since one is held out")
+    low, high = everything.batch(_sample(everything))[1].aminmax()
+    span = (high - low).item()
+    if noisy is None and not settings.from_scenes:
+        cut = partial(cut, sigma=_added_sigma(settings, span))
     share = min(VALIDATION_SHARE, MAX_VALIDATION_IMAGES / len(usable))
     kept, held_out = usable.split(
         share if settings.validation is None else settings.validation, seed
     )
-    most = settings.kind.max_patches if settings.max_patches is None else settings.max_patches
+    most = settings.most_patches(images.channels)
     training = cut(kept, seed=seed, stride=settings.stride, flips=settings.flips, max_patches=most)
     training.skipped = everything.skipped
-    return RunPatches(
+    scored = min(MEASURED_SIDE, int(held_out.shapes.min())) if settings.model == "auto" else size
+    held = partial(cut, held_out, seed=seed + 1)
+    patches = RunPatches(
         training,
-        cut(held_out, seed=seed + 1, max_patches=MAX_VALIDATION_PIXELS // size**2 + 1),
+        held(patch_size=scored, max_patches=MAX_VALIDATION_PIXELS // scored**2 + 1),
+        held(max_patches=WATCHED_PIXELS // size**2 + 1),
         cut(kept, seed=seed + 2, stride=1, flips=True),
-        _measure(training, added=noisy is None),
+        _measure(training, settings.both_noisy),
+        span,
     )
+    if everything.partners is None or settings.model != "adaptive":
+        return patches
+    found = (estimate_sigma(image).item() for image in everything.partners)
+    return replace(patches, estimates=dict(zip(paired.names, found, strict=True)))
 
 
 def _loaded(images: Images, settings: RunSettings) -> ImageSet:
@@ -84,13 +142,36 @@ def _loaded(images: Images, settings: RunSettings) -> ImageSet:
     return images
 
 
-def _measure(training: PatchDataset, added: bool) -> Scale:
-    noisy, clean = training.batch(range(0, len(training), len(training) // NOISE_SAMPLE + 1))
-    if added:
+def _added_sigma(settings: RunSettings, span: float) -> float | tuple[float, float]:
+    """Floating-point files may hold counts, beside which the paper's σ is nothing."""
+    cause = f"the images' values span {span:.4g}, and not about 1"
+    if settings.sigma is not None:
+        if span > WIDEST_UNIT_SPAN and 0 < np.max(settings.sigma) < FAINT_SHARE * span:
+            warnings.warn(
+                f"{cause}; sigma is in their units, and adds next to nothing", stacklevel=4
+            )
+        return settings.sigma
+    if span == 0 or PAPER_NOISE <= span <= WIDEST_UNIT_SPAN:
+        return PAPER_NOISE
+    sigma = PAPER_NOISE * span
+    warnings.warn(
+        f"{cause}, so the noise to add is scaled to σ = {sigma:.4g}; sigma (--sigma) sets another",
+        stacklevel=4,
+    )
+    return sigma
+
+
+def _sample(dataset: PatchDataset) -> range:
+    return range(0, len(dataset), len(dataset) // NOISE_SAMPLE + 1)
+
+
+def _measure(training: PatchDataset, both_noisy: bool) -> Scale:
+    noisy, clean = training.batch(_sample(training))
+    if training.partners is None:
         low, high = np.broadcast_to(training.sigma, 2).tolist()
         variance = (low**2 + low * high + high**2) / 3  # The mean σ² of a uniform draw.
     else:
-        variance = float(((noisy - clean).double().numpy() ** 2).mean())
+        variance = float(((noisy - clean).double().numpy() ** 2).mean()) / (2 if both_noisy else 1)
     if variance == 0:
         raise ValueError("the noisy patches equal the clean ones, so there is nothing to learn")
     return Scale(training.patch_size, variance**0.5, max(1, clean.abs().max().item()))

@@ -1,12 +1,22 @@
 """The settings of a whole run."""
 
+import copy
 import os
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import torch
 
+from tv_param.models import AlphaPredictor
+from tv_param.models.auto.inputs import MULTIPLE
+from tv_param.models.files import PRETRAINED, kind_of, load_model, oriented
 from tv_param.noise.synthetic import check_kind
 from tv_param.training.run.kinds import MODEL_KINDS, ModelKind
+
+# The automatic model measures the noise of each patch, which takes room.
+ADAPTING_SIDE = 128
+# Of that side, over all channels. They are a million pixels for 78 entries of A.
+ADAPTING_PLANES = 64
 
 
 @dataclass(frozen=True)
@@ -18,12 +28,17 @@ class RunSettings:
 
     Attributes:
         model: ``"quadratic"``, ``"constant"``, ``"adaptive"``, or ``"auto"``, which is trained on
-            made-up scenes with every kind of noise.
-        sigma: The added noise's standard deviation, or a ``(low, high)`` range; by default 0.05.
+            made-up scenes with every kind of noise. By default that of ``init``, or quadratic.
+        init: A model to start from: a shipped name, a file, a training folder or a predictor.
+        objective: ``"gap"`` or ``"error"``. The latter is the default for the adaptive model with
+            the corrective method, and with ``init`` or ``both_noisy``.
+        both_noisy: The images and their noisy partners are two captures of the same scenes.
+        sigma: The added noise's standard deviation, or a ``(low, high)`` range; by default 0.05,
+            scaled to images that are far from the range 0 to 1.
         noise: Its kind, as in ``PatchDataset``.
         colour: Read a folder as RGB. Only the constant and the automatic model learn from colour.
         patch_size: By default 16, or 48 for the adaptive model.
-        max_patches: By default all, or 1000 for the adaptive model.
+        max_patches: By default all, or 1000 for the adaptive model and 500 on the true error.
         validation: The share of the images to hold out; by default 0.2, but at most 100 images.
         lam, tol: By default the paper's, scaled to the patches' size and noise.
         penalty: By default 0, or the best of three on the held-out images if the patches are few.
@@ -37,8 +52,11 @@ class RunSettings:
         48
     """
 
-    model: str = "quadratic"
+    model: str = ""
     _: KW_ONLY
+    init: str | os.PathLike[str] | AlphaPredictor | None = None
+    objective: str | None = None
+    both_noisy: bool = False
     sigma: float | tuple[float, float] | None = None
     noise: str = "white"
     colour: bool = False
@@ -66,6 +84,14 @@ class RunSettings:
 
     def __post_init__(self) -> None:
         """The second stage would notice its own faults only after the whole fit."""
+        own = None if self._start is None else kind_of(self._start)
+        if own == "custom":
+            raise ValueError("init has features of your own; give it to HPGCGTrainer instead")
+        object.__setattr__(self, "model", self.model or own or "quadratic")
+        if own not in (None, self.model):
+            raise ValueError(f"init (--init) is a model of kind {own}, not {self.model}")
+        if self._start is not None and (side := self._start.patch_size) not in (None, self.side):
+            raise ValueError(f"init (--init) takes patches of side {side}, not {self.side}")
         if self.model not in MODEL_KINDS:
             raise ValueError(f"model must be one of {', '.join(MODEL_KINDS)}, not {self.model!r}")
         for name, steps in ("refine", self.refine_steps), ("meter", self.meter_steps):
@@ -75,12 +101,18 @@ class RunSettings:
                     f"not {steps!r}"
                 )
         check_kind(self.noise)
-        if self.model == "auto" and (self.sigma is not None or self.noise != "white"):
+        if self.from_scenes and self.objective is not None:
+            raise ValueError(
+                "a new auto model is not fitted by HPGCG; objective needs init (--init)"
+            )
+        if self.from_scenes and (self.sigma is not None or self.noise != "white"):
             raise ValueError("the auto model draws every kind and level of noise; give neither")
         if self.meter_steps and self.model != "auto":
             raise ValueError(
                 f"meter_steps trains a noise meter, and the {self.model} model has none"
             )
+        if self.meter_steps and not self.from_scenes:
+            raise ValueError("meter_steps trains a new noise meter, and init keeps its own")
         if self.width:
             if self.kind.network is None:
                 raise ValueError(f"width sizes a network, and the {self.model} model has none")
@@ -95,9 +127,51 @@ class RunSettings:
 
     @property
     def reads_colour(self) -> bool:
-        return self.colour or self.model == "auto"
+        return self.colour or self.from_scenes
+
+    @property
+    def from_scenes(self) -> bool:
+        """Whether this is a new automatic model, which HPGCG does not fit."""
+        return self.model == "auto" and self.init is None
+
+    @property
+    def minimised(self) -> str:
+        """The objective, given or by default."""
+        adaptive = self.model == "adaptive" and self.method == "corrective"
+        default = "error" if adaptive or self.init is not None or self.both_noisy else "gap"
+        return default if self.objective is None else self.objective
 
     @property
     def side(self) -> int:
         """The side of a patch, given or by default."""
-        return self.kind.patch_size if self.patch_size is None else self.patch_size
+        return self.side_for(ADAPTING_SIDE)
+
+    def side_for(self, room: int) -> int:
+        """That side, where most images are at least ``room`` pixels high and wide."""
+        if self.patch_size is not None:
+            return self.patch_size
+        if self._start is not None and self.model == "auto":
+            return max(MULTIPLE, min(ADAPTING_SIDE, room // MULTIPLE * MULTIPLE))
+        return getattr(self._start, "patch_size", None) or self.kind.patch_size
+
+    def most_patches(self, channels: int) -> int | None:
+        if self.max_patches is not None:
+            return self.max_patches
+        if self.model == "auto" and not self.from_scenes:
+            return ADAPTING_PLANES // channels
+        most = self.kind.max_patches
+        # Rounds sweep the patches ten times as often, and the other half gains only 0.01 dB.
+        return most // 2 if most and self.minimised == "error" else most
+
+    def start(self, invert: bool) -> AlphaPredictor | None:
+        """A copy of the model that ``init`` names, for images that are inverted or not."""
+        if self._start is None:
+            return None
+        learned = False if self.init in PRETRAINED else None
+        return oriented(copy.deepcopy(self._start), invert, learned).requires_grad_()
+
+    @cached_property
+    def _start(self) -> AlphaPredictor | None:
+        if self.init is None or isinstance(self.init, AlphaPredictor):
+            return self.init
+        return load_model(self.init)

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from tv_param.models import AlphaPredictor
+from tv_param.training.pairs import Batch
+from tv_param.training.refinement.descent import LEARNING_RATE
 from tv_param.training.refinement.true_error import refine
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
@@ -19,6 +21,8 @@ from tv_param.training.tensorboard import RefinementLogger
 
 # In pixels, so that a step costs the same whatever the size of a patch.
 BATCH_PIXELS = 1 << 15
+# Features that are trained already would lose more by the full rate than a short run gives back.
+ADAPTING_RATE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Run:
     folder: Path | None
     resume: bool
     monitor: Monitor
+    start: AlphaPredictor | None = None  # As ``init`` gave it.
 
 
 #: Returns a name and a new predictor, or None if the settings do not ask for it.
@@ -47,12 +52,14 @@ def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor]
             torch.default_generator.manual_seed(settings.seed)
             predictor = settings.kind.network(settings.width, settings.rounds).to(fitted.A)
         name, teacher = "refined, with learned features", fitted
+    run.patches.calibrate(predictor)
     size = max(1, BATCH_PIXELS // crops.patch_size**2)
 
-    def draw(step: int) -> tuple[Tensor, Tensor]:
+    def draw(step: int) -> Batch:
         indices = np.random.default_rng([settings.seed, step]).integers(len(crops), size=size)
-        noisy, clean = crops.batch(indices)
-        return (noisy.mT, clean.mT) if step % 2 else (noisy, clean)
+        batch = run.patches.draw(crops, indices)
+        # An instrument's noise may tell rows from columns.
+        return (batch[0].mT, batch[1].mT) if step % 2 and crops.partners is None else batch
 
     with ExitStack() as stack:
         show = stack.enter_context(run.monitor.stepping("Refining", settings.refine_steps))
@@ -67,6 +74,7 @@ def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor]
             predictor,
             draw,
             settings.refine_steps,
+            lr=LEARNING_RATE if run.start is None or teacher is not None else ADAPTING_RATE,
             teacher=teacher,
             callback=callback,
             checkpoint_dir=folder and folder / "checkpoints",

@@ -1,6 +1,5 @@
 """Choose among trained predictors on held-out patches, with the best constant as the baseline."""
 
-import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,14 +7,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tv_param.models import AlphaPredictor, ConstantAlphaPredictor, QuadraticAlphaPredictor
+from tv_param.models import AlphaPredictor
 from tv_param.rof import tv_denoise
-from tv_param.training.store.loading import FEATURE_PIXELS, noise_level
+from tv_param.training.convex import quadratic_forms as forms
+from tv_param.training.pairs import Batch, PatchDenoiser, with_sigma
+from tv_param.training.store.loading import FEATURE_PIXELS
 
 # The solver's certificate overstates its error about ten times, so this leaves four digits.
 SOLVER_TOL = 3e-3
-# Mostly above 1, since the learning problem's bound errs towards too little smoothing.
-SCALES = (0.8, 1.15, 1.3, 1.5)
 # The estimate in penalties_to_try gives only the order of magnitude, so these bracket it.
 PENALTY_FACTORS = (0.4, 2.0, 10.0)
 AMPLE_PATCHES_A_PARAMETER = 2
@@ -30,27 +29,44 @@ class Score:
 
 
 class Validation:
-    """Held-out patches, ``(B, C, H, W)``, on the device of the predictors to be scored."""
+    """Held-out patches, ``(B, C, H, W)``, to be scored on ``device``."""
 
-    def __init__(self, noisy: Tensor, clean: Tensor) -> None:
-        self.noisy, self.clean = noisy, clean
-        self.sigma = noise_level(noisy, clean)
+    def __init__(self, batch: Batch, device: torch.device | str = "cpu") -> None:
+        self.batch, self.noisy, self.clean = batch, batch[0].to(device), batch[1].to(device)
 
     @torch.no_grad()
     def score(self, predictor: AlphaPredictor) -> Score:
-        size = max(1, FEATURE_PIXELS // self.noisy[0].numel())
-        batches = zip(self.noisy.split(size), self.sigma.split(size), strict=True)
-        return self._score(torch.cat([predictor(noisy, sigma) for noisy, sigma in batches]))
+        noisy, _, sigma = with_sigma(self.batch, predictor)
+        size, denoiser = (
+            max(1, FEATURE_PIXELS // noisy[0].numel()),
+            PatchDenoiser(predictor, SOLVER_TOL),
+        )
+        parts = zip(noisy.split(size), sigma.split(size), strict=True)
+        return self._score(torch.cat([denoiser(*part)[0] for part in parts]))
+
+    def figures(self, score: Score, both_noisy: bool) -> dict[str, float | None]:
+        """What can be known of a score.
+
+        The error against a second capture is the true one plus that capture's noise. If the two
+        have like noise, that is half of their squared difference.
+        """
+        if not both_noisy:
+            return {"mse_u": score.mse_u, "psnr": score.psnr}
+        error = score.mse_u - self._score(self.noisy).mse_u / 2
+        psnr = -10 * math.log10(error / self.noisy[0].numel()) if error > 0 else None
+        return {"mse_to_capture": score.mse_u, "estimated_mse_u": error, "estimated_psnr": psnr}
 
     @cached_property
     def best_constant(self) -> tuple[float, Score]:
         """The single α with the least error on these very patches: a hard baseline."""
-        noise = self.sigma.square().mean().sqrt().item()
+        noise = (self.noisy - self.clean).square().mean().sqrt().item()
         scores: dict[float, Score] = {}
 
         def error(exponent: float) -> float:
             if exponent not in scores:
-                scores[exponent] = self._score(noise * 2**exponent)
+                scores[exponent] = self._score(
+                    tv_denoise(self.noisy, noise * 2**exponent, SOLVER_TOL)
+                )
             return scores[exponent].mse_u
 
         # Walk downhill in log α with finer and finer steps. The bounds stop it on a plateau.
@@ -64,29 +80,26 @@ class Validation:
     def beats_constant(self, score: Score) -> bool:
         return score.mse_u < self.best_constant[1].mse_u
 
-    def rescue(self, predictor: AlphaPredictor) -> tuple[AlphaPredictor, float | None]:
-        """For a predictor that loses to the best constant: its best multiple and the factor.
-
-        The learning problem only bounds the error, and may settle on weights that are all too
-        small. If no multiple wins, the result is the best constant and None.
-        """
-        multiples = {scale: copy.deepcopy(predictor) for scale in SCALES}
-        for scale, multiple in multiples.items():
-            multiple.A.detach().mul_(scale)
-        scores = {scale: self.score(multiple) for scale, multiple in multiples.items()}
-        best = min(SCALES, key=lambda scale: scores[scale].mse_u)
-        if self.beats_constant(scores[best]):
-            return multiples[best], best
-        alpha = self.best_constant[0]
-        if not isinstance(predictor, QuadraticAlphaPredictor):
-            return ConstantAlphaPredictor(alpha).to(predictor.A), None
-        constant = multiples[best]
-        constant.A.detach().zero_()[-1, -1] = alpha  # The last feature is 1.
-        return constant, None
-
-    def _score(self, alpha: Tensor | float) -> Score:
-        error = (tv_denoise(self.noisy, alpha, SOLVER_TOL) - self.clean).double().square().mean()
+    def _score(self, denoised: Tensor) -> Score:
+        error = (denoised - self.clean).double().square().mean()
         return Score(error.item() * self.noisy[0].numel(), -10 * error.log10().item())
+
+
+class HeldOutError:
+    """``A ↦`` the mean ``‖u − clean‖²`` of some patches, as the trainer measures its own."""
+
+    @torch.no_grad()
+    def __init__(self, predictor: AlphaPredictor, batch: Batch) -> None:
+        self.predictor, self.problems = predictor, predictor.problems(*with_sigma(batch, predictor))
+
+    @torch.no_grad()
+    def __call__(self, matrix: Tensor) -> float:
+        noisy, clean, features, mixing = self.problems
+        alpha = noisy.new_empty(len(noisy), 1, *(features.shape[2:] or (1, 1)))
+        forms.evaluate(features, forms.triangular(forms.positive_factor(matrix)).to(noisy), alpha)
+        solved = tv_denoise(noisy, alpha, SOLVER_TOL)
+        residual, _ = self.predictor.residuals(solved, noisy, clean, mixing)
+        return residual.double().square().sum().item() / len(noisy)
 
 
 def penalties_to_try(predictor: AlphaPredictor, patches: int, noise: float) -> list[float]:

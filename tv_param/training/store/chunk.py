@@ -30,7 +30,8 @@ class Chunk(dict[Field, Tensor]):
     clean = Field()
     sigma = Field()  # RMS(noisy − clean)
     features = Field()
-    target = Field()  # |∇clean|, summed over the pixels that share a weight
+    mixing = Field()  # how the predictor joins the parts of a solution
+    target = Field()  # |∇clean|, or a round's |∇u_β|, summed over the pixels that share a weight
     dual = Field()
     alpha = Field()
     slope = Field()  # target − |∇u|, the objective's derivative in α
@@ -39,6 +40,7 @@ class Chunk(dict[Field, Tensor]):
     trial_dual = Field()
     trial_alpha = Field()
     trial_slope = Field()
+    trial_target = Field()  # only in rounds on the true error
     # Its model of a patch with one α.
     unit = Field()  # of the knots
     table = Field()  # at each knot: the function, its slope and its curvature
@@ -57,6 +59,7 @@ class Layout:
     width: int
     num_features: int
     per_pixel: bool
+    mixing: int = 0
 
     @property
     def image(self) -> tuple[int, ...]:
@@ -77,6 +80,7 @@ class Layout:
             Chunk.clean: self.image,
             Chunk.sigma: (),
             Chunk.features: (self.num_features, *(self.weights[1:] if self.per_pixel else ())),
+            Chunk.mixing: (self.mixing,),
             Chunk.target: self.weights,
             Chunk.dual: self.dual,
             Chunk.alpha: self.weights,

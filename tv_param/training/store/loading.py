@@ -1,8 +1,7 @@
 """Drain a loader into a patch store, checking every batch on the way."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple
-from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,16 +10,16 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from tv_param.models import AlphaPredictor
+from tv_param.models.predictors import Problems
 from tv_param.training.group import Group
 from tv_param.training.kernels import backend_for
+from tv_param.training.pairs import Batch, Captures, noise_level, with_sigma
 from tv_param.training.store.chunk import Chunk, Layout, Shapes
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import PatchStore
 
 # Features are computed this many pixels at a time, to bound the feature map's temporaries.
 FEATURE_PIXELS = 1 << 17
-
-Batch = tuple[Tensor, Tensor]
 
 
 def load_store(
@@ -29,9 +28,10 @@ def load_store(
     extra_fields: Callable[[Layout], Shapes],
     allocator: Allocator,
     group: Group,
+    both_noisy: bool = False,
 ) -> PatchStore:
     """Read ``loader`` once. The store's dual fields and weights start at zero."""
-    batches = _checked_batches(loader)
+    batches = _posed(_checked_batches(loader), predictor, both_noisy)
     with group.together("read its first batch"):
         first = next(batches, None)
         own = None if first is None else _layout_of(first, predictor)
@@ -40,7 +40,7 @@ def load_store(
     store = PatchStore(layout, fields, predictor.A.dtype, allocator, group)
     with group.together("load its patches"):
         if first is not None:
-            _fill(store, chain([first], batches), predictor)
+            _fill(store, chain([first], batches))
     store.total = sum(count for (count,) in group.gather([store.count]))
     return store
 
@@ -50,11 +50,11 @@ def _checked_batches(loader: Iterable[Any]) -> Iterator[Batch]:
     for number, batch in enumerate(loader):
         if not (
             isinstance(batch, tuple | list)
-            and len(batch) == 2
+            and (len(batch) == 2 or isinstance(batch, Captures))
             and all(isinstance(part, Tensor) and part.is_floating_point() for part in batch)
         ):
             raise TypeError(f"batch {number} is not a pair (noisy, clean) of floating tensors")
-        noisy, clean = batch
+        noisy, clean = batch[:2]
         if noisy.shape != clean.shape:
             raise ValueError(
                 f"batch {number}: noisy has shape {tuple(noisy.shape)} but clean has "
@@ -72,7 +72,7 @@ def _checked_batches(loader: Iterable[Any]) -> Iterator[Batch]:
             noisy, clean = noisy[:remaining], clean[:remaining]
             remaining -= len(noisy)
         if len(noisy):
-            yield noisy, clean
+            yield batch if isinstance(batch, Captures) else (noisy, clean)
 
 
 def _unpadded_count(loader: Iterable[Any]) -> int | None:
@@ -83,82 +83,85 @@ def _unpadded_count(loader: Iterable[Any]) -> int | None:
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
 
 
-def _layout_of(batch: Batch, predictor: AlphaPredictor) -> Layout:
-    noisy, clean = (part[:1].to(predictor.A) for part in batch)
-    _require_finite("noisy patches", noisy)
-    _require_finite("clean patches", clean)
-    shape = predictor.features(noisy, noise_level(noisy, clean)).shape
-    channels, height, width = noisy.shape[1:]
+def _posed(
+    batches: Iterator[Batch], predictor: AlphaPredictor, both_noisy: bool
+) -> Iterator[Problems]:
+    """The groups are cut without regard to the batches, so the batch size changes nothing."""
+    if (first := next(batches, None)) is None:
+        return
+    size = max(1, FEATURE_PIXELS // first[0][0].numel())
+    prepared = (with_sigma(batch, predictor, both_noisy) for batch in chain([first], batches))
+    for noisy, clean, sigma in _regroup(prepared, size):
+        _require_finite("noisy patches", noisy)
+        _require_finite("clean patches", clean)
+        problems = predictor.problems(noisy, clean, sigma)
+        _require_finite("features", problems.features)
+        yield problems
+
+
+def _layout_of(problems: Problems, predictor: AlphaPredictor) -> Layout:
+    shape = problems.features[:1].shape
+    channels, height, width = problems.noisy.shape[1:]
     size = len(predictor.A)
     if shape not in ((1, size), (1, size, height, width)):
         raise ValueError(
             f"the features of one patch have shape {tuple(shape)}, not (1, {size}) or "
             f"(1, {size}, {height}, {width})"
         )
-    return Layout(channels, height, width, size, per_pixel=len(shape) == 4)
+    return Layout(channels, height, width, size, len(shape) == 4, problems.mixing.shape[1])
 
 
 def _common_layout(own: Layout | None, group: Group) -> Layout:
     """A rank with an empty share takes the layout of the others."""
-    rows = {tuple(row) for row in group.gather(astuple(own) if own else [0] * 5) if any(row)}
+    rows = {tuple(row) for row in group.gather(astuple(own) if own else [0] * 6) if any(row)}
     if not rows:
         raise ValueError("the loader is empty: there are no patches to train on")
     if len(rows) > 1:
         shapes = ", ".join(f"{row[:3]} with {row[3]} features" for row in sorted(rows))
         raise ValueError(f"the ranks' patches differ: {shapes}")
-    channels, height, width, size, per_pixel = rows.pop()
-    return Layout(channels, height, width, size, bool(per_pixel))
+    channels, height, width, size, per_pixel, mixing = rows.pop()
+    return Layout(channels, height, width, size, bool(per_pixel), mixing)
 
 
-def _fill(store: PatchStore, batches: Iterable[Batch], predictor: AlphaPredictor) -> None:
-    """Chunks are cut without regard to the batches, so the batch size changes nothing."""
-    for noisy, clean in _regroup(batches, store):
-        chunk = store.add_chunk(len(noisy))
-        chunk.noisy.copy_(noisy)
-        chunk.clean.copy_(clean)
+def _fill(store: PatchStore, batches: Iterable[Problems]) -> None:
+    for parts in _regroup(batches, store.chunk_size):
+        chunk = store.add_chunk(len(parts[0]))
+        fields = Chunk.noisy, Chunk.clean, Chunk.features, Chunk.mixing
+        for field, values in zip(fields, parts, strict=True):
+            chunk[field].copy_(values)
         store.visit(
             chunk,
-            partial(_describe, predictor=predictor),
+            _describe,
             reads=(Chunk.noisy, Chunk.clean, Chunk.dual),
-            writes=(Chunk.sigma, Chunk.features, Chunk.target),
+            writes=(Chunk.sigma, Chunk.target),
         )
 
 
-def _regroup(batches: Iterable[Batch], store: PatchStore) -> Iterator[Tensor]:
-    """Yield one buffer again and again, ``(2, patches, C, H, W)``, full except the last time."""
-    buffer = torch.empty(2, store.chunk_size, *store.layout.image, dtype=store.dtype)
+def _regroup(batches: Iterable[Sequence[Tensor]], size: int) -> Iterator[list[Tensor]]:
+    """Yield the same buffers again and again, with ``size`` rows except the last time."""
+    buffers: list[Tensor] = []
     filled = 0
-    for noisy, clean in batches:
-        while len(noisy):
-            count = min(len(noisy), store.chunk_size - filled)
-            buffer[0, filled : filled + count] = noisy[:count]
-            buffer[1, filled : filled + count] = clean[:count]
-            noisy, clean, filled = noisy[count:], clean[count:], filled + count
-            if filled == store.chunk_size:
-                yield buffer
+    for parts in batches:
+        buffers = buffers or [part.new_empty(size, *part.shape[1:]) for part in parts]
+        while len(parts[0]):
+            count = min(len(parts[0]), size - filled)
+            for buffer, part in zip(buffers, parts, strict=True):
+                buffer[filled : filled + count] = part[:count]
+            parts, filled = [part[count:] for part in parts], filled + count
+            if filled == size:
+                yield buffers
                 filled = 0
     if filled:
-        yield buffer[:, :filled]
+        yield [buffer[:filled] for buffer in buffers]
 
 
-def _describe(chunk: Chunk, predictor: AlphaPredictor) -> None:
-    _require_finite("noisy patches", chunk.noisy)
-    _require_finite("clean patches", chunk.clean)
-    size = max(1, FEATURE_PIXELS // chunk.noisy[0].numel())
-    for start in range(0, len(chunk.noisy), size):
-        part = slice(start, start + size)
-        chunk.sigma[part] = noise_level(chunk.noisy[part], chunk.clean[part])
-        chunk.features[part] = predictor.features(chunk.noisy[part], chunk.sigma[part])
-    _require_finite("features", chunk.features)
+def _describe(chunk: Chunk) -> None:
+    chunk.sigma.copy_(noise_level(chunk.noisy, chunk.clean))
     # With no dual field and no target, the slope is −|∇clean|.
     kernels = backend_for(chunk.clean.device, chunk.clean.shape[1])
     zero = torch.zeros_like(chunk.target)
     kernels.measure(chunk.clean, chunk.dual, zero, zero, chunk.target)
     chunk.target.neg_()
-
-
-def noise_level(noisy: Tensor, clean: Tensor) -> Tensor:
-    return (noisy - clean).flatten(1).norm(dim=1) / noisy[0].numel() ** 0.5
 
 
 def _require_finite(name: str, values: Tensor) -> None:
