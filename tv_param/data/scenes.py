@@ -13,10 +13,10 @@ from tv_param.noise.synthetic import add_noise
 #: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
 #: chance of colour, and the chances of a sharp photograph, a soft one, a specimen and a drawing.
 _RECIPES = {
-    "white": (0.40, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": (0.26, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
-    "photon": (0.18, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
-    "filtered": (0.13, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "white": (0.50, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": (0.22, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
+    "photon": (0.15, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
+    "filtered": (0.10, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
     # No photograph is without noise. Calling one so would teach that real grain is content.
     "none": (0.03, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
 }

@@ -21,7 +21,7 @@ _BATCH, _CROP = 12, 64
 #: Crops come from a sliding window of scenes, in which each pixel is used about twice.
 _WINDOW, _STEPS_A_SCENE = 256, 3
 #: Most of a colour image's error is in its brightness.
-_BRIGHTNESS_SHARE = 0.55
+_BRIGHTNESS_SHARE = 0.65
 #: The solution must be close, or the features would learn the solver's error. Its gradient may
 #: be rough, which saves most of the backward pass.
 _SOLUTION_TOL, _GRADIENT_TOL = 6e-3, 2.5e-2
