@@ -11,11 +11,13 @@ SMALL = {
     "1-train-and-denoise": {"patch_size": 8, "max_patches": 500},
     "2-paper-experiments": {"test_patches": 10, "training_patches": 100, "tol": 1e-2},
     "3-inside-a-network": {"steps": 2, "batch_size": 4},
+    "4-adapt-to-your-captures": {"scenes": 3, "side": 48, "refine_steps": 1, "tol": 0.1},
 }
 CHECKS = {
     "1-train-and-denoise": "result.converged and (layer(noisy) - clean).std() < 0.04",
     "2-paper-experiments": "table.patches == 10 and histories['paper'].residuals[-1] <= tol",
     "3-inside-a-network": "len(curves['α']) == 2 and abs(curves['α'][0] - 0.05) > 1e-3",
+    "4-adapt-to-your-captures": "metrics['rounds'] and (rows['Adapted'] - clean).std() < 0.04",
 }
 
 

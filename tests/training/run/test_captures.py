@@ -8,7 +8,13 @@ import torch
 
 from tests.models.samples import noise, rms, shapes
 from tests.training.toys import draw
-from tv_param import ConstantAlphaPredictor, TVDenoiseLayer, denoise, load_predictor
+from tv_param import (
+    AdaptiveAlphaPredictor,
+    ConstantAlphaPredictor,
+    TVDenoiseLayer,
+    denoise,
+    load_predictor,
+)
 from tv_param.cli import main
 from tv_param.data import PatchDataset, load_images
 from tv_param.models.files import load_model
@@ -82,6 +88,13 @@ def test_the_starting_model_is_kept_unless_it_is_beaten(clean):
     best = ConstantAlphaPredictor(metrics["best_constant"]["alpha"])
     model, metrics = train_model(clean, RunSettings(init=best, objective="gap"))
     assert (metrics["kept"], model.A.item()) == ("starting model", best.A.item())
+
+
+def test_a_constant_does_not_replace_a_given_model(clean):
+    start = AdaptiveAlphaPredictor()  # With A = 0 it changes nothing.
+    model, metrics = train_model(clean, RunSettings(init=start, objective="gap", tol=1e9))
+    assert not metrics["better_than_constant"]
+    assert isinstance(model, AdaptiveAlphaPredictor)
 
 
 def test_auto_adapts_to_colour_pairs_and_is_scored_as_it_is_used(tmp_path):

@@ -55,7 +55,8 @@ def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> Trained
 
     kept = best()
     constant = isinstance(kept.predictor, ConstantAlphaPredictor)
-    if not constant and not validation.beats_constant(kept.score):
+    # That constant is tuned to the few held-out images, so a given model is the safer fallback.
+    if run.start is None and not constant and not validation.beats_constant(kept.score):
         kept = successor("constant", _constant_like(kept.predictor, validation.best_constant[0]))
     if kept.name != START:
         kept.predictor.trained_on = _record(run)

@@ -43,7 +43,7 @@ def train_model(
     It holds some images out, scales the paper's λ and tol to the patches, and fits A with
     ``HPGCGTrainer``, once for each penalty worth trying. The second stage follows if it is asked
     for. The model with the least ``‖u − clean‖²`` on the held-out patches is kept. The model that
-    ``init`` names is among the candidates, and so is the best constant α.
+    ``init`` names is among the candidates, or else the best constant α is.
 
     Args:
         images: Clean images: a folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``.

@@ -160,7 +160,7 @@ class RunSettings:
         if self.model == "auto" and not self.from_scenes:
             return ADAPTING_PLANES // channels
         most = self.kind.max_patches
-        # Rounds sweep the patches ten times as often, and the other half gains only 0.01 dB.
+        # Rounds sweep the patches ten times as often, and twice as many gain nothing.
         return most // 2 if most and self.minimised == "error" else most
 
     def start(self, invert: bool) -> AlphaPredictor | None:
