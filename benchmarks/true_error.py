@@ -73,9 +73,9 @@ def photo_rows(args: argparse.Namespace) -> Iterator[Row]:
 
 
 def paper_rows(args: argparse.Namespace) -> Iterator[Row]:
-    model, metrics, seconds = run(cartoons("train"), RunSettings(objective="error"))
+    model, metrics, seconds = run(cartoons("train"), RunSettings(init="quadratic", max_iter=8))
     print(compare({"gap": load_model("quadratic"), "error": model}, patches=None), "\n")
-    yield "Quadratic, --objective error", metrics["kept"], f"{metrics['psnr']:.2f}", seconds
+    yield "--init quadratic --max-iter 8", metrics["kept"], f"{metrics['psnr']:.2f}", seconds
 
 
 def stripe_rows(args: argparse.Namespace) -> Iterator[Row]:
