@@ -5,13 +5,13 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from tv_param.models.auto.planes import Planes
+from tv_param.models.auto.pyramid import local_mean
 from tv_param.noise.description import Noise
 
 #: The report of a denoising call looks at about this many pixels a side.
-_SAMPLED_SIDE = 256
+_SAMPLED_SIDE = 128
 #: A change is negligible below this share of the noise, of the image's range, or of one level.
 _OF_NOISE, _OF_RANGE, _OF_LEVEL = 0.15, 5e-4, 0.25
 
@@ -35,7 +35,7 @@ class NoiseReport(NamedTuple):
         """For the channels of one sample, with a map of ``(C, H, W)`` or of fewer pixels."""
         step = max(1, max(planes.values.shape[2:]) // _SAMPLED_SIDE) if sampled else 1
         brightness = planes._replace(values=planes.values[..., ::step, ::step]).brightness[0]
-        brightness = functional.avg_pool2d(brightness, 5, 1, 2, count_include_pad=False)
+        brightness = local_mean(local_mean(brightness))
         gain = noise.gain(brightness.to(noise.levels.dtype))
         fields = noise.sigma, noise.levels, gain * noise.sigma[:, None, None]
         # The planes' noise is taken to be independent, so their variances add up in each channel.

@@ -13,6 +13,7 @@ from tests import image_files as files
 from tv_param import ConstantAlphaPredictor, QuadraticAlphaPredictor, save_predictor, tv_denoise
 from tv_param.cli import main
 from tv_param.cli.denoise import files as denoise_files
+from tv_param.models.predictors import TrainedOn
 
 GREY, COLOUR = files.noisy_picture(), files.noisy_picture(3)
 PNG = files.pillow(GREY, "PNG")
@@ -135,6 +136,16 @@ def test_twelve_bits_keep_their_scale(capsys):
     assert capsys.readouterr().err == ""
     assert denoise("in.tif", "-o", "other.tif") == 0
     assert "--bits 12 makes it 4095" in capsys.readouterr().err
+
+
+def test_a_model_brings_the_bits_that_it_learned(capsys):
+    predictor = ConstantAlphaPredictor(0.05)
+    predictor.trained_on = TrainedOn("white", 0.05, 1.0, 1.0, False, 12, "gap")
+    save_predictor(predictor, "model")
+    files.fill(".", {"in.tif": files.tiff(np.rint(GREY / 255 * 4095).astype(np.uint16))})
+    assert main(["denoise", "in.tif", "-o", "out.tif", "--model", "model"]) == 0
+    np.testing.assert_allclose(tifffile.imread("out.tif") / 4095, solved(GREY), atol=2e-3)
+    assert capsys.readouterr().err == ""
 
 
 def test_a_model_file_is_used_and_its_map_is_saved():

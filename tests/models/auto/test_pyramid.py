@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tv_param.models.auto.pyramid import double, halve, join
+from tv_param.models.auto.pyramid import double, halve, join, local_mean
 
 
 def matrix(operator, height, width):
@@ -28,3 +28,10 @@ def test_doubling_reproduces_a_parabola():
 def test_each_level_supplies_its_share_of_a_constant():
     changes = [torch.full((1, 1, 8 >> k, 8 >> k), value) for k, value in enumerate([1.0, 2, 10])]
     assert_close(join(changes, torch.tensor([[0.5, 0.25]])), torch.full((1, 1, 8, 8), 2.5))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 4), (2, 5, 6)])
+def test_the_local_mean_is_that_of_pooling(shape):
+    planes = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    expected = torch.nn.functional.avg_pool2d(planes, 3, 1, 1, count_include_pad=False)
+    assert_close(local_mean(planes), expected)

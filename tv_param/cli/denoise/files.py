@@ -80,13 +80,16 @@ class _FileDenoiser:
         )
         if self.denoiser.idle_sigma:
             report(f"--sigma {self.denoiser.idle_sigma}")
+        # A model's weight may hold only on the scale that it learned.
+        record = getattr(self.denoiser.predictor, "trained_on", None)
+        self.bits = args.bits or (record.bits if record else None)
         self.written: set[tuple[int, int]] = set()
 
     def process(self, job: Job) -> None:
         for target in job.targets:
             self._check_free(target.path)
         with job.source.open("rb") as stream:
-            picture = read_picture(stream, job.source.name, self.limits, self.args.bits)
+            picture = read_picture(stream, job.source.name, self.limits, self.bits)
         pages, parts = picture.pages, split(picture, self.args.volume)
         for part in parts:
             self.limits.check(pixels=len(part.pages) * pages[part.pages[0]].pixels[..., 0].size)
@@ -95,7 +98,7 @@ class _FileDenoiser:
         for note in notes + (volume_remarks(picture) if self.args.volume else []):
             report(f"{job.source}: {note}")
         scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
-        if scale_matters and not self.args.bits and all(p.looks_like_twelve_bits for p in pages):
+        if scale_matters and not self.bits and all(p.looks_like_twelve_bits for p in pages):
             report(f"{job.source}: an intensity of 1 is 65535 here; --bits 12 makes it 4095")
 
         summaries: list[str] = []

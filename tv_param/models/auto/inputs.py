@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from tv_param.models.auto.network import LEVELS
 from tv_param.models.auto.planes import Planes
-from tv_param.models.auto.pyramid import halve
+from tv_param.models.auto.pyramid import halve, local_mean
 from tv_param.noise.description import Noise
 
 #: The coarsest stage works on cells of this side.
@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
         image = mirror_out(planes.values.to(noise.levels.dtype))
         half = halve(image)
         brightness = planes._replace(values=half).brightness.flatten(0, 1)
-        gain = noise.gain(functional.avg_pool2d(brightness, 3, 1, 1, count_include_pad=False))
+        gain = noise.gain(local_mean(brightness))
         levels = noise.levels + _LEAST_SHARE * noise.levels.amax(1, keepdim=True)
         guide = None
         if channels > 1:

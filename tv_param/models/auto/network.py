@@ -3,6 +3,7 @@
 Model files depend on this definition: add to it, never change it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,6 +18,12 @@ FEATURES = 12
 _WIDTH = 32
 #: From fine to coarse: the gated rounds, and the plain layers that gather context before them.
 _ROUNDS, _CONTEXT = (2, 2, 2), (0, 0, 2)
+#: The finest stage runs in bands of about this many pixels, whose layers stay in the cache. A band
+#: has at least this many rows, so that its overlap stays small.
+_BAND_PIXELS, _LEAST_BAND = 16384, 16
+
+#: Takes a level and rows of its hidden layer, ``(P, width, h, w)``, to ``(P, h, w, ...)``.
+Finish = Callable[[int, Tensor], Tensor]
 
 
 class FeatureNetwork(nn.Module):
@@ -40,9 +47,14 @@ class FeatureNetwork(nn.Module):
         )
 
     def forward(
-        self, images: list[Tensor], sigmas: list[Tensor], slopes: Tensor, guide: Tensor | None
+        self,
+        images: list[Tensor],
+        sigmas: list[Tensor],
+        slopes: Tensor,
+        guide: Tensor | None,
+        finish: Finish,
     ) -> list[Tensor]:
-        """Each stage's last hidden layer, ``(P, width, h / 2, w / 2)`` for a level of ``(h, w)``.
+        """What ``finish`` makes of each stage's last hidden layer, from fine to coarse.
 
         Args:
             images: Each level, ``(P, 1, h, w)``.
@@ -63,15 +75,21 @@ class FeatureNetwork(nn.Module):
                 energy += _energy(self.guide(guide), 1)
             energies.append(energy)
 
-        hidden: list[Tensor] = []
-        response, energy = responses.pop(), energies.pop()
-        for level in reversed(range(LEVELS)):
-            if hidden:
-                response = self.links[level].responses(response).add_(responses.pop())
-                energy = self.links[level].energy(energy).add_(energies.pop())
-            response, energy, last = self.stages[level](response, energy)
-            hidden.insert(0, last)
-        return hidden
+        outputs: list[Tensor] = []
+        streams = responses.pop(), energies.pop()
+        for level in reversed(range(1, LEVELS)):
+            if outputs:
+                streams = self.links[level](*streams, responses.pop(), energies.pop())
+            response, energy, hidden = self.stages[level](*streams)
+            streams = response, energy
+            outputs.insert(0, finish(level, hidden))
+
+        def finest(top: int, bottom: int) -> Tensor:
+            coarse = [stream[:, :, top // 2 : bottom // 2] for stream in streams]
+            own = [stream[0][:, :, top:bottom] for stream in (responses, energies)]
+            return finish(0, self.stages[0](*self.links[0](*coarse, *own))[2])
+
+        return [_in_bands(finest, *sigmas[0].shape[2:]), *outputs]
 
     def features(self, level: int, hidden: Tensor, matrix: Tensor | None = None) -> Tensor:
         """φ, or ``matrix · φ``, for the four pixels under each hidden one. The first feature is 1.
@@ -84,6 +102,18 @@ class FeatureNetwork(nn.Module):
         if matrix is not None:
             weight, bias = matrix @ weight, bias @ matrix.T
         return functional.linear(hidden.movedim(1, 3), weight.flatten(0, 1), bias.flatten())
+
+
+def _in_bands(run: Callable[[int, int], Tensor], height: int, width: int) -> Tensor:
+    """``run(0, height)``, whose rows are on axis 1, from overlapping bands of rows."""
+    if torch.compiler.is_compiling() or height * width <= 2 * _BAND_PIXELS:
+        return run(0, height)
+    rows, reach = max(_LEAST_BAND, _BAND_PIXELS // width // 2 * 2), _ROUNDS[0]
+    bands = [
+        run(max(0, top - reach), top + rows + reach)[:, min(top, reach) :][:, :rows]
+        for top in range(0, height, rows)
+    ]
+    return torch.cat(bands, 1)
 
 
 class _Filters(nn.Module):
@@ -108,6 +138,25 @@ class _Link(nn.Module):
         self.energy = nn.ConvTranspose2d(_WIDTH, _WIDTH, 2, 2)
         self.responses = nn.ConvTranspose2d(_WIDTH, _WIDTH, 2, 2, bias=False)
 
+    def forward(self, *streams: Tensor) -> tuple[Tensor, Tensor]:
+        """Add a coarse stage's responses and energy to the finer stage's own."""
+        response, energy, own_response, own_energy = streams
+        return _add_doubled(own_response, self.responses, response), _add_doubled(
+            own_energy, self.energy, energy
+        )
+
+
+def _add_doubled(fine: Tensor, layer: nn.ConvTranspose2d, coarse: Tensor) -> Tensor:
+    """``fine + layer(coarse)``, as one product and one sum, which spares two copies."""
+    bias = None if layer.bias is None else layer.bias.repeat(4)
+    spread = functional.linear(
+        coarse.movedim(1, 3), layer.weight.permute(2, 3, 1, 0).flatten(0, 2), bias
+    )
+    count, height, width = spread.shape[:3]
+    pairs = fine.movedim(1, 3).reshape(count, height, 2, width, 2 * _WIDTH)
+    total = pairs + spread.view(count, height, width, 2, -1).transpose(2, 3)
+    return total.reshape(count, 2 * height, 2 * width, _WIDTH).movedim(3, 1)
+
 
 class _Stage(nn.Module):
     def __init__(self, rounds: int, context: int) -> None:
@@ -128,10 +177,15 @@ class _Stage(nn.Module):
         for layer in self.context:
             energy = energy + layer(energy).relu_()
         for index, (gate, layer) in enumerate(zip(self.gates, self.filters, strict=True)):
-            filtered = layer(gate(energy).sigmoid_() * response)
+            filtered = layer(_spend(gate(energy).sigmoid_()).mul_(response))
             response = filtered.add_(response) if index else filtered
             energy = _energy(response, 4).add_(energy)
-        return response, energy, energy + self.mix(energy).relu_()
+        return response, energy, _spend(self.mix(energy).relu_()).add_(energy)
+
+
+def _spend(values: Tensor) -> Tensor:
+    """``values`` to overwrite: a copy if autograd still needs them."""
+    return values.clone() if values.requires_grad else values
 
 
 class _Energy(torch.autograd.Function):

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from tv_param.models.auto import mosaic
 from tv_param.models.auto.inputs import FAINTEST, Inputs, mirror_out
-from tv_param.models.auto.network import FEATURES, LEVELS, FeatureNetwork
+from tv_param.models.auto.network import FEATURES, LEVELS, FeatureNetwork, Finish
 from tv_param.models.auto.planes import Planes, to_planes
 from tv_param.models.predictors import AlphaPredictor, Problems
 from tv_param.noise.cells import MOST_CELLS, SCALES, SIDE, describe_cells
@@ -53,10 +53,10 @@ class AutoFeatures(nn.Module):
 
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
         """Each level's features, for planes whose values are in the ``(P,)`` units."""
-        _, sigmas, hidden = self.look(inputs)
+        _, sigmas, values = self.look(inputs, self.network.features)
         features = []
         for level in range(LEVELS):
-            z = self.network.features(level, hidden[level]).unflatten(3, (4, FEATURES))
+            z = values[level].unflatten(3, (4, FEATURES))
             z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
             size = safe_root(sigmas[level] * unit[:, None, None, None])
             features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
@@ -80,11 +80,13 @@ class AutoFeatures(nn.Module):
         valid = None if valid is None else valid.expand_as(planes.values).flatten(0, 1)
         return self.meter(describe_cells(values, brightness, valid, most))
 
-    def look(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """Each level's image, noise and last hidden layer."""
+    def look(
+        self, inputs: Inputs, finish: Finish
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """Each level's image, its noise, and what ``finish`` makes of its last hidden layer."""
         images, sigmas = inputs.pyramid()
         units = [sigma.clamp_min(FAINTEST) for sigma in sigmas]
-        return images, sigmas, self.network(images, units, inputs.slopes, inputs.guide)
+        return images, sigmas, self.network(images, units, inputs.slopes, inputs.guide, finish)
 
 
 class AutoAlphaPredictor(AlphaPredictor):
@@ -131,13 +133,20 @@ class AutoAlphaPredictor(AlphaPredictor):
 
     def weigh(self, inputs: Inputs, factor: Tensor | None = None) -> Weighed:
         """α at every level, for ``A = factor · factorᵀ`` if a factor is given."""
-        images, sigmas, hidden = self.feature_map.look(inputs)
-        sums = torch.eye(4).to(self.A).repeat_interleave(FEATURES, 0)
-        alphas = []
-        for level in range(LEVELS):
-            head = partial(self.feature_map.network.features, level, hidden[level])
-            left = head(None if factor is None else factor.T)
-            right = head(self.A) if factor is None else left
-            forms = ((left * right) @ sums).movedim(3, 1).clamp_min(0)
-            alphas.append(functional.pixel_shuffle((forms * sigmas[level]).contiguous(), 2))
+        values = torch.ones_like(self.A[0])
+        # A sum of squares takes half the passes, but has no stable derivative in A.
+        if factor is None and not (self.A.requires_grad and torch.is_grad_enabled()):
+            values, factor = torch.linalg.eigh((self.A + self.A.T) / 2)
+        sums = torch.kron(torch.eye(4).to(values), values[:, None])
+
+        def forms(level: int, hidden: Tensor) -> Tensor:
+            head = partial(self.feature_map.network.features, level, hidden)
+            products = head() * head(self.A) if factor is None else head(factor.T).square()
+            return products @ sums
+
+        images, sigmas, outputs = self.feature_map.look(inputs, forms)
+        alphas = [
+            functional.pixel_shuffle((form.movedim(3, 1).clamp_min(0) * sigma).contiguous(), 2)
+            for form, sigma in zip(outputs, sigmas, strict=True)
+        ]
         return Weighed(images, alphas, self.feature_map.shares(inputs.slopes).sigmoid())

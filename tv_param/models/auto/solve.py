@@ -14,6 +14,7 @@ from tv_param.models.auto.predictor import AutoAlphaPredictor, Weighed
 from tv_param.models.auto.pyramid import join
 from tv_param.models.result import Denoised
 from tv_param.noise.description import Noise
+from tv_param.rof import ROFResult
 from tv_param.rof.functional import solve
 
 #: Planes are solved together up to this many pixels, which bounds the working memory.
@@ -24,8 +25,9 @@ _WEIGHED_PIXELS = 1 << 18
 _WINDOW = 640
 #: No weight depends on pixels further away.
 _MARGIN = 64
-#: Each level's share of the tolerance. Coarse ones are cheap, and the rest is for rounding.
-_BUDGETS = 0.62, 0.24, 0.12
+#: The share of the tolerance for each level and those coarser than it, which are cheap to solve.
+#: The rest is for rounding.
+_BUDGETS = 0.98, 0.4, 0.15
 
 
 def solve_planes(
@@ -111,26 +113,28 @@ def _solve_group(
 ) -> tuple[Tensor, ...]:
     """The change and the finest α; and for each problem its bound, iterations and convergence."""
     joint = len(weighed.shares) // len(ranges)
-    changes, alphas, results = [], [], []
-    for image, alpha, budget in zip(weighed.images, weighed.alphas, _BUDGETS, strict=True):
+    shares = weighed.shares.detach().view(-1, joint, LEVELS - 1).amax(1)
+    changes: list[Tensor] = []
+    results: list[ROFResult] = []
+    error = torch.zeros_like(ranges)
+    for level in reversed(range(LEVELS)):
+        image, alpha = weighed.images[level], strength * weighed.alphas[level]
         data = image.view(-1, joint, *image.shape[2:])
         if joint > 1:
             alpha = torch.linalg.vector_norm(alpha.view_as(data), dim=1, keepdim=True)
-        alphas.append(alpha * strength)
-        result = solve(data, data, alphas[-1], tol, max_iter, True, ranges=budget * ranges)
-        changes.append(result.image.view_as(image) - image)
-        results.append(result[2:])
-    errors, iterations, converged = zip(*results, strict=True)
-    shares = weighed.shares.detach().view(-1, joint, LEVELS - 1).amax(1)
-    error = errors[-1]
-    for level in reversed(range(LEVELS - 1)):
-        error = errors[level] + shares[:, level] * error
+        error = error * shares[:, level] if results else error
+        # A level may use what the coarser ones have left, and half of its budget in any case.
+        budget = _BUDGETS[level] * ranges
+        budget = torch.maximum(budget - error / tol, budget / 2)
+        results.append(solve(data, data, alpha, tol, max_iter, True, ranges=budget))
+        changes.insert(0, results[-1].image.view_as(image) - image)
+        error = error + results[-1].error
     return (
         join(changes, weighed.shares),
-        alphas[0],
+        alpha,
         error,
-        reduce(torch.maximum, iterations),
-        reduce(torch.logical_and, converged),
+        reduce(torch.maximum, [result.iterations for result in results]),
+        reduce(torch.logical_and, [result.converged for result in results]),
     )
 
 

@@ -14,7 +14,7 @@ from tv_param.training.run.patches import RunPatches
 from tv_param.training.run.settings import RunSettings
 
 #: The shipped model's steps.
-METER_STEPS, FEATURE_STEPS = 5000, 20_000
+METER_STEPS, FEATURE_STEPS = 5000, 17_000
 _SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
 
 

@@ -43,7 +43,7 @@ class RunSettings:
         lam, tol: By default the paper's, scaled to the patches' size and noise.
         penalty: By default 0, or the best of three on the held-out images if the patches are few.
         refine_steps: Gradient steps on the true error, after HPGCG. The automatic model takes
-            20,000 by default.
+            17,000 by default.
         meter_steps: The automatic model's steps for its noise meter; by default 5,000.
         width, rounds: The network whose features those steps learn. Width 0 keeps the fixed ones.
 
