@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 train: $(VENV)/.installed
 	$(BIN)/python train.py $(ARGS)
 
+# Two processes of one thread each. Tests of threads set their own number.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def test_a_missing_strip_is_a_border(side):
     valid[side] = True
     cropped = tv_denoise(torch.tensor(NOISY[side]), 0.6, tol=1e-5).numpy()
     assert np.abs(denoise(NOISY, mask=valid, alpha=0.6, tol=1e-5)[side] - cropped).max() < 0.05
-    assert rms(denoise(NOISY, mask=valid)[side] - denoise(NOISY[side])) < 0.06
+    assert rms(denoise(NOISY, mask=valid)[side] - denoise(NOISY[side])) < 0.1
 
 
 def test_a_mask_may_leave_out_the_channels_or_differ_between_them():

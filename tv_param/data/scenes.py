@@ -20,6 +20,9 @@ _RECIPES = {
     # No photograph is without noise. Calling one so would teach that real grain is content.
     "none": (0.03, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
 }
+#: The shares of the kinds, of woven scenes and of plain bodies where noise is to be told from
+#: content. White noise on a photograph is then the easy case.
+_HARD_SHARES, _HARD_EXTRAS = (0.26, 0.26, 0.23, 0.13, 0.12), 0.2
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
 
 
@@ -32,14 +35,19 @@ class Scenes:
     Args:
         photos: Grey or colour images from 0 to 1.
         drawings: The same, for flat art.
+        hard: Draw more of the scenes whose noise is hard to measure.
     """
 
-    def __init__(self, photos: ImageSet, drawings: ImageSet, side: int, seed: int = 0) -> None:
+    def __init__(
+        self, photos: ImageSet, drawings: ImageSet, side: int, seed: int = 0, hard: bool = False
+    ) -> None:
         self.photos, self.drawings, self.side, self.seed = photos, drawings, side, seed
+        self.shares = _HARD_SHARES if hard else [recipe[0] for recipe in _RECIPES.values()]
+        self.hard = hard
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         random = np.random.default_rng([self.seed, index])
-        kind = str(random.choice(list(_RECIPES), p=[recipe[0] for recipe in _RECIPES.values()]))
+        kind = str(random.choice(list(_RECIPES), p=self.shares))
         _, (low, high), colour, contents = _RECIPES[kind]
         make = (self._sharp, self._soft, self._specimen, self._drawing)[
             random.choice(4, p=contents)
@@ -78,7 +86,10 @@ class Scenes:
         tries = 4 if random.random() < 0.15 else 1
         crops = [self._crop(self.photos, random, zoom, colour) for _ in range(tries)]
         image = _saturate(max(crops, key=_roughness), random)
-        return image * _weave(self.side, random) if random.random() < 0.04 else image
+        woven = random.random() < (_HARD_EXTRAS if self.hard else 0.04)
+        if woven and self.hard:
+            image = 0.5 + random.random() * (image - 0.5)
+        return image * _weave(self.side, random) if woven else image
 
     def _soft(self, random: np.random.Generator, colour: bool) -> np.ndarray:
         image = self._crop(self.photos, random, log_uniform(random, 1.3, 5), colour)
@@ -92,6 +103,10 @@ class Scenes:
         """Fibres, bodies and beads that glow on a dark ground."""
         if colour:
             return np.concatenate([self._specimen(random, False) for _ in range(3)])
+        if self.hard and random.random() < _HARD_EXTRAS:
+            bodies = _discs(self.side, random)
+            bodies *= bodies != np.median(bodies)
+            return log_uniform(random, 0.002, 0.1) + 0.7 * _soften(bodies, random.uniform(0, 1))
         image = self._crop(self.photos, random, log_uniform(random, 0.9, 3), False).clip(0, 1)
         image = 1 - image if random.random() < 0.5 else image
         ridges = (image - _soften(image, random.uniform(2, 8))).clip(0)
@@ -139,7 +154,7 @@ def _weave(side: int, random: np.random.Generator) -> np.ndarray:
     rows, columns = np.ogrid[:side, :side]
     factor, angle = np.ones((1, side, side)), random.uniform(0, np.pi)
     for turn in angle, angle + np.pi / 2:
-        waver = blur(random.standard_normal((side, side), np.float32), 6) * random.uniform(5, 40)
+        waver = blur(random.standard_normal((side, side), np.float32), 6) * random.uniform(0, 40)
         phase = (rows * np.cos(turn) + columns * np.sin(turn)) * log_uniform(random, 0.6, 2.6)
         factor += random.uniform(0, 0.25) * np.sin(phase + waver)
     return factor

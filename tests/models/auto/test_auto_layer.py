@@ -56,7 +56,9 @@ def test_gradients_match_finite_differences(layer):
     features = exact.predictor.feature_map
     chosen = exact.predictor.A, features.meter.first.weight, features.network.guide.weight
     for seed, tensor in enumerate([images, *chosen]):
-        step = 1e-5 * tensor.detach().abs().mean() * noise(*tensor.shape, seed=seed + 2)
+        # Partly along the gradient, so that the change stands clear of the solver's error.
+        direction = noise(*tensor.shape, seed=seed + 2) + tensor.grad / rms(tensor.grad)
+        step = 1e-5 * tensor.detach().abs().mean() * direction
         losses = []
         with torch.no_grad():
             for move in step, -2 * step:

@@ -20,8 +20,8 @@ SCENE_SIDE = 256
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], object]]]
 
 
-def make_scenes(photos: ImageSet, seed: int) -> Scenes:
-    return Scenes(photos, load_images(cartoons("train")), SCENE_SIDE, seed)
+def make_scenes(photos: ImageSet, seed: int, hard: bool = False) -> Scenes:
+    return Scenes(photos, load_images(cartoons("train")), SCENE_SIDE, seed, hard)
 
 
 def train_auto(
@@ -57,7 +57,8 @@ def train_auto(
 
             descend(stage.optimiser, stage, steps, LEARNING_RATE, snapshots, resume, callback)
 
-    run("meter", MeterStage(predictor.feature_map.meter, scenes, seed), meter_steps)
+    meter = MeterStage(predictor.feature_map.meter, make_scenes(photos, seed, hard=True), seed)
+    run("meter", meter, meter_steps)
     features = FeatureStage(predictor, scenes, seed)
     run("features", features, feature_steps)
     predictor.A.detach().copy_(features.matrix.detach())
