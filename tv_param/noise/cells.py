@@ -21,6 +21,9 @@ FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5
 #: Powers are floored at this share of their cell's, which keeps logarithms finite.
 _FLOOR = 1e-6
 _TINY = 1e-30
+#: A cell's brightness leaves out this many of its brightest pixels. A hot pixel would otherwise
+#: make it both bright and rough, and so pass for noise that grows with brightness.
+_SPIKES = 3
 
 
 class Cells(NamedTuple):
@@ -88,7 +91,8 @@ def describe_cells(
         for count, size in zip(grid.shape[1:3], planes.shape[1:], strict=True)
     )
     places = torch.stack(torch.meshgrid(rows, columns, indexing="ij"), 2).flatten(0, 1)
-    means = cut_cells(brightness, most).mean((3, 4)).flatten(1)
+    shades = cut_cells(brightness, most).flatten(3).flatten(1, 2)
+    means = (shades.sum(2) - shades.topk(_SPIKES).values.sum(2)) / (SIDE**2 - _SPIKES)
     return Cells(log_levels, features, means, places.expand(len(planes), -1, -1), usable)
 
 

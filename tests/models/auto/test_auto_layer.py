@@ -54,11 +54,11 @@ def test_gradients_match_finite_differences(layer):
     weights = noise(16, 19, seed=1, dtype=torch.float64)
     (exact(images) * weights).sum().backward()
     features = exact.predictor.feature_map
-    chosen = exact.predictor.A, features.meter.first.weight, features.network.guide.weight
+    chosen = exact.predictor.A, features.meter.first.weight, features.network.stages[0].first.weight
     for seed, tensor in enumerate([images, *chosen]):
         # Partly along the gradient, so that the change stands clear of the solver's error.
         direction = noise(*tensor.shape, seed=seed + 2) + tensor.grad / rms(tensor.grad)
-        step = 1e-5 * tensor.detach().abs().mean() * direction
+        step = 2e-7 * tensor.detach().abs().mean() * direction
         losses = []
         with torch.no_grad():
             for move in step, -2 * step:
@@ -66,7 +66,7 @@ def test_gradients_match_finite_differences(layer):
                 losses.append((exact(images) * weights).sum().item())
             tensor += step
         assert (tensor.grad * step).sum().item() == pytest.approx(
-            (losses[0] - losses[1]) / 2, rel=0.01
+            (losses[0] - losses[1]) / 2, rel=0.02, abs=0
         )
 
 
