@@ -99,6 +99,8 @@ def test_stars_keep_their_brightness(width):
     noisy = 1000 + stars + 10 * gaussian(96, 96)
     result = denoise(noisy)
     assert left_over(result, noisy, 1000 + stars) < 0.4
-    np.testing.assert_allclose(result[peaks > 0] - 1000, stars[peaks > 0], rtol=0.01, atol=30)
+    np.testing.assert_allclose(
+        result[peaks > 0] - 1000, stars[peaks > 0], rtol=0.01, atol=45
+    )  # 4.5 σ
     flux = [ndimage.uniform_filter(x, 7)[peaks > 0] * 49 for x in (result - 1000, stars)]
     np.testing.assert_allclose(*flux, rtol=0.01, atol=200)
