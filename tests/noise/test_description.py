@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.models.samples import noise
-from tv_param.noise.cells import describe_cells, octave_powers
+from tv_param.noise.cells import cell_places, cut_cells, describe_cells, octave_powers
 from tv_param.noise.description import Noise, Regression
 
 
@@ -31,11 +31,12 @@ def test_the_plain_fit_recovers_a_gain_by_brightness_and_place():
     rows, columns = torch.meshgrid(*[torch.linspace(0, 1, 256)] * 2, indexing="ij")
     brightness = (0.5 + 0.5 * torch.sin(12 * rows))[None]
     sigma = (0.1 + brightness).sqrt() * (0.8 * columns).exp()
-    cells = describe_cells(sigma * noise(1, 256, 256), brightness)
+    parts = cut_cells(torch.stack([sigma * noise(1, 256, 256), brightness]))
+    cells = describe_cells(*parts, cell_places((256, 256)))
     regression = Regression(cells)
     logs, coefficients, _ = regression.fit(
         cells.log_levels, regression.typical, torch.full((1, 3), 1e-4)
     )
     fitted = regression.noise(logs.exp(), coefficients)
-    ratio = fitted.levels[0, 0] * fitted.gain(brightness) / sigma
+    ratio = fitted.levels[0, 0] * fitted.gain(brightness[None]) / sigma
     assert (ratio - 1).abs().mean() < 0.04

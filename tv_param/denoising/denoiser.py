@@ -9,7 +9,7 @@ from tv_param.denoising.missing import fill
 from tv_param.denoising.report import NoiseReport, Outcome, explain_unchanged
 from tv_param.denoising.solver import Solver
 from tv_param.models import AutoAlphaPredictor, Denoised
-from tv_param.models.auto.planes import to_planes
+from tv_param.models.auto.survey import survey_batch
 from tv_param.noise.white import estimate_sigma
 
 
@@ -79,10 +79,10 @@ class Denoiser(Solver):
         # Each channel is a sample, so that a faint one is not scaled by a bright one.
         reports = []
         for channel in range(len(values)):
-            planes = to_planes(batch[:, channel, None])
+            plane = batch[:, channel, None]
             mask = known if known is None else known[:, channel, None]
-            noise = self.predictor.feature_map.measure(planes, None, mask)
-            reports.append(NoiseReport.of(planes, noise))
+            survey = survey_batch(self.predictor.feature_map.meter, plane, None, mask)
+            reports.append(NoiseReport.of(plane, survey))
         return NoiseReport(*map(np.concatenate, zip(*reports, strict=True)))
 
     def _load(

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.models.auto.planes import Planes
 from tv_param.models.auto.pyramid import local_mean
-from tv_param.noise.description import Noise
+from tv_param.models.auto.survey import Survey
 
 #: The report of a denoising call looks at about this many pixels a side.
 _SAMPLED_SIDE = 128
@@ -31,17 +30,19 @@ class NoiseReport(NamedTuple):
     map: np.ndarray
 
     @classmethod
-    def of(cls, planes: Planes, noise: Noise, sampled: bool = False) -> Self:
-        """For the channels of one sample, with a map of ``(C, H, W)`` or of fewer pixels."""
-        step = max(1, max(planes.values.shape[2:]) // _SAMPLED_SIDE) if sampled else 1
-        brightness = planes._replace(values=planes.values[..., ::step, ::step]).brightness[0]
-        brightness = local_mean(local_mean(brightness))
-        gain = noise.gain(brightness.to(noise.levels.dtype))
-        fields = noise.sigma, noise.levels, gain * noise.sigma[:, None, None]
+    def of(cls, batch: Tensor, survey: Survey, sampled: bool = False) -> Self:
+        """For one whole sample, with a map of ``(C, *space)`` or of fewer pixels."""
+        frame, noise, space = survey
+        steps = [max(1, size // _SAMPLED_SIDE) if sampled else 1 for size in space]
+        planes = frame.to_planes(batch[..., *(slice(None, None, step) for step in steps)])
+        brightness = local_mean(local_mean(frame.brightness(planes)[0])).to(noise.levels.dtype)
+        gain = noise.gain(brightness.view(len(brightness), -1, *brightness.shape[-2:]))
+        spread = (gain * noise.sigma[:, None, None, None]).view_as(brightness)
+        fields = noise.sigma, noise.levels, spread
         # The planes' noise is taken to be independent, so their variances add up in each channel.
-        shares = planes.basis[0].T.double().square()
+        shares = frame.basis[0].T.double().square()
         mixed = (torch.tensordot(shares, x.double().square(), 1).sqrt() for x in fields)
-        return cls(*((x * planes.unit).numpy(force=True) for x in mixed))
+        return cls(*((x * frame.unit).numpy(force=True) for x in mixed))
 
     def __str__(self) -> str:
         def listed(values: np.ndarray) -> str:

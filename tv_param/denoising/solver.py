@@ -15,8 +15,8 @@ from tv_param.denoising.report import NoiseReport
 from tv_param.denoising.signals import signal_alpha, signal_sigma
 from tv_param.denoising.volume import average_slices, typical, weigh_volume
 from tv_param.models import AlphaPredictor, AutoAlphaPredictor, Denoised
-from tv_param.models.auto.planes import to_planes
 from tv_param.models.auto.solve import solve_planes
+from tv_param.models.auto.survey import survey_batch
 from tv_param.models.files import PRETRAINED, load_model
 from tv_param.models.rotation import solve_rotated
 from tv_param.noise.white import as_levels, estimate_sigma
@@ -75,12 +75,12 @@ class Solver:
         self, batch: Tensor, valid: Tensor | None, paired: bool
     ) -> tuple[Denoised, NoiseReport | None]:
         assert isinstance(self.predictor, AutoAlphaPredictor)
-        planes = to_planes(batch, False if paired else self.decorrelate or None)
-        noise = self.predictor.feature_map.measure(planes, self.sigma, valid)
+        rotate = False if paired else self.decorrelate or None
+        survey = survey_batch(self.predictor.feature_map.meter, batch, self.sigma, valid, rotate)
         settings = self.tol, self.max_iter, self.strength, paired
-        result = solve_planes(self.predictor, batch, planes, noise, *settings)
+        result = solve_planes(self.predictor, batch, survey, *settings)
         measured = self.sigma is None and len(batch) == 1
-        return result, NoiseReport.of(planes, noise, sampled=True) if measured else None
+        return result, NoiseReport.of(batch, survey, sampled=True) if measured else None
 
     def _solve_single(self, batch: Tensor, valid: Tensor | None) -> Denoised:
         """One TV problem, under a fixed weight or one from a model of a single scale."""

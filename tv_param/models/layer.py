@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.models.auto import AutoAlphaPredictor
-from tv_param.models.auto.planes import to_planes
+from tv_param.models.auto.geometry import upright
 from tv_param.models.auto.solve import solve_planes
+from tv_param.models.auto.survey import survey_batch
 from tv_param.models.files import load_pretrained
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.result import Denoised
@@ -117,7 +118,7 @@ class TVDenoiseLayer(nn.Module):
         batch = as_batch(images, "images")
         if self.patchwise or isinstance(self.predictor, AlphaPredictor):
             _require_finite(batch)
-        if isinstance(self.predictor, AutoAlphaPredictor) and batch.ndim == 4:
+        if isinstance(self.predictor, AutoAlphaPredictor):
             result = self._denoise_auto(self.predictor, batch, sigma)
         elif self.decorrelate and batch.shape[1] > 1:
             result = solve_rotated(batch, lambda x: self._denoise_batch(x, images.dtype, sigma))
@@ -145,10 +146,17 @@ class TVDenoiseLayer(nn.Module):
             raise ValueError("patchwise=True needs a model of one scale, and this one has three")
         if not len(batch):
             return TVDenoiseLayer(0.0)._denoise(batch, None)._replace(sigma=batch.new_empty(0))
+        axes = tuple(range(2, batch.ndim))
+        order = tuple(axes[k] for k in upright(batch.shape[2:]))
+        batch, rotate = (
+            batch.movedim(order, axes),
+            self.decorrelate or (None if self.coupled else False),
+        )
         with torch.autocast(batch.device.type, enabled=False):
-            planes = to_planes(batch, self.decorrelate or (None if self.coupled else False))
-            noise = predictor.feature_map.measure(planes, sigma)
-            return solve_planes(predictor, batch, planes, noise, self.tol, self.max_iter)
+            survey = survey_batch(predictor.feature_map.meter, batch, sigma, None, rotate)
+            result = solve_planes(predictor, batch, survey, self.tol, self.max_iter)
+        image, alpha = result.image.movedim(axes, order), result.alpha.movedim(axes, order)
+        return Denoised(image, alpha, *result[2:])
 
     def _weigh(
         self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None

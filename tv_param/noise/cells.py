@@ -4,6 +4,7 @@ Model files depend on these definitions: add to them, never change them.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ SIDE = 16
 SCALES = 4
 #: More cells than this no longer improve the measurement.
 MOST_CELLS = 1500
+_LONGEST_PIECE = 4096
 _RINGS = (0.5, 2, 3, 4.5, 6, 8, 10.5, 13, 16, 22)
 FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5
 #: Powers are floored at this share of their cell's, which keeps logarithms finite.
@@ -36,15 +38,47 @@ class Cells(NamedTuple):
     usable: Tensor  # (P, N): 0 for a blank or missing cell, and less than 1 if it is partly so
 
 
-def cut_cells(planes: Tensor, most: int = MOST_CELLS) -> Tensor:
-    """``(P, H, W) -> (P, rows, columns, SIDE, SIDE)``: a view of cells that are spread evenly."""
-    stride = _stride(planes, most)
-    return planes.unfold(1, SIDE, stride).unfold(2, SIDE, stride)
+def cell_index(space: Sequence[int], most: int = MOST_CELLS) -> tuple[Tensor, ...]:
+    """Indices that cut ``(N, SIDE, SIDE)`` evenly spread cells out of an image or a volume.
 
-
-def _stride(planes: Tensor, most: int) -> int:
+    A volume's cells lie within its slices. Slices too thin for a cell give a long piece instead.
+    """
+    *depth, height, width = space
+    slices = depth[0] if depth else 1
+    layers = max(1, min(slices, most * SIDE**2 // (height * width)))
     # An odd stride does not fall in step with a JPEG's blocks.
-    return max(3, math.ceil(math.sqrt(planes.shape[1] * planes.shape[2] / most))) | 1
+    stride = max(3, math.ceil(math.sqrt(layers * height * width / most))) | 1
+    tall = wide = SIDE
+    if min(height, width) < SIDE:
+        tall, wide = min(height, _LONGEST_PIECE), min(width, _LONGEST_PIECE)
+        stride = max(height, width)
+    tops, lefts = (torch.arange(0, n + 1, stride) for n in (height - tall, width - wide))
+    number = torch.arange(layers * len(tops) * len(lefts))[:, None, None]
+    rows = tops[number // len(lefts) % len(tops)] + torch.arange(tall)[:, None]
+    columns = lefts[number % len(lefts)] + torch.arange(wide)
+    return (scatter(number, slices), rows, columns) if depth else (rows, columns)
+
+
+def scatter(number: Tensor, count: int) -> Tensor:
+    """The golden-ratio sequence in ``range(count)``, which falls in step with no grid."""
+    return number * 40503 % 65536 * count // 65536
+
+
+def cut_cells(batch: Tensor, most: int = MOST_CELLS) -> Tensor:
+    """``(B, C, *space) -> (B, C, N, SIDE, SIDE)``."""
+    flat = torch.zeros((), dtype=torch.int64)
+    for size, index in zip(batch.shape[2:], cell_index(batch.shape[2:], most), strict=True):
+        flat = flat * size + index
+    picked = batch.flatten(2).gather(
+        2, flat.flatten().to(batch.device).expand(*batch.shape[:2], -1)
+    )
+    return picked.unflatten(2, flat.shape)
+
+
+def cell_places(space: Sequence[int], most: int = MOST_CELLS) -> Tensor:
+    """``(N, 2)``: each cell's centre, from 0 to 1 down and across its slice."""
+    corners = zip(cell_index(space, most)[-2:], space[-2:], strict=True)
+    return torch.stack([(index[:, 0, 0] + SIDE / 2) / size for index, size in corners], 1)
 
 
 def octave_powers(cells: Tensor) -> Tensor:
@@ -53,11 +87,10 @@ def octave_powers(cells: Tensor) -> Tensor:
 
 
 def describe_cells(
-    planes: Tensor, brightness: Tensor, valid: Tensor | None = None, most: int = MOST_CELLS
+    cells: Tensor, brightness: Tensor, places: Tensor, valid: Tensor | None = None
 ) -> Cells:
-    """Describe ``(P, H, W)`` planes. ``brightness`` and the mask ``valid`` have that shape too."""
-    grid = cut_cells(planes, most)
-    cells = (grid - grid[..., :1, :1]).flatten(1, 2)
+    """Describe ``(P, N, SIDE, SIDE)`` cells. ``brightness`` and ``valid`` have that shape too."""
+    cells = cells - cells[..., :1, :1]
     low, high = cells.detach().amin((2, 3)), cells.detach().amax((2, 3))
     # Squares of very small or large values would leave float32's range.
     unit = (high - low).clamp_min(_TINY)
@@ -83,17 +116,12 @@ def describe_cells(
     usable = (high > low) * (1 - clipped).square()
     log_levels = logs[..., :SCALES] + unit.log()[..., None]
     if valid is not None:
-        share = cut_cells(valid, most).to(planes.dtype).mean((3, 4)).flatten(1)
+        share = valid.to(cells.dtype).mean((2, 3))
         log_levels = log_levels - share.clamp_min(0.1).log()[..., None] / 2
         usable = usable * share**8 * (share > 0.25)
-    rows, columns = (
-        (torch.arange(count).to(planes) * _stride(planes, most) + SIDE / 2) / size
-        for count, size in zip(grid.shape[1:3], planes.shape[1:], strict=True)
-    )
-    places = torch.stack(torch.meshgrid(rows, columns, indexing="ij"), 2).flatten(0, 1)
-    shades = cut_cells(brightness, most).flatten(3).flatten(1, 2)
+    shades = brightness.flatten(2)
     means = (shades.sum(2) - shades.topk(_SPIKES).values.sum(2)) / (SIDE**2 - _SPIKES)
-    return Cells(log_levels, features, means, places.expand(len(planes), -1, -1), usable)
+    return Cells(log_levels, features, means, places.to(cells).expand(len(cells), -1, -1), usable)
 
 
 def _spectrum(cells: Tensor) -> Tensor:

@@ -15,6 +15,9 @@ _BRIGHTEST = 4.0
 #: No pixel's noise is taken to be further than e to this power from the plane's.
 _LARGEST_LOG_GAIN = 3.0
 
+#: The start and the stop of a part of an image, down and across, where the image spans 0 to 1.
+Window = tuple[tuple[float, float], tuple[float, float]]
+
 
 class Noise(NamedTuple):
     """The noise of P planes: ``σ(scale, pixel) = levels[scale] · gain(brightness, place)``.
@@ -51,18 +54,25 @@ class Noise(NamedTuple):
         weighted = self.levels / unit[:, None] * self.levels.new_tensor(shares).sqrt()
         return unit * torch.linalg.vector_norm(weighted, dim=1)
 
-    def gain(self, brightness: Tensor) -> Tensor:
-        """The gain at each pixel of ``(P, h, w)``, which covers the image at any resolution."""
-        position = (brightness - self.darkest[:, None, None]) / self.span[:, None, None]
-        logs = self.curve[:, :1, None] * _growth(position)
-        along = position.clamp(0, 1).flatten(1) * (BRIGHTNESS_KNOTS - 1)
+    def scaled(self, factor: Tensor) -> "Noise":
+        """The noise of the planes after they are multiplied by ``(P,)`` factors."""
+        return Noise(
+            self.levels * factor[:, None], self.darkest * factor, self.span * factor, *self[3:]
+        )
+
+    def gain(self, brightness: Tensor, window: Window = ((0, 1), (0, 1))) -> Tensor:
+        """The gain at each pixel of ``(P, D, h, w)``, which covers ``window`` at any resolution."""
+        position = (brightness.flatten(1) - self.darkest[:, None]) / self.span[:, None]
+        logs = self.curve[:, :1] * _growth(position)
+        along = position.clamp(0, 1) * (BRIGHTNESS_KNOTS - 1)
         knot = along.detach().long().clamp(0, BRIGHTNESS_KNOTS - 2)
         before, after = self.curve.gather(1, knot + 1), self.curve.gather(1, knot + 2)
         rows, columns = (
-            _hats((torch.arange(size).to(logs) + 0.5) / size, PLACE_KNOTS)
-            for size in logs.shape[1:]
+            _hats(start + (torch.arange(size).to(logs) + 0.5) * (stop - start) / size, PLACE_KNOTS)
+            for size, (start, stop) in zip(brightness.shape[2:], window, strict=True)
         )
-        logs = logs + before.lerp(after, along - knot).view_as(logs) + rows @ self.field @ columns.T
+        logs = (logs + before.lerp(after, along - knot)).view(brightness.shape)
+        logs = logs + (rows @ self.field @ columns.T)[:, None]
         return logs.clamp(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN).exp()
 
 
@@ -78,7 +88,7 @@ class Regression:
         position = (cells.brightness - self.darkest[:, None]) / self.span[:, None]
         rows, columns = _hats(cells.places, PLACE_KNOTS).unbind(2)
         field = (rows[..., None] * columns[..., None, :]).flatten(2)
-        curve = _hats(position.clamp(0, 1), BRIGHTNESS_KNOTS)
+        curve = _hats(position, BRIGHTNESS_KNOTS)
         self.basis = torch.cat([_growth(position)[..., None], curve, field], 2)
         self.typical = cells.usable / cells.usable.sum(1, keepdim=True).clamp_min(1e-30)
 
@@ -122,4 +132,4 @@ def _growth(position: Tensor) -> Tensor:
 def _hats(position: Tensor, count: int) -> Tensor:
     """Weights of linear interpolation between ``count`` knots from 0 to 1, on a new last axis."""
     knots = torch.arange(count).to(position)
-    return (1 - (position[..., None] * (count - 1) - knots).abs()).clamp_min(0)
+    return (1 - (position.clamp(0, 1)[..., None] * (count - 1) - knots).abs()).clamp_min(0)

@@ -10,8 +10,8 @@ from tests.rof.problems import exact_solution
 from tv_param import TVDenoiseLayer
 from tv_param.models.auto import solve
 from tv_param.models.auto.inputs import Inputs
-from tv_param.models.auto.planes import to_planes
 from tv_param.models.auto.pyramid import join
+from tv_param.models.auto.survey import survey_batch
 
 TINT = torch.tensor([1.0, 0.9, 0.7])[:, None, None]
 CLEAN = TINT * shapes(27, 36)
@@ -34,10 +34,10 @@ def test_alpha_is_a_semidefinite_form_of_twelve_features(layer):
 
 def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(layer):
     batch = NOISY[:1, :, :16, :19]
-    planes = to_planes(batch)
-    weighed = layer.predictor.weigh(Inputs.of(planes, layer.predictor.feature_map.measure(planes)))
+    survey = survey_batch(layer.predictor.feature_map.meter, batch)
+    weighed = layer.predictor.weigh(Inputs.of(batch, survey))
     changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=True)]
-    exact = batch + planes.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])
+    exact = batch + survey.frame.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])
     result = layer.solve(batch)
     assert result.converged
     assert rms(result.image - exact) <= result.error <= 1e-3 * (batch.max() - batch.min())
@@ -116,15 +116,15 @@ def test_windows_and_groups_give_the_whole_images_weights(layer, monkeypatch):
     assert rms(parts.image - whole.image) < 1e-4
 
 
-def test_photographs_are_rotated_and_unrelated_channels_are_not():
+def test_photographs_are_rotated_and_unrelated_channels_are_not(layer):
     texture = noise(3, 1, 48, 48, seed=4).cumsum(2).cumsum(3) / 30
     grain = 0.02 * noise(1, 3, 48, 48)
     unequal = TINT * shapes(48, 48) + grain * torch.tensor([10, 0.25, 2])[:, None, None]
     stains = texture.clamp_min(0).transpose(0, 1) * 3 + grain
     batch = torch.cat([TINT * texture[:1] + grain, unequal, stains])
-    planes = to_planes(batch)
-    assert planes.rotated.tolist() == [True, False, False]
-    assert_close(planes.to_channels(planes.values), batch - batch.mean((2, 3), keepdim=True))
+    frame = survey_batch(layer.predictor.feature_map.meter, batch).frame
+    assert frame.rotated.tolist() == [True, False, False]
+    assert_close(frame.to_channels(frame.to_planes(batch)) + frame.centre[..., None, None], batch)
 
 
 def test_grey_stored_as_colour_comes_out_as_grey(layer):

@@ -1,15 +1,14 @@
 """What the feature network reads: planes, and their noise at each scale and pixel."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.models.auto.network import LEVELS
-from tv_param.models.auto.planes import Planes
-from tv_param.models.auto.pyramid import halve, local_mean
-from tv_param.noise.description import Noise
+from tv_param.models.auto.pyramid import LEVELS, halve, levels_of, local_mean
+from tv_param.models.auto.survey import Survey
 
 #: The coarsest stage works on cells of this side.
 MULTIPLE = 2**LEVELS
@@ -20,28 +19,32 @@ FAINTEST = 1e-8
 
 
 class Inputs(NamedTuple):
-    """P planes, mirrored out to sides H and W that are multiples of ``MULTIPLE``."""
+    """P planes of D slices, mirrored out to sides H and W that are multiples of ``MULTIPLE``."""
 
-    image: Tensor  # (P, 1, H, W)
-    gain: Tensor  # (P, 1, H / 2, W / 2), the noise's
+    image: Tensor  # (P, D, H, W)
+    gain: Tensor  # (P, D, H / 2, W / 2), the noise's
     levels: Tensor  # (P, 4), the noise's
-    guide: Tensor | None  # (P, 1, H / 2, W / 2): the brightness for a colour difference, else 0
+    guide: Tensor | None  # (P, D, H / 2, W / 2): the brightness for a colour difference, else 0
 
     @classmethod
-    def of(cls, planes: Planes, noise: Noise) -> Self:
-        """For all planes of a batch, with the noise of each and in its dtype."""
-        samples, channels = planes.values.shape[:2]
-        image = mirror_out(planes.values.to(noise.levels.dtype))
+    def of(cls, batch: Tensor, survey: Survey, origin: Sequence[int] = (0, 0)) -> Self:
+        """For ``(B, C, *space)``, which starts at ``origin`` within what was surveyed."""
+        frame, noise, space = survey
+        samples, channels = batch.shape[:2]
+        planes = frame.to_planes(batch).to(noise.levels.dtype)
+        image = mirror_out(planes if batch.ndim == 5 else planes[:, :, None])
         half = halve(image)
-        brightness = planes._replace(values=half).brightness.flatten(0, 1)
-        gain = noise.gain(local_mean(brightness))
+        down, across = (
+            (origin[k] / space[k], (origin[k] + image.shape[k]) / space[k]) for k in (-2, -1)
+        )
+        gain = noise.gain(local_mean(frame.brightness(half).flatten(0, 1)), (down, across))
         levels = noise.levels + _LEAST_SHARE * noise.levels.amax(1, keepdim=True)
         guide = None
         if channels > 1:
-            guided = planes.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)
+            guided = frame.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)
             factor = guided / levels.view(samples, channels, -1)[:, :1, 1].clamp_min(FAINTEST)
-            guide = (half[:, :1] * factor[..., None, None]).flatten(0, 1)[:, None]
-        return cls(image.flatten(0, 1)[:, None], gain[:, None], levels, guide)
+            guide = (half[:, :1] * factor[..., None, None, None]).flatten(0, 1)
+        return cls(image.flatten(0, 1), gain, levels, guide)
 
     def window(self, planes: slice, rows: slice, columns: slice) -> "Inputs":
         """A part whose bounds are even."""
@@ -56,13 +59,12 @@ class Inputs(NamedTuple):
         """Each level, and the size of its noise at half of its resolution."""
         # Correlated noise has little at the finest scale, so that level looks at the next too.
         finest = torch.linalg.vector_norm(self.levels[:, :2], dim=1) / 2**0.5
-        images, gain = [self.image], self.gain
+        gain = self.gain
         sigmas = [gain * finest[:, None, None, None]]
         for level in range(1, LEVELS):
-            images.append(halve(images[-1]))
             gain = functional.avg_pool2d(gain, 2)
             sigmas.append(gain * (self.levels[:, level] / 2**level)[:, None, None, None])
-        return images, sigmas
+        return levels_of(self.image), sigmas
 
     @property
     def slopes(self) -> Tensor:

@@ -7,8 +7,7 @@ as it does at full resolution.
 
 from torch import Tensor
 
-from tv_param.models.auto.network import LEVELS
-from tv_param.models.auto.pyramid import double, halve, join
+from tv_param.models.auto.pyramid import double, halve, join, levels_of
 
 
 def tiles(mosaic: Tensor) -> list[Tensor]:
@@ -31,10 +30,7 @@ def lay_out(levels: list[Tensor], growth: float) -> Tensor:
 
 
 def of_images(planes: Tensor) -> Tensor:
-    levels = [planes]
-    while len(levels) < LEVELS:
-        levels.append(halve(levels[-1]))
-    return lay_out(levels, 2)
+    return lay_out(levels_of(planes), 2)
 
 
 def of_features(levels: list[Tensor]) -> Tensor:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tv_param.models.auto.pyramid import LEVELS
 from tv_param.noise.cells import SCALES
 
-#: The image is solved at its own resolution, at half and at a quarter of it.
-LEVELS = 3
 FEATURES = 12
 _WIDTH = 32
 #: From fine to coarse: the gated rounds, and the plain layers that gather context before them.

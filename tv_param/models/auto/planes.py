@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tv_param.noise.cells import SIDE, cut_cells, octave_powers
+from tv_param.noise.cells import SIDE, octave_powers, scatter
 from tv_param.noise.white import cosine_basis
 
 #: The choice of basis is clear from few cells.
@@ -17,67 +17,64 @@ _BLANK_POWER = 1e-16
 _MOST_UNEQUAL = 2.5
 
 
-class Planes(NamedTuple):
-    """``channels = mean + unit · basisᵀ values``, with an orthogonal basis for each sample."""
+class Frame(NamedTuple):
+    """``channels = centre + unit · basisᵀ planes``, with an orthogonal basis for each sample."""
 
-    values: Tensor  # (B, C, H, W), at most √C in size
-    unit: Tensor  # (B,)
+    centre: Tensor  # (B, C)
+    unit: Tensor  # (B,), positive
     basis: Tensor  # (B, C, C)
     rotated: Tensor  # (B,): brightness and colour differences, or else the channels themselves
 
-    @property
-    def brightness(self) -> Tensor:
-        """``(B, C, H, W)``: what each plane's noise grows with."""
-        return torch.where(self.rotated[:, None, None, None], self.values[:, :1], self.values)
+    def to_planes(self, batch: Tensor) -> Tensor:
+        """``(B, C, ...)`` channels as planes of that shape."""
+        values = (batch.flatten(2) - self.centre[..., None]) / self.unit[:, None, None]
+        if values.shape[1] > 1:
+            # Taken from differences, so that grey stored as colour has exactly no colour.
+            turned = self.basis @ (values - values[:, :1])
+            first = turned[:, :1] + values.shape[1] ** 0.5 * values[:, :1]
+            turned = torch.cat([first, turned[:, 1:]], 1)
+            values = torch.where(self.rotated[:, None, None], turned, values)
+        return values.view(batch.shape)
 
     def to_channels(self, change: Tensor) -> Tensor:
         """A change of the planes as a change of the channels."""
         mixing = self.basis.mT * self.unit[:, None, None]
         return (mixing @ change.to(mixing).flatten(2)).view(change.shape)
 
+    def brightness(self, planes: Tensor) -> Tensor:
+        """What each plane's noise grows with."""
+        rotated = self.rotated.view(-1, *[1] * (planes.ndim - 1))
+        return torch.where(rotated, planes[:, :1], planes)
 
-def to_planes(batch: Tensor, rotate: bool | None = None) -> Planes:
-    """Centre and scale a ``(B, C, H, W)`` batch, and rotate its channels.
+
+def choose_frame(cells: Tensor, rotate: bool | None = None) -> Frame:
+    """The frame that centres and scales ``(B, C, N, h, w)`` cells, and rotates their channels.
 
     With ``rotate=None``, a sample is rotated if its detail is then sparser. That holds for a
     photograph, and not for unrelated stains or for bands whose noise differs much.
     """
-    samples, channels = batch.shape[:2]
-    # Without its first pixel, the mean of a constant channel is exactly zero.
-    centred = batch - batch[..., :1, :1]
-    centred = centred - centred.mean((2, 3), keepdim=True)
-    unit = centred.detach().abs().amax((1, 2, 3))
-    unit = unit.masked_fill(unit == 0, 1)
-    values = centred / unit[:, None, None, None]
-    identity = torch.eye(channels).to(batch).expand(samples, -1, -1)
-    rotated = batch.new_full((samples,), channels > 1 and rotate is not False, dtype=torch.bool)
+    cells = cells.detach()
+    samples, channels, count = cells.shape[:3]
+    values = cells.flatten(2)
+    # The centre of a constant channel is then exactly its value.
+    centre = values[..., 0] + (values - values[..., :1]).mean(2)
+    unit = (values - centre[..., None]).abs().amax((1, 2))
+    never = cells.new_zeros(samples, dtype=torch.bool)
+    identity = torch.eye(channels).to(cells).expand(samples, -1, -1)
+    plain = Frame(centre, unit.masked_fill(unit == 0, 1), identity, never)
     if channels == 1 or rotate is False:
-        return Planes(values, unit, identity, rotated)
-
-    basis = cosine_basis(channels, batch)
-    # Taken from differences, so that grey stored as colour has exactly no colour.
-    turned = (basis @ (values - values[:, :1]).flatten(2)).view(values.shape)
-    turned = torch.cat([turned[:, :1] + channels**0.5 * values[:, :1], turned[:, 1:]], 1)
-    if rotate is None and min(batch.shape[2:]) >= SIDE:
-        rotated = _rotation_pays(values, turned)
-    return Planes(
-        torch.where(rotated[:, None, None, None], turned, values),
-        unit,
-        torch.where(rotated[:, None, None], basis, identity),
-        rotated,
-    )
+        return plain
+    turned = plain._replace(basis=cosine_basis(channels, cells).expand_as(identity), rotated=~never)
+    if rotate or min(cells.shape[3:]) < SIDE:
+        return turned
+    few = cells[:, :, scatter(torch.arange(_CELLS), count)]
+    pays = _rotation_pays(plain.to_planes(few), turned.to_planes(few))
+    return Frame(*plain[:2], torch.where(pays[:, None, None], turned.basis, identity), pays)
 
 
 def _rotation_pays(values: Tensor, turned: Tensor) -> Tensor:
     """The sum of the logarithms of the cells' powers is the cost of coding the detail."""
-    plain, rotated = (
-        octave_powers(cut_cells(x.detach().flatten(0, 1), _CELLS))
-        .flatten(1, 2)[..., :3]
-        .add(_BLANK_POWER)
-        .log()
-        .unflatten(0, x.shape[:2])
-        for x in (values, turned)
-    )
+    plain, rotated = (octave_powers(x)[..., :3].add(_BLANK_POWER).log() for x in (values, turned))
     # Most of the finest detail is noise.
     quietest, noisiest = (plain[..., 0].median(2).values / 2).aminmax(dim=1)
     alike = noisiest - quietest < math.log(_MOST_UNEQUAL)

@@ -10,20 +10,18 @@ from torch.nn import functional
 from tv_param.models.auto import mosaic
 from tv_param.models.auto.inputs import FAINTEST, Inputs, mirror_out
 from tv_param.models.auto.network import FEATURES, LEVELS, FeatureNetwork, Finish
-from tv_param.models.auto.planes import Planes, to_planes
+from tv_param.models.auto.survey import survey_batch
 from tv_param.models.predictors import AlphaPredictor, Problems
-from tv_param.noise.cells import MOST_CELLS, SCALES, SIDE, describe_cells
-from tv_param.noise.description import Noise
+from tv_param.noise.cells import SCALES
 from tv_param.noise.meter import NoiseMeter
-from tv_param.noise.white import as_levels, estimate_sigma
 from tv_param.rof.operators import safe_root
 
 
 class Weighed(NamedTuple):
     """The TV problems of P planes, from fine to coarse."""
 
-    images: list[Tensor]  # (P, 1, h, w)
-    alphas: list[Tensor]  # (P, 1, h, w)
+    images: list[Tensor]  # (P, D, h, w)
+    alphas: list[Tensor]  # (P, D, h, w)
     shares: Tensor  # (P, LEVELS − 1): how much of a level's low frequencies the next one supplies
 
 
@@ -39,17 +37,14 @@ class AutoFeatures(nn.Module):
         nn.init.constant_(self.shares.bias, 0.5)
 
     def forward(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
-        return self.at_levels(noisy, sigma)[0][..., : noisy.shape[2], : noisy.shape[3]]
-
-    def at_levels(self, noisy: Tensor, sigma: Tensor | None) -> list[Tensor]:
-        """``(B, FEATURES, h, w)`` for each level of a grey batch that was mirrored out."""
         if noisy.ndim != 4 or noisy.shape[1] != 1:
             raise ValueError(
                 f"this model takes grey images of shape (B, 1, H, W), not {tuple(noisy.shape)}; "
                 "TVDenoiseLayer applies it to colour"
             )
-        planes = to_planes(noisy)
-        return self.of_inputs(Inputs.of(planes, self.measure(planes, sigma)), planes.unit)
+        survey = survey_batch(self.meter, noisy, sigma).covering(noisy)
+        finest = self.of_inputs(Inputs.of(noisy, survey), survey.frame.unit)[0]
+        return finest[..., : noisy.shape[2], : noisy.shape[3]]
 
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
         """Each level's features, for planes whose values are in the ``(P,)`` units."""
@@ -62,31 +57,16 @@ class AutoFeatures(nn.Module):
             features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
         return features
 
-    def measure(
-        self,
-        planes: Planes,
-        sigma: float | Tensor | None = None,
-        valid: Tensor | None = None,
-        most: int = MOST_CELLS,
-    ) -> Noise:
-        """The noise of every plane: white of the given σ, or as found where ``valid`` is True."""
-        dtype, values = self.shares.weight.dtype, planes.values
-        if sigma is not None:
-            levels = as_levels(sigma, values) / planes.unit
-            return Noise.white(levels.repeat_interleave(values.shape[1]).to(dtype))
-        if min(values.shape[2:]) < SIDE:
-            return Noise.white(estimate_sigma(values.flatten(0, 1)[:, None]).to(dtype))
-        values, brightness = (part.flatten(0, 1).to(dtype) for part in (values, planes.brightness))
-        valid = None if valid is None else valid.expand_as(planes.values).flatten(0, 1)
-        return self.meter(describe_cells(values, brightness, valid, most))
-
     def look(
         self, inputs: Inputs, finish: Finish
     ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
         """Each level's image, its noise, and what ``finish`` makes of its last hidden layer."""
         images, sigmas = inputs.pyramid()
         units = [sigma.clamp_min(FAINTEST) for sigma in sigmas]
-        return images, sigmas, self.network(images, units, inputs.slopes, inputs.guide, finish)
+        flat = [[x.flatten(0, 1)[:, None] for x in part] for part in (images, units)]
+        guide = None if inputs.guide is None else inputs.guide.flatten(0, 1)[:, None]
+        slopes = inputs.slopes.repeat_interleave(inputs.image.shape[1], 0)
+        return images, sigmas, self.network(flat[0], flat[1], slopes, guide, finish)
 
 
 class AutoAlphaPredictor(AlphaPredictor):
@@ -113,11 +93,11 @@ class AutoAlphaPredictor(AlphaPredictor):
 
     def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
         """A mosaic of the three levels for each plane. The noise is measured, and σ ignored."""
-        planes = to_planes(noisy)
-        inputs = Inputs.of(planes, self.feature_map.measure(planes))
-        unit = planes.unit.repeat_interleave(noisy.shape[1])
+        survey = survey_batch(self.feature_map.meter, noisy).covering(noisy)
+        inputs = Inputs.of(noisy, survey)
+        unit = survey.frame.unit.repeat_interleave(noisy.shape[1])
         image = inputs.image * unit[:, None, None, None]
-        noise = (planes.basis @ (noisy - clean).flatten(2)).view(-1, 1, *noisy.shape[2:])
+        noise = (survey.frame.basis @ (noisy - clean).flatten(2)).view(-1, 1, *noisy.shape[2:])
         return Problems(
             mosaic.of_images(image),
             mosaic.of_images(image - mirror_out(noise)),
@@ -131,7 +111,9 @@ class AutoAlphaPredictor(AlphaPredictor):
         residual = mosaic.joined(solved - noisy, mixing) + mosaic.tiles(noisy - clean)[0]
         return residual, mosaic.spread(residual, mixing)
 
-    def weigh(self, inputs: Inputs, factor: Tensor | None = None) -> Weighed:
+    def weigh(
+        self, inputs: Inputs, factor: Tensor | None = None, ties: list[float] | None = None
+    ) -> Weighed:
         """α at every level, for ``A = factor · factorᵀ`` if a factor is given."""
         values = torch.ones_like(self.A[0])
         # A sum of squares takes half the passes, but has no stable derivative in A.
@@ -146,7 +128,9 @@ class AutoAlphaPredictor(AlphaPredictor):
 
         images, sigmas, outputs = self.feature_map.look(inputs, forms)
         alphas = [
-            functional.pixel_shuffle((form.movedim(3, 1).clamp_min(0) * sigma).contiguous(), 2)
-            for form, sigma in zip(outputs, sigmas, strict=True)
+            functional.pixel_shuffle(
+                (form.movedim(3, 1).clamp_min(0) * sigma.flatten(0, 1)[:, None]).contiguous(), 2
+            ).view_as(image)
+            for form, sigma, image in zip(outputs, sigmas, images, strict=True)
         ]
         return Weighed(images, alphas, self.feature_map.shares(inputs.slopes).sigmoid())

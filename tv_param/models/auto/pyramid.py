@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+#: The image is solved at its own resolution, at half and at a quarter of it.
+LEVELS = 3
 _NEAR, _NEXT, _FAR = 30 / 32, 5 / 32, -3 / 32
 
 
@@ -23,6 +25,14 @@ def halve(images: Tensor) -> Tensor:
         after = torch.cat([back.narrow(axis, 1, size - 1), forth.narrow(axis, size - 1, 1)], axis)
         images = torch.add(before + after, even + odd, alpha=_NEAR / 2)
     return images
+
+
+def levels_of(images: Tensor) -> list[Tensor]:
+    """From fine to coarse."""
+    levels = [images]
+    while len(levels) < LEVELS:
+        levels.append(halve(levels[-1]))
+    return levels
 
 
 def double(images: Tensor) -> Tensor:
@@ -53,11 +63,11 @@ def join(changes: list[Tensor], shares: Tensor) -> Tensor:
 
 
 def local_mean(planes: Tensor) -> Tensor:
-    """The mean of each pixel's 3×3 neighbourhood within ``(P, h, w)``. Pooling is far slower."""
+    """The mean of each pixel's 3×3 neighbourhood within ``(..., h, w)``. Pooling is far slower."""
     padded = functional.pad(planes, [1] * 4)
-    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     down, across = (
         3 - (torch.arange(size) == 0).to(planes) - (torch.arange(size) == size - 1).to(planes)
-        for size in planes.shape[1:]
+        for size in planes.shape[-2:]
     )
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / (down[:, None] * across)

@@ -1,19 +1,19 @@
 """Solve the automatic model's TV problems, and join their solutions and certificates."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 
 import torch
 from torch import Tensor
 
+from tv_param.models.auto.geometry import REACH, couplings
 from tv_param.models.auto.inputs import Inputs
-from tv_param.models.auto.network import LEVELS
-from tv_param.models.auto.planes import Planes
 from tv_param.models.auto.predictor import AutoAlphaPredictor, Weighed
-from tv_param.models.auto.pyramid import join
+from tv_param.models.auto.pyramid import LEVELS, join, levels_of
+from tv_param.models.auto.survey import Survey
 from tv_param.models.result import Denoised
-from tv_param.noise.description import Noise
 from tv_param.rof import ROFResult
 from tv_param.rof.functional import solve
 
@@ -23,8 +23,6 @@ _SOLVED_PIXELS = 1 << 22
 #: to reuse, and larger planes go through it in windows.
 _WEIGHED_PIXELS = 1 << 18
 _WINDOW = 640
-#: No weight depends on pixels further away.
-_MARGIN = 64
 #: The share of the tolerance for each level and those coarser than it, which are cheap to solve.
 #: The rest is for rounding.
 _BUDGETS = 0.98, 0.4, 0.15
@@ -33,26 +31,31 @@ _BUDGETS = 0.98, 0.4, 0.15
 def solve_planes(
     predictor: AutoAlphaPredictor,
     batch: Tensor,
-    planes: Planes,
-    noise: Noise,
+    survey: Survey,
     tol: float,
     max_iter: int,
     strength: float = 1.0,
-    coupled: bool = False,
+    paired: bool = False,
+    spacing: Sequence[float] | None = None,
+    origin: Sequence[int] = (0, 0),
 ) -> Denoised:
-    """Denoise a ``(B, C, H, W)`` batch, given its planes and their noise.
+    """Denoise ``(B, C, H, W)`` images, or ``(B, C, D, H, W)`` volumes that stand ``upright``.
 
-    With ``coupled``, a sample's planes share their edges and the weight ``α² = Σ_c α_c²``.
+    The batch may be a tile that starts at ``origin`` within what was surveyed. Only the ratios
+    within ``spacing`` count. With ``paired``, a sample's planes share their edges and the weight
+    ``α² = Σ_c α_c²``.
     """
-    samples, channels, height, width = batch.shape
-    inputs = Inputs.of(planes, noise)
-    joint = channels if coupled else 1
+    samples, channels, *_, height, width = batch.shape
+    survey = survey.covering(batch)
+    inputs, unit = Inputs.of(batch, survey, origin), survey.frame.unit
+    joint = channels if paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
     low, high = batch.detach().flatten(1).aminmax(dim=1)
-    ranges = ((high - low) / (planes.unit * padding)).repeat_interleave(channels)
+    ranges = ((high - low) / (unit * padding)).repeat_interleave(channels)
+    ties, settings = couplings(spacing), (strength, tol, max_iter, spacing)
     parts = [
-        _solve_group(_weigh(predictor, part), ranges[group][::joint], strength, tol, max_iter)
+        _solve_group(_weigh(predictor, part, ties), ranges[group][::joint], *settings)
         for group, part in _groups(inputs, _SOLVED_PIXELS, joint)
     ]
     del inputs
@@ -61,13 +64,14 @@ def solve_planes(
         for fields in zip(*parts, strict=True)
     )
     del parts
-    image = planes.to_channels(change[:, :, 0, :height, :width]).add_(batch)
+    change, alpha = change[..., :height, :width], alpha[..., :height, :width]
+    image = survey.frame.to_channels(change).view(batch.shape).add_(batch)
     rounding = torch.finfo(image.dtype).eps / 2 * torch.maximum(-low, high)
     return Denoised(
         image,
-        alpha[:, :, 0, :height, :width] * planes.unit[:, None, None, None],
-        planes.unit * _root_mean_square(noise.sigma.view(samples, channels)),
-        planes.unit * padding * _root_mean_square(error) + rounding,
+        (alpha * unit[:, None, None, None, None]).reshape(samples, -1, *batch.shape[2:]),
+        unit * _root_mean_square(survey.noise.sigma.view(samples, channels)),
+        unit * padding * _root_mean_square(error) + rounding,
         iterations.amax(1),
         converged.all(1),
     )
@@ -76,14 +80,16 @@ def solve_planes(
 def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> list[tuple[slice, Inputs]]:
     if torch.compiler.is_compiling():  # A loop would tie the graph to one batch size.
         return [(slice(None), inputs)]
-    count, _, height, width = inputs.image.shape
-    size = multiple * max(1, pixels // (height * width * multiple))
+    count, depth, height, width = inputs.image.shape
+    size = multiple * max(1, pixels // (depth * height * width * multiple))
     groups = (slice(first, first + size) for first in range(0, count, size))
     return [(group, inputs.window(group, slice(0, height), slice(0, width))) for group in groups]
 
 
-def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs) -> Weighed:
-    parts = [_weigh_in_windows(predictor, part) for _, part in _groups(inputs, _WEIGHED_PIXELS)]
+def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> Weighed:
+    parts = [
+        _weigh_in_windows(predictor, part, ties) for _, part in _groups(inputs, _WEIGHED_PIXELS)
+    ]
     if len(parts) == 1:
         return parts[0]
     images, alphas, shares = zip(*parts, strict=True)
@@ -91,15 +97,15 @@ def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs) -> Weighed:
     return Weighed(joined[0], joined[1], torch.cat(shares))
 
 
-def _weigh_in_windows(predictor: AutoAlphaPredictor, inputs: Inputs) -> Weighed:
+def _weigh_in_windows(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> Weighed:
     height, width = inputs.image.shape[2:]
     if torch.compiler.is_compiling() or height * width <= 2 * _WINDOW**2:
-        return predictor.weigh(inputs)
-    images = inputs.pyramid()[0]
+        return predictor.weigh(inputs, ties=ties)
+    images = levels_of(inputs.image)
     alphas = [torch.empty_like(image) for image in images]
     for top, left in product(range(0, height, _WINDOW), range(0, width, _WINDOW)):
-        rows, columns = (slice(max(0, x - _MARGIN), x + _WINDOW + _MARGIN) for x in (top, left))
-        part = predictor.weigh(inputs.window(slice(None), rows, columns))
+        rows, columns = (slice(max(0, x - REACH), x + _WINDOW + REACH) for x in (top, left))
+        part = predictor.weigh(inputs.window(slice(None), rows, columns), ties=ties)
         for level in range(LEVELS):
             side, y, x = _WINDOW >> level, top >> level, left >> level
             inside = part.alphas[level][..., y - (rows.start >> level) :, :]
@@ -109,7 +115,12 @@ def _weigh_in_windows(predictor: AutoAlphaPredictor, inputs: Inputs) -> Weighed:
 
 
 def _solve_group(
-    weighed: Weighed, ranges: Tensor, strength: float, tol: float, max_iter: int
+    weighed: Weighed,
+    ranges: Tensor,
+    strength: float,
+    tol: float,
+    max_iter: int,
+    spacing: Sequence[float] | None,
 ) -> tuple[Tensor, ...]:
     """The change and the finest α; and for each problem its bound, iterations and convergence."""
     joint = len(weighed.shares) // len(ranges)
@@ -119,9 +130,9 @@ def _solve_group(
     error = torch.zeros_like(ranges)
     for level in reversed(range(LEVELS)):
         image, alpha = weighed.images[level], strength * weighed.alphas[level]
-        data = image.view(-1, joint, *image.shape[2:])
+        data, alpha = (x.unflatten(0, (-1, joint)).squeeze(2) for x in (image, alpha))
         if joint > 1:
-            alpha = torch.linalg.vector_norm(alpha.view_as(data), dim=1, keepdim=True)
+            alpha = torch.linalg.vector_norm(alpha, dim=1, keepdim=True)
         error = error * shares[:, level] if results else error
         # A level may use what the coarser ones have left, and half of its budget in any case.
         budget = _BUDGETS[level] * ranges
@@ -131,7 +142,7 @@ def _solve_group(
         error = error + results[-1].error
     return (
         join(changes, weighed.shares),
-        alpha,
+        alpha.view(-1, *image.shape[1:]),
         error,
         reduce(torch.maximum, [result.iterations for result in results]),
         reduce(torch.logical_and, [result.converged for result in results]),

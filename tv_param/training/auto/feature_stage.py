@@ -11,8 +11,8 @@ from torch.nn import functional
 from tv_param.data.scenes import Scenes
 from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.models.auto.inputs import Inputs
-from tv_param.models.auto.planes import to_planes
 from tv_param.models.auto.pyramid import double, halve, join
+from tv_param.models.auto.survey import survey_batch
 from tv_param.rof import solve_rof
 from tv_param.training.auto.meter_stage import SCENE_CELLS
 from tv_param.training.refinement.descent import Evaluation, Optimiser
@@ -54,14 +54,15 @@ class FeatureStage:
     @torch.no_grad()
     def _prepare(self, index: int) -> _Scene:
         noisy, clean = (image.to(self.factor) for image in self.scenes[index])
-        planes = to_planes(noisy[None], rotate=True)
-        inputs = Inputs.of(planes, self.predictor.feature_map.measure(planes, most=SCENE_CELLS))
+        meter = self.predictor.feature_map.meter
+        survey = survey_batch(meter, noisy[None], rotate=True, most=SCENE_CELLS)
+        inputs, frame = Inputs.of(noisy[None], survey), survey.frame
         if inputs.guide is None:
             inputs = inputs._replace(guide=torch.zeros_like(inputs.gain))
-        noise = (planes.basis[0] @ (noisy - clean).flatten(1) / planes.unit).view_as(inputs.image)
+        noise = (frame.basis[0] @ (noisy - clean).flatten(1) / frame.unit).view_as(inputs.image)
         expected = _wiener_error(inputs.image[:1] - noise[:1], noise[:1])
         expected += _LEAST_SHARE * len(noise) * noise.square().mean()
-        return _Scene(inputs, noise, 1 / (expected + (_LEAST_ERROR / planes.unit) ** 2))
+        return _Scene(inputs, noise, 1 / (expected + (_LEAST_ERROR / frame.unit) ** 2))
 
     def _crop(self, random: np.random.Generator, first: int) -> list[Tensor]:
         inputs, noise, weight = self._scene(first + int(random.integers(_WINDOW)))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tv_param.data.scenes import Scenes
-from tv_param.models.auto.planes import to_planes
-from tv_param.noise.cells import Cells, cut_cells, describe_cells, octave_powers
+from tv_param.models.auto.planes import choose_frame
+from tv_param.noise.cells import Cells, cell_places, cut_cells, describe_cells, octave_powers
 from tv_param.noise.meter import NoiseMeter
 from tv_param.training.refinement.descent import Evaluation, Optimiser
 
@@ -43,12 +43,13 @@ class MeterStage:
     def _describe(self, index: int) -> tuple[Cells, Tensor]:
         """Its cells in the scene's own units, and the true power of the noise in each."""
         noisy, clean = self.scenes[index]
-        planes = to_planes(noisy[None], rotate=True)
+        cells, noise = cut_cells(torch.stack([noisy, noisy - clean]), SCENE_CELLS).split(1)
+        frame = choose_frame(cells, rotate=True)._replace(unit=torch.ones(1))
         # The two colour differences are much alike.
-        values, brightness = (x[0, :2] * planes.unit for x in (planes.values, planes.brightness))
-        noise = (planes.basis[0, :2] @ (noisy - clean).flatten(1)).view_as(values)
-        powers = octave_powers(cut_cells(noise, SCENE_CELLS)).flatten(1, 2)
-        return describe_cells(values, brightness, most=SCENE_CELLS), powers
+        planes = frame.to_planes(cells)[:, :2]
+        powers = octave_powers((frame.basis[0, :2] @ noise[0].flatten(1)).view_as(planes[0]))
+        places = cell_places(noisy.shape[1:], SCENE_CELLS)
+        return describe_cells(planes[0], frame.brightness(planes)[0], places), powers
 
     def _example(self, random: np.random.Generator, scenes: int) -> list[Tensor]:
         cells, powers = self._scene(int(random.integers(scenes)))
