@@ -40,10 +40,10 @@ def _differences(space, axis):
     return scipy.sparse.kron(scipy.sparse.kron(before, along), after).tocsr()
 
 
-def exact_solution(noisy, alpha, coupled=True):
+def exact_solution(noisy, alpha, coupled=True, spacing=(1, 1, 1)):
     """The minimiser for a batch, where ``alpha`` broadcasts to ``(B, 1, *space)``."""
     space = noisy.shape[2:]
-    matrices = [_differences(space, axis) for axis in range(len(space))]
+    matrices = [_differences(space, axis) / spacing[axis] for axis in range(len(space))]
     weights = torch.as_tensor(alpha, dtype=torch.float64).expand(len(noisy), 1, *space)
     solutions = []
     for data, weight in zip(noisy.double().flatten(2), weights.flatten(1), strict=True):

@@ -14,7 +14,8 @@ shapes = pytest.mark.parametrize("shape", [(2, 3, 5, 6), (1, 2, 3, 4, 5)])
 def test_the_flattening_field_cancels_the_image(shape):
     image = blocks(*shape)
     centred = image - image.mean(tuple(range(2, image.ndim)), keepdim=True)
-    assert_close(divergence(flattening_field(centred)), -centred)
+    spacing = (3.0, 1.0, 1.5)[: image.ndim - 2]
+    assert_close(divergence(flattening_field(centred, spacing), spacing), -centred)
 
 
 @shapes

@@ -2,12 +2,15 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 import torch
 from torch import Tensor
 
 _CHANNEL_COUNTS = (3, 4)
+#: Beyond this ratio of spacings, a weight that matters on the coarse axis overflows on the fine.
+_WIDEST_RATIO = 1e12
 
 
 def as_batch(images: Tensor, name: str = "noisy") -> Tensor:
@@ -87,6 +90,31 @@ def as_dual(dual: Tensor, batch: Tensor) -> Tensor:
         found = tuple(dual.shape) if isinstance(dual, Tensor) else type(dual).__name__
         raise ValueError(f"dual must be a tensor of shape {wanted}, as in a result, not {found}")
     return dual.detach().to(batch.device, batch.dtype)
+
+
+def as_spacing(spacing: Iterable[float] | None, batch: Tensor) -> list[float] | None:
+    """One positive, finite number for each spatial axis of ``batch``."""
+    if spacing is None:
+        return None
+    axes = batch.ndim - 2
+    if not isinstance(spacing, Iterable) or getattr(spacing, "ndim", 1) != 1:
+        raise TypeError(f"spacing must be a sequence of {axes} numbers, not {spacing!r}")
+    if isinstance(spacing, Tensor) and spacing.requires_grad:
+        raise TypeError("spacing has no gradient; pass plain numbers")
+    steps = spacing.tolist() if isinstance(spacing, Tensor) else list(spacing)
+    if not all(isinstance(x, float | int | Real) and not isinstance(x, bool) for x in steps):
+        raise TypeError(f"spacing must be a sequence of {axes} numbers, not {spacing!r}")
+    if len(steps) != axes:
+        raise ValueError(
+            f"spacing needs one number for each of the {axes} spatial axes "
+            f"{tuple(batch.shape[2:])}, not {len(steps)}; a volume is (B, C, D, H, W)"
+        )
+    steps = [float(x) for x in steps]
+    if not all(0 < x < math.inf for x in steps):
+        raise ValueError(f"spacing must be positive and finite, not {tuple(steps)}")
+    if max(steps) > _WIDEST_RATIO * min(steps):
+        raise ValueError(f"spacing {tuple(steps)} spans more than a factor of {_WIDEST_RATIO:g}")
+    return steps
 
 
 def check_stopping(tol: float, max_iter: int) -> None:

@@ -14,9 +14,17 @@ from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
 from tv_param.rof.forward import name_samples, separate_channels, separate_task
-from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_sample
+from tv_param.rof.operators import Spacing, divergence, gradient, inner, magnitude, per_sample
 from tv_param.rof.problem import Array, Backend, Problem, coefficients
-from tv_param.rof.strategy import Plan, Task, carry_out, make_plan, power_of_two, to_tensor
+from tv_param.rof.strategy import (
+    Plan,
+    Task,
+    carry_out,
+    make_plan,
+    power_of_two,
+    split_spacing,
+    to_tensor,
+)
 
 # At the default tol these two keep the error below 2 %, even for white noise as the gradient.
 #: The edges settle later than the image, so the solution is first taken to this share of tol.
@@ -35,9 +43,12 @@ def differentiate(
     max_iter: int,
     coupled: bool,
     ranges: Tensor | None = None,
+    spacing: Spacing = None,
 ) -> tuple[Tensor, Tensor]:
     """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``."""
-    incoming, task = incoming.contiguous(), Task.of(backend, noisy, alpha, dual)
+    unit, relative = split_spacing(spacing, noisy.shape[2:])
+    incoming = incoming.contiguous()
+    task = Task.of(backend, noisy, alpha, dual, relative).on_grid(backend, unit)
     plan = make_plan(task, tol, max_iter, ranges)
     if not coupled:
         incoming = separate_channels(incoming, noisy.shape[1])
@@ -52,7 +63,9 @@ def differentiate(
             stacklevel=2,
         )
     for_alpha = for_alpha.view(len(noisy), -1, *noisy.shape[2:]).sum_to_size(alpha.shape)
-    return for_noisy.view(noisy.shape), for_alpha
+    return for_noisy.view(noisy.shape), for_alpha if unit == 1 else (for_alpha.double() / unit).to(
+        alpha.dtype
+    )
 
 
 def _differentiate_coupled(
@@ -64,11 +77,12 @@ def _differentiate_coupled(
 
     # A gradient scaler sends infinities on purpose; they come back as NaN, which it looks for.
     scale = to_tensor(power_of_two(backend.summarise(incoming).largest, incoming.dtype), incoming)
-    problem = Problem(incoming, shrink, incoming.new_zeros(incoming.shape[:2]), scale, None, normal)
+    offset = incoming.new_zeros(incoming.shape[:2])
+    problem = Problem(incoming, shrink, offset, scale, None, normal, task.spacing)
     target = np.full(len(incoming), max(_CHANGE * tol, 256 * torch.finfo(incoming.dtype).eps))
     solved = backend.solve(problem, plan.limit, target, False)
     converged = settled & ~(solved.residual > target)
-    return solved.image, inner(normal, gradient(solved.image)).neg_(), converged
+    return solved.image, inner(normal, gradient(solved.image, task.spacing)).neg_(), converged
 
 
 def _polish(backend: Backend, task: Task, plan: Plan) -> tuple[Tensor, Array]:
@@ -88,9 +102,9 @@ def _linearise(task: Task, dual: Tensor) -> tuple[Tensor, Tensor]:
     noisy, alpha = task.noisy, task.alpha
     scale = to_tensor(power_of_two(task.data.spread, noisy.dtype), noisy)
     offset = to_tensor(task.data.mean, noisy).view(*noisy.shape[:2], *[1] * (noisy.ndim - 2))
-    image = (noisy - offset + divergence(dual)) / per_sample(scale, noisy)
-    step, _ = coefficients(0, noisy.ndim - 2)
-    ascent = gradient(image).mul_(step).addcdiv_(dual, per_sample(scale, dual))
+    image = (noisy - offset + divergence(dual, task.spacing)) / per_sample(scale, noisy)
+    step, _ = coefficients(0, sum(length**-2 for length in task.spacing))
+    ascent = gradient(image, task.spacing).mul_(step).addcdiv_(dual, per_sample(scale, dual))
     length, radius = magnitude(ascent), alpha / per_sample(scale, alpha)
     edge = length > radius
     reciprocal = torch.where(edge, length.reciprocal(), 0)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
-from tv_param.rof.operators import per_sample
+from tv_param.rof.operators import Spacing, per_sample
 from tv_param.rof.problem import Array, Backend, Solution, Summary
-from tv_param.rof.strategy import Plan, Task, carry_out, make_plan, to_tensor
+from tv_param.rof.strategy import Plan, Task, carry_out, divide, make_plan, split_spacing, to_tensor
 
 
 class ROFResult(NamedTuple):
@@ -41,9 +41,11 @@ def solve_certified(
     coupled: bool,
     keep_dual: bool,
     ranges: Tensor | None = None,
+    spacing: Spacing = None,
 ) -> ROFResult:
     """Solve a non-empty batch in the form of ``arguments``. An unwanted dual comes back empty."""
-    task = _checked_task(backend, noisy, alpha, start)
+    unit, relative = split_spacing(spacing, noisy.shape[2:])
+    task = _checked(backend, Task.of(backend, noisy, alpha, start, relative)).on_grid(backend, unit)
     plan = make_plan(task, tol, max_iter, ranges)
     solve = carry_out if coupled or noisy.shape[1] == 1 else _carry_out_uncoupled
     image, dual, bound, iterations = solve(backend, task, plan, keep_dual)
@@ -60,7 +62,7 @@ def solve_certified(
         )
     return ROFResult(
         image,
-        noisy.new_empty(0) if dual is None else dual,
+        noisy.new_empty(0) if dual is None else divide(dual, 1 / unit),
         to_tensor(error, noisy),
         torch.from_numpy(iterations).to(noisy.device),
         torch.from_numpy(converged).to(noisy.device),
@@ -85,7 +87,9 @@ def separate_task(backend: Backend, task: Task, plan: Plan) -> tuple[Task, Plan]
     channels = task.noisy.shape[1]
     noisy, alpha = (separate_channels(batch, channels) for batch in (task.noisy, task.alpha))
     start = None if task.start is None else separate_channels(task.start, channels)
-    return Task.of(backend, noisy, alpha, start), Plan(*(x.repeat(channels) for x in plan))
+    return Task.of(backend, noisy, alpha, start, task.spacing), Plan(
+        *(x.repeat(channels) for x in plan)
+    )
 
 
 def separate_channels(batch: Tensor, channels: int) -> Tensor:
@@ -101,8 +105,7 @@ def name_samples(marked: Array) -> str:
     return f"sample{'s' * (len(indices) > 1)} {listed}{more}"
 
 
-def _checked_task(backend: Backend, noisy: Tensor, alpha: Tensor, start: Tensor | None) -> Task:
-    task = Task.of(backend, noisy, alpha, start)
+def _checked(backend: Backend, task: Task) -> Task:
     _require_finite(task.data, "noisy")
     _require_finite(task.weights, "alpha")
     if task.weights.low.min() < 0:
@@ -114,7 +117,7 @@ def _checked_task(backend: Backend, noisy: Tensor, alpha: Tensor, start: Tensor 
         # A constant sample allows no error at all, and so must start from zero.
         bound = 2 * task.weights.high * (task.data.spread > 0)
         if (sizes.largest > bound).any():
-            limit = per_sample(to_tensor(bound, noisy), task.start)
+            limit = per_sample(to_tensor(bound, task.noisy), task.start)
             return task._replace(start=task.start.clamp(-limit, limit))
     return task
 

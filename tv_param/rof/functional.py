@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.rof.arguments import as_batch, as_dual, as_weights, check_stopping
+from tv_param.rof.arguments import as_batch, as_dual, as_spacing, as_weights, check_stopping
 from tv_param.rof.backends import select_backend
 from tv_param.rof.forward import ROFResult
+from tv_param.rof.operators import Spacing
 from tv_param.rof.ops import solve_differentiably
 from tv_param.rof.problem import Problem
 
@@ -22,6 +23,7 @@ def solve_rof(
     coupled: bool = True,
     dual: Tensor | None = None,
     *,
+    spacing: Spacing = None,
     backend: str = "auto",
 ) -> ROFResult:
     """Solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j`` and certify the result.
@@ -38,6 +40,8 @@ def solve_rof(
         max_iter: The most iterations for a sample.
         coupled: Whether ``|·|`` spans the channels, so that they share their edges.
         dual: An earlier result's dual to start from.
+        spacing: A positive number for each spatial axis, which divides the differences along it.
+            With h the least of them, the scale above takes ``α / h`` for α.
         backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` for the device's fastest.
 
     Returns:
@@ -50,7 +54,8 @@ def solve_rof(
         >>> result.image.round(decimals=3), result.converged
         (tensor([[0.1000, 0.1000, 0.9000, 0.9000]]), tensor([True]))
     """
-    return solve(noisy, as_batch(noisy), alpha, tol, max_iter, coupled, dual, backend, True)
+    settings = tol, max_iter, coupled, dual, backend, True
+    return solve(noisy, as_batch(noisy), alpha, *settings, spacing=spacing)
 
 
 def tv_denoise(
@@ -60,6 +65,7 @@ def tv_denoise(
     max_iter: int = DEFAULT_MAX_ITER,
     coupled: bool = True,
     *,
+    spacing: Spacing = None,
     backend: str = "auto",
 ) -> Tensor:
     """``argmin_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``, differentiable in ``noisy`` and ``alpha``.
@@ -75,7 +81,8 @@ def tv_denoise(
         >>> round(alpha.grad.item(), 2)
         0.5
     """
-    return solve(noisy, as_batch(noisy), alpha, tol, max_iter, coupled, None, backend).image
+    settings = tol, max_iter, coupled, None, backend
+    return solve(noisy, as_batch(noisy), alpha, *settings, spacing=spacing).image
 
 
 def solve(
@@ -89,6 +96,7 @@ def solve(
     backend: str = "auto",
     keep_dual: bool = False,
     ranges: Tensor | None = None,
+    spacing: Spacing = None,
 ) -> ROFResult:
     """Solve ``batch = as_batch(like)``. The dual is empty unless kept or needed by autograd.
 
@@ -98,7 +106,7 @@ def solve(
     weights = as_weights(alpha, batch)
     start = None if dual is None else as_dual(dual, batch)
     keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
-    settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges
+    settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges, as_spacing(spacing, batch)
     image, *rest = solve_differentiably(batch, weights, start, *settings)
     return ROFResult(image.view(like.shape).to(like.dtype), *rest)
 

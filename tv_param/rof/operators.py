@@ -1,30 +1,39 @@
 """The discrete gradient, its negative adjoint and the total variation, in plain torch.
 
 Images are ``(B, C, *space)``. Vector fields are ``(B, C, len(space), *space)``, where component
-``k`` runs along spatial axis ``k``.
+``k`` runs along spatial axis ``k``. Differences along it are divided by ``spacing[k]``, if given.
 """
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+Spacing = Sequence[float] | None
 
-def gradient(image: Tensor) -> Tensor:
+
+def gradient(image: Tensor, spacing: Spacing = None) -> Tensor:
     """Forward differences, zero at the far border: ``(B, C, *space) -> (B, C, d, *space)``."""
     space = image.shape[2:]
     field = image.new_zeros(*image.shape[:2], len(space), *space)
     for axis, size in enumerate(space):
-        field[:, :, axis].narrow(2 + axis, 0, size - 1).copy_(image.diff(dim=2 + axis))
+        slope = _per_length(image.diff(dim=2 + axis), spacing, axis)
+        field[:, :, axis].narrow(2 + axis, 0, size - 1).copy_(slope)
     return field
 
 
-def divergence(field: Tensor) -> Tensor:
+def divergence(field: Tensor, spacing: Spacing = None) -> Tensor:
     """``div = −∇*``: ``(B, C, d, *space) -> (B, C, *space)``."""
     image = torch.zeros_like(field[:, :, 0], memory_format=torch.contiguous_format)
     for axis, size in enumerate(field.shape[3:]):
-        flow = field[:, :, axis].narrow(2 + axis, 0, size - 1)
+        flow = _per_length(field[:, :, axis].narrow(2 + axis, 0, size - 1), spacing, axis)
         image.narrow(2 + axis, 0, size - 1).add_(flow)
         image.narrow(2 + axis, 1, size - 1).sub_(flow)
     return image
+
+
+def _per_length(values: Tensor, spacing: Spacing, axis: int) -> Tensor:
+    return values if spacing is None or spacing[axis] == 1 else values / spacing[axis]
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
@@ -37,9 +46,9 @@ def magnitude(field: Tensor) -> Tensor:
     return inner(field, field).sqrt()
 
 
-def total_variation(image: Tensor) -> Tensor:
+def total_variation(image: Tensor, spacing: Spacing = None) -> Tensor:
     """``Σ_j |∇u|_j`` with coupled channels: ``(B, C, *space) -> (B,)``."""
-    return magnitude(gradient(image)).flatten(1).sum(1)
+    return magnitude(gradient(image, spacing)).flatten(1).sum(1)
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:

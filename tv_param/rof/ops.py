@@ -14,19 +14,21 @@ from torch.autograd.forward_ad import unpack_dual
 from tv_param.rof.backends import select_backend
 from tv_param.rof.backward import differentiate
 from tv_param.rof.forward import ROFResult, solve_certified
+from tv_param.rof.operators import Spacing
 
 _NO_FORWARD_MODE = "forward-mode derivatives of TV denoising are not supported; use reverse mode"
 
 _library = torch.library.Library("tv_param", "FRAGMENT")
 _library.define(
     "solve_rof(Tensor noisy, Tensor alpha, Tensor? start, float tol, SymInt max_iter, "
-    "bool coupled, bool keep_dual, str backend, Tensor? ranges=None) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    "bool coupled, bool keep_dual, str backend, Tensor? ranges=None, "
+    "float[]? spacing=None) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     tags=(torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe),
 )
 _library.define(
     "solve_rof_backward(Tensor incoming, Tensor noisy, Tensor alpha, Tensor dual, float tol, "
-    "SymInt max_iter, bool coupled, str backend, Tensor? ranges=None) -> (Tensor, Tensor)",
+    "SymInt max_iter, bool coupled, str backend, Tensor? ranges=None, "
+    "float[]? spacing=None) -> (Tensor, Tensor)",
     tags=(torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe),
 )
 solve_op = torch.ops.tv_param.solve_rof.default
@@ -43,11 +45,13 @@ def _solve(
     keep_dual: bool,
     backend: str,
     ranges: Tensor | None = None,
+    spacing: Spacing = None,
 ) -> ROFResult:
     chosen = select_backend(noisy.device, backend)
     if len(noisy) == 0:
         return _solve_shapes(noisy, alpha, start, tol, max_iter, coupled, keep_dual, backend)
-    return solve_certified(chosen, noisy, alpha, start, tol, max_iter, coupled, keep_dual, ranges)
+    settings = tol, max_iter, coupled, keep_dual, ranges, spacing
+    return solve_certified(chosen, noisy, alpha, start, *settings)
 
 
 def _solve_shapes(noisy: Tensor, *arguments: Any) -> ROFResult:
@@ -72,15 +76,18 @@ def _backward(
     coupled: bool,
     backend: str,
     ranges: Tensor | None = None,
+    spacing: Spacing = None,
 ) -> tuple[Tensor, Tensor]:
     if len(noisy) == 0:
         return _backward_shapes(incoming, noisy, alpha)
     chosen = select_backend(noisy.device, backend)
     if dual.numel() == 0:
         # A graph that was traced without gradients kept no dual.
-        settings = tol, max_iter, coupled, True, ranges
+        settings = tol, max_iter, coupled, True, ranges, spacing
         dual = solve_certified(chosen, noisy, alpha, None, *settings).dual
-    return differentiate(chosen, incoming, noisy, alpha, dual, tol, max_iter, coupled, ranges)
+    return differentiate(
+        chosen, incoming, noisy, alpha, dual, tol, max_iter, coupled, ranges, spacing
+    )
 
 
 def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple[Tensor, Tensor]:
@@ -104,20 +111,21 @@ class _Solve(_ReverseOnly):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        noisy, alpha, _, tol, max_iter, coupled, _, backend, ranges = inputs
+        noisy, alpha, _, tol, max_iter, coupled, _, backend, ranges, spacing = inputs
         saved = noisy, alpha, output[1], ranges
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)  # Or jvp of vmap fails before it is refused.
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
-        ctx.settings = tol, max_iter, coupled, backend
+        ctx.settings, ctx.spacing = (tol, max_iter, coupled, backend), spacing
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         if incoming[0] is None:
-            return (None,) * 9
+            return (None,) * 10
         *problem, ranges = ctx.saved_tensors
-        return *_Gradient.apply(incoming[0], *problem, *ctx.settings, ranges), *(None,) * 7
+        gradients = _Gradient.apply(incoming[0], *problem, *ctx.settings, ranges, ctx.spacing)
+        return *gradients, *(None,) * 8
 
 
 class _Gradient(_ReverseOnly):

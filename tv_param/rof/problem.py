@@ -25,7 +25,7 @@ class Problem(NamedTuple):
 
     Each iteration is ``v ← P(y + τ∇(f + div y))`` at the extrapolated point ``y``. ``P`` projects
     onto ``|v_j| ≤ weight_j / scale``. With a ``normal`` field n, it is instead the linear map
-    ``weight_j (I − n_j n_jᵀ)``, which the backward pass needs.
+    ``weight_j (I − n_j n_jᵀ)``, which the backward pass needs. ∇ and div divide by ``spacing``.
 
     Tensors are contiguous, and share one device and one dtype, float32 or float64.
     """
@@ -36,6 +36,18 @@ class Problem(NamedTuple):
     scale: Tensor  # (B,), powers of two
     start: Tensor | None = None  # (B, C, d, *space) in the data's units; projected before use
     normal: Tensor | None = None  # (B, C, d, *space)
+    spacing: tuple[float, ...] | None = None  # for each axis; the least is 1
+
+    @property
+    def couplings(self) -> tuple[float, ...]:
+        """``1 / spacing`` along x, y and z, as kernels take it. In 2-D the last is zero."""
+        spacing = self.spacing or (1.0,) * (self.data.ndim - 2)
+        return (*(1 / step for step in reversed(spacing)), 0.0)[:3]
+
+    @property
+    def stiffness(self) -> float:
+        """``‖∇‖² / 4``, which is the number of axes at unit spacing."""
+        return sum(coupling**2 for coupling in self.couplings)
 
 
 class Solution(NamedTuple):
@@ -83,14 +95,14 @@ class Backend(Protocol):
         """
 
 
-def coefficients(count: int, dimensions: int) -> tuple[float, float]:
+def coefficients(count: int, stiffness: float) -> tuple[float, float]:
     """The step τ and the momentum of iteration ``count``, which starts at zero.
 
-    FISTA is proved to converge for ``τ = 1 / ‖∇‖² = 1 / 4d``, and is linearly stable up to 4/3 of
+    FISTA is proved to converge for ``τ = 1 / ‖∇‖²``, and is linearly stable up to 4/3 of
     that. So it takes the longer step first, and the proved one if that has not sufficed.
     """
     stretch = 1.3 if count < 4096 else 1.0
-    return stretch / (4 * dimensions), count / (count + 4.5)
+    return stretch / (4 * stiffness), count / (count + 4.5)
 
 
 def next_check(count: int, excess: float, linear: bool) -> int:

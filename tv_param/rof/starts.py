@@ -5,14 +5,14 @@ from torch import Tensor
 from torch.nn import functional
 
 
-def flattening_field(centred: Tensor) -> Tensor:
+def flattening_field(centred: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """A field with ``centred + div v = 0``. It is optimal wherever α admits it."""
     rest = centred
     components: list[Tensor] = []
     for axis in reversed(range(2, centred.ndim)):
         # The order of a running sum, unlike that of a mean, depends on neither batch nor threads.
         along = rest.cumsum(axis).narrow(axis, -1, 1) / centred.shape[axis]
-        components.insert(0, (along - rest).cumsum(axis).expand_as(centred))
+        components.insert(0, (spacing[axis - 2] * (along - rest).cumsum(axis)).expand_as(centred))
         rest = along
     return torch.stack(components, 2)
 

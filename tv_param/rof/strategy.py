@@ -1,6 +1,7 @@
 """How a batch is put to a back end: each sample's goal, precision, scale and start."""
 
 import math
+import operator
 import sys
 from typing import NamedTuple, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.rof.operators import magnitude, per_sample
+from tv_param.rof.operators import Spacing, magnitude, per_sample
 from tv_param.rof.problem import Array, Backend, Problem, Solution, Summary
 from tv_param.rof.starts import coarsen, flattening_field, refine
 
@@ -34,19 +35,56 @@ _LARGEST_ALPHA = 1e18
 
 
 class Task(NamedTuple):
-    """Contiguous arguments, with the statistics of ``noisy`` and ``alpha``."""
+    """Contiguous arguments, with the statistics of ``noisy`` and ``alpha``.
+
+    The finest spacing is 1: ``on_grid`` moves any other into α and the dual.
+    """
 
     noisy: Tensor
     alpha: Tensor
     start: Tensor | None
     data: Summary
     weights: Summary
+    spacing: tuple[float, ...]
 
     @classmethod
-    def of(cls, backend: Backend, noisy: Tensor, alpha: Tensor, start: Tensor | None) -> Self:
+    def of(
+        cls,
+        backend: Backend,
+        noisy: Tensor,
+        alpha: Tensor,
+        start: Tensor | None,
+        spacing: tuple[float, ...],
+    ) -> Self:
         noisy, alpha = noisy.contiguous(), alpha.contiguous()
         start = None if start is None else start.contiguous()
-        return cls(noisy, alpha, start, backend.summarise(noisy), backend.summarise(alpha))
+        return cls(noisy, alpha, start, backend.summarise(noisy), backend.summarise(alpha), spacing)
+
+    def on_grid(self, backend: Backend, unit: float) -> Self:
+        """The task whose spacings are all ``unit`` times as long."""
+        if unit == 1:
+            return self
+        alpha = divide(self.alpha, unit)
+        start = None if self.start is None else divide(self.start, unit)
+        return self._replace(alpha=alpha, start=start, weights=backend.summarise(alpha))
+
+
+def split_spacing(spacing: Spacing, space: torch.Size) -> tuple[float, tuple[float, ...]]:
+    """The finest spacing, and each as a multiple of it. An axis of one pixel has no say."""
+    if spacing is None:
+        return 1.0, (1.0,) * len(space)
+    axes = list(zip(spacing, space, strict=True))
+    unit = min((step for step, size in axes if size > 1), default=1.0)
+    return unit, tuple(step / unit if size > 1 else 1.0 for step, size in axes)
+
+
+def divide(values: Tensor, divisor: float) -> Tensor:
+    """A quotient that stays finite, by a number that the dtype itself may not hold."""
+    if divisor == 1:
+        return values
+    kind = torch.finfo(values.dtype)
+    wide = values if kind.tiny < divisor < 1 / kind.tiny else values.double()
+    return (wide / divisor).clamp_(-kind.max, kind.max).to(values.dtype)
 
 
 class Plan(NamedTuple):
@@ -79,7 +117,7 @@ def make_plan(task: Task, tol: float, max_iter: int, ranges: Tensor | None = Non
     goal = np.maximum(allowed, rounding / 16)
 
     # A dual field stays shorter than the data's range times the way across the image.
-    reach = sum(task.noisy.shape[2:]) * spread
+    reach = sum(map(operator.mul, task.noisy.shape[2:], task.spacing)) * spread
     typical = np.minimum(task.weights.mean[:, 0], reach)
     largest = np.minimum(task.weights.high, reach)
     floor = np.sqrt(typical) * np.sqrt(_GAP_FLOOR[0] * spread + _GAP_FLOOR[1] * largest)
@@ -94,7 +132,7 @@ def make_plan(task: Task, tol: float, max_iter: int, ranges: Tensor | None = Non
 
 def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
     """Iterate as planned. The residual comes back in the data's units."""
-    noisy, alpha, start, data, weights = task
+    noisy, alpha, start, data, weights, spacing = task
     scale = power_of_two(data.spread, noisy.dtype)
     target = np.maximum(plan.goal / scale, sys.float_info.min)
     if (weights.high / _LARGEST_ALPHA > scale).any():
@@ -111,7 +149,8 @@ def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solu
 
         values = part(noisy)
         statistics = to_tensor(data.mean[own], values), to_tensor(scale[own], values)
-        problem = Problem(values, part(alpha), *statistics, None if start is None else part(start))
+        field = None if start is None else part(start)
+        problem = Problem(values, part(alpha), *statistics, field, None, spacing)
         image, dual, residual, count = backend.solve(
             problem, plan.limit[own], target[own], keep_dual
         )
@@ -149,7 +188,7 @@ def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
     if not chosen.size:
         return None
     index = torch.from_numpy(chosen)
-    coarse = Task.of(backend, *coarsen(task.noisy[index], task.alpha[index]), None)
+    coarse = Task.of(backend, *coarsen(task.noisy[index], task.alpha[index]), None, task.spacing)
     looser = Plan(*(field[chosen] for field in plan._replace(goal=2 * plan.goal)))
     dual = carry_out(backend, coarse, looser, True).dual
     assert dual is not None
@@ -166,7 +205,7 @@ def _start_flat(task: Task, otherwise: Tensor | None) -> Tensor | None:
         return otherwise
     noisy = task.noisy.double()
     mean = to_tensor(task.data.mean, noisy)
-    field = flattening_field(noisy - mean.view(*mean.shape, *[1] * (noisy.ndim - 2)))
+    field = flattening_field(noisy - mean.view(*mean.shape, *[1] * (noisy.ndim - 2)), task.spacing)
     share = magnitude(field / per_sample(to_tensor(alpha, noisy), field)).flatten(1).amax(1)
     feasible = per_sample(to_tensor(candidates, noisy).bool() & (share <= 1), field)
     return torch.where(feasible, field.to(task.noisy.dtype), 0 if otherwise is None else otherwise)

@@ -11,7 +11,10 @@ from tv_param.rof.problem import Problem
 
 
 def make_problem(shape, *, mapped=False, linear=False, dtype=torch.float32, device="cpu"):
-    """Samples that differ in weight, offset and scale, with a start or a normal field."""
+    """Samples that differ in weight, offset and scale, with a start or a normal field.
+
+    Those with a map also have another spacing on each axis.
+    """
     data = blocks(*shape, dtype=dtype)
     each = torch.linspace(0.3, 1, len(data), dtype=dtype).view(-1, *[1] * (data.ndim - 1))
     weight = each * (weight_map(data) if mapped or linear else 0.1)
@@ -24,7 +27,8 @@ def make_problem(shape, *, mapped=False, linear=False, dtype=torch.float32, devi
     else:
         start = blocks(*shape[:2], len(shape) - 2, data[0, 0].numel(), seed=2, dtype=dtype) - 0.5
         tensors = data, weight, offset, scale, 0.2 * start.unflatten(3, shape[2:]), None
-    return Problem(*(None if tensor is None else tensor.to(device) for tensor in tensors))
+    spacing = (2.5, 1.0, 1.25)[5 - len(shape) :] if mapped else None
+    return Problem(*(None if tensor is None else tensor.to(device) for tensor in tensors), spacing)
 
 
 def run(backend, problem, max_iter, target=None):

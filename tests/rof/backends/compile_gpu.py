@@ -17,7 +17,7 @@ CASES = [
     (90, "fp64", (1, 3, 8, 32, True, False)),
 ]
 TYPES = {"active": "*i1", "errors": "*fp64", "squares": "*fp64"}
-TYPES |= dict.fromkeys(("step", "momentum", "allowance"), "fp64")
+TYPES |= dict.fromkeys(("step", "momentum", "allowance", "along_x", "along_y", "along_z"), "fp64")
 TYPES |= dict.fromkeys(("depth", "height", "width"), "i32")
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ class Iteration:
 
     def __init__(self, problem: Problem) -> None:
         data, self.normal = problem.data, problem.normal
-        self.problem = problem
+        self.problem, self.spacing = problem, problem.spacing
         self.dimensions = data.ndim - 2
         scale = per_sample(problem.scale, data)
         self.data = (data - problem.offset.view(*data.shape[:2], *[1] * self.dimensions)) / scale
@@ -53,8 +53,8 @@ class Iteration:
     def iterate(self, first: int, last: int, active: Tensor) -> None:
         moving = per_sample(active, self.dual)
         for count in range(first, last):
-            step, momentum = coefficients(count, self.dimensions)
-            slope = gradient(self.data + divergence(self.extrapolated))
+            step, momentum = coefficients(count, self.problem.stiffness)
+            slope = gradient(self.data + divergence(self.extrapolated, self.spacing), self.spacing)
             dual = self.project(self.extrapolated.add(slope, alpha=step))
             dual = torch.where(moving, dual, self.dual)
             self.extrapolated = dual.add(dual - self.dual, alpha=momentum)
@@ -65,12 +65,12 @@ class Iteration:
 
         Only the results of active samples count.
         """
-        image = self.data + divergence(self.dual)
+        image = self.data + divergence(self.dual, self.spacing)
         if self.normal is not None:
             change = image - self.previous
             self.previous = torch.where(per_sample(active, image), image, self.previous)
             return _mean(change.square()), _mean(image.square())
-        slope = gradient(image)
+        slope = gradient(image, self.spacing)
         weight = self.weight * (1 + GAP_ALLOWANCE * torch.finfo(image.dtype).eps)
         gap = weight * magnitude(slope) - inner(self.dual, slope)
         return _mean(gap) / image.shape[1], _mean(image.square())
@@ -78,7 +78,8 @@ class Iteration:
     def solve(self, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
         scale, linear = self.problem.scale, self.normal is not None
         stopped = run_checks(self._advance, self._measure, limit, target, linear)
-        image = self.problem.data + divergence(self.dual) * per_sample(scale, self.data)
+        change = divergence(self.dual, self.spacing)
+        image = self.problem.data + change * per_sample(scale, self.data)
         dual = self.dual * per_sample(scale, self.dual) if keep_dual else None
         return Solution(image, dual, *stopped)
 

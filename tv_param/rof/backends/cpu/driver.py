@@ -50,7 +50,7 @@ def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool)
     absent = np.empty(0, f"f{data.itemsize}")
     batch = Batch(*(absent if x is None else x.numpy(force=True).reshape(-1) for x in tensors))
     mapped, linear = problem.weight.numel() > samples, problem.normal is not None
-    new_state = partial(allocate, data.shape[1:], absent.dtype, mapped, linear)
+    new_state = partial(allocate, data.shape[1:], problem.couplings, absent.dtype, mapped, linear)
 
     residual, iterations = np.empty(samples), np.empty(samples, np.int64)
     values, threads = data.numel() // samples, torch.get_num_threads()

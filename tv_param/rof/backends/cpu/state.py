@@ -26,6 +26,7 @@ class State(NamedTuple):
     weight_stride: int
     borders: Array  # (packs * d,) uint16: the lanes that have a neighbour along x, y (and z)
     strides: tuple[int, ...]  # packs to the next row (and slice)
+    couplings: tuple[float, ...]  # 1 / spacing along x, y and z
     packs: int
     width: int
     channels: int
@@ -64,7 +65,9 @@ def _aligned(sizes: list[int], guard: int, dtype: Any) -> list[Array]:
     return arrays
 
 
-def allocate(shape: tuple[int, ...], dtype: Any, mapped: bool, linear: bool) -> State:
+def allocate(
+    shape: tuple[int, ...], couplings: tuple[float, ...], dtype: Any, mapped: bool, linear: bool
+) -> State:
     """Uninitialised room for a sample of ``(C, *space)``."""
     channels, *space = shape
     row = math.ceil(space[-1] / LANES)
@@ -81,6 +84,7 @@ def allocate(shape: tuple[int, ...], dtype: Any, mapped: bool, linear: bool) -> 
         weight_stride=LANES if mapped else 0,
         borders=_borders(tuple(space)),
         strides=strides,
+        couplings=couplings,
         packs=packs,
         width=space[-1],
         channels=channels,

@@ -60,14 +60,20 @@ def add_scaled(factor: Any, a: Vector, b: Vector) -> Vector:
 
 
 @inline
-def divergence(state: State, plane: Array, at: int) -> Any:
+def _couplings(state: State, factor: float) -> Vector:
+    (x, y, z), like = state.couplings, state.current
+    return splat(like, factor * x), splat(like, factor * y), splat(like, factor * z)
+
+
+@inline
+def add_divergence(state: State, plane: Array, at: int, start: Any) -> Any:
     """Vectors are zero on the far borders, so reading across a border adds nothing."""
     x, y, z = load_vector(state, plane, at)
     left = previous_lanes(load(plane, at + locate(state, -1, 0) + LANES), x)
-    result = (x - left) + (y - load(plane, at - locate(state, state.strides[0], 0) + 2 * LANES))
+    above = load(plane, at - locate(state, state.strides[0], 0) + 2 * LANES)
     if dimensions(state) == 3:
-        result += z - load(plane, at - locate(state, state.strides[-1], 0) + 3 * LANES)
-    return result
+        z -= load(plane, at - locate(state, state.strides[-1], 0) + 3 * LANES)
+    return add_inner(state, _couplings(state, 1.0), (x - left, y - above, z), start)
 
 
 @inline
@@ -81,8 +87,8 @@ def _differences(state: State, pack: int, here: Any, right: Any, below: Any, beh
 
 
 @inline
-def _ascend(state: State, pack: int, at: int, step: Any) -> Vector:
-    """``y + τ∇u``."""
+def _ascend(state: State, pack: int, at: int, steps: Vector) -> Vector:
+    """``y + τ∇u``, where ``steps`` is τ over each spacing."""
     ahead = state.ahead
     slope = _differences(
         state,
@@ -92,7 +98,8 @@ def _ascend(state: State, pack: int, at: int, step: Any) -> Vector:
         load(ahead, at + locate(state, state.strides[0], 0)),
         load(ahead, at + locate(state, state.strides[-1], 0)),
     )
-    return add_scaled(step, slope, load_vector(state, ahead, at))
+    x, y, z = load_vector(state, ahead, at)
+    return fma(steps[0], slope[0], x), fma(steps[1], slope[1], y), fma(steps[2], slope[2], z)
 
 
 @inline
@@ -101,19 +108,20 @@ def update_images(state: State, first: int, last: int) -> None:
     for pack in range(first, last):
         for channel in range(channel_count(state)):
             at = locate(state, pack, channel)
-            store(state.ahead, at, load(state.current, at) + divergence(state, state.ahead, at))
+            store(state.ahead, at, add_divergence(state, state.ahead, at, load(state.current, at)))
 
 
 @inline
 def update_duals(state: State, first: int, last: int, count: int) -> None:
     """``v ← P(y + τ∇u)``, then extrapolate ``y``, on a range of packs."""
-    scalars = _coefficients(count, dimensions(state))
-    step, momentum = splat(state.ahead, scalars[0]), splat(state.ahead, scalars[1])
+    x, y, z = state.couplings
+    scalars = _coefficients(count, x * x + y * y + z * z)
+    steps, momentum = _couplings(state, scalars[0]), splat(state.ahead, scalars[1])
     for pack in range(first, last):
         product = splat(momentum, 0 if given(state.linear) else TINY)
         for channel in range(channel_count(state)):
             at = locate(state, pack, channel)
-            w = _ascend(state, pack, at, step)
+            w = _ascend(state, pack, at, steps)
             other = load_vector(state, state.edges, at) if given(state.linear) else w
             product = add_inner(state, w, other, product)
         shrink = load(state.weight, pack * state.weight_stride)
@@ -121,7 +129,7 @@ def update_duals(state: State, first: int, last: int, count: int) -> None:
             shrink = minimum(over_sqrt(shrink, product), splat(shrink, 1))
         for channel in range(channel_count(state)):
             at = locate(state, pack, channel)
-            w = _ascend(state, pack, at, step)
+            w = _ascend(state, pack, at, steps)
             if given(state.linear):
                 w = add_scaled(splat(product, 0) - product, load_vector(state, state.edges, at), w)
             old = load_vector(state, state.current, at)
@@ -133,7 +141,7 @@ def update_duals(state: State, first: int, last: int, count: int) -> None:
 
 @inline
 def _image(state: State, at: int) -> Any:
-    return load(state.current, at) + divergence(state, state.current, at)
+    return add_divergence(state, state.current, at, load(state.current, at))
 
 
 @inline
@@ -144,6 +152,7 @@ def _sum_block(state: State, first: int, last: int) -> tuple[float, float]:
     eps = 2.0**-23 if state.current.itemsize == 4 else 2.0**-52
     allowance = splat(zero, 1 + GAP_ALLOWANCE * eps)
     errors = squares = widen(zero)
+    along = _couplings(state, 1.0)
     for pack in range(first, last):
         error = square = norm = zero
         for channel in range(channel_count(state)):
@@ -163,6 +172,7 @@ def _sum_block(state: State, first: int, last: int) -> tuple[float, float]:
                     _image(state, at + locate(state, state.strides[0], 0)),
                     _image(state, at + locate(state, state.strides[-1], 0)),
                 )
+                slope = along[0] * slope[0], along[1] * slope[1], along[2] * slope[2]
                 norm = add_inner(state, slope, slope, norm)
                 error = add_inner(state, slope, load_vector(state, state.current, at), error)
         if not given(state.linear):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
-from tv_param.rof.backends.cpu.stencils import add_inner, divergence, load_vector, store_vector
+from tv_param.rof.backends.cpu.stencils import add_divergence, add_inner, load_vector, store_vector
 from tv_param.rof.problem import TINY, Array
 from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
@@ -113,7 +113,7 @@ def write_rows(state: State, batch: Batch, sample: int, first: int, last: int) -
                 at, image = locate(state, pack, channel), sample * state.channels + channel
                 index = image * _pixels(state) + pixel
                 data = load_some(batch.data, index, count)
-                result = fma(divergence(state, state.current, at), scale, data)
+                result = fma(add_divergence(state, state.current, at, splat(data, 0)), scale, data)
                 store_some(batch.image, index, count, result)
                 for component in range(dimensions(state) if batch.dual.size else 0):
                     part = load(state.current, at + (1 + component) * LANES) * scale

@@ -46,7 +46,7 @@ class FusedIteration(Iteration):
     def iterate(self, first: int, last: int, active: Tensor) -> None:
         normal = self.dual if self.normal is None else self.normal
         for count in range(first, last):
-            step, momentum = coefficients(count, self.dimensions)
+            step, momentum = coefficients(count, self.problem.stiffness)
             # Neighbouring tiles still read the old extrapolated point, so the new one goes aside.
             fields = self.dual, self.extrapolated, self.spare, normal
             self._launch(kernels.iterate, active, *fields, step, momentum)
@@ -62,8 +62,9 @@ class FusedIteration(Iteration):
         return error, square
 
     def _launch(self, kernel: Any, *arguments: Tensor | float) -> None:
+        arguments = self.data, self.weight, *arguments, *self.problem.couplings
         with torch.cuda.device(self.data.device) if self.data.is_cuda else nullcontext():
-            kernel[(math.prod(self.tiles),)](self.data, self.weight, *arguments, **self.geometry)
+            kernel[(math.prod(self.tiles),)](*arguments, **self.geometry)
 
 
 def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:

@@ -29,10 +29,11 @@ def _locate(depth, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
 
 
 @triton.jit
-def _strides(depth, height, width):
-    """The distances to the next row, slice and component, in 64 bits."""
+def _grid(depth, height, width, couplings, dtype: tl.constexpr):
+    """The distances to the next row, slice and component, in 64 bits, and ``1 / spacing``."""
     row = tl.full((), 1, tl.int64) * width
-    return row, row * height, row * height * depth
+    x, y = tl.full((), couplings[0], dtype), tl.full((), couplings[1], dtype)
+    return row, row * height, row * height * depth, (x, y, tl.full((), couplings[2], dtype))
 
 
 @triton.jit
@@ -76,35 +77,37 @@ def _divide(a, b):
 
 
 @triton.jit
-def _image(data, field, at, mask, strides, AXES: tl.constexpr):
+def _image(data, field, at, mask, grid, AXES: tl.constexpr):
     """``f + div v`` in one channel."""
-    row, plane, pixels = strides
+    row, plane, pixels, along = grid
     x, y, z = _load_vector(field, at, mask, pixels, AXES)
-    flow = x - tl.load(field + (AXES - 1) * pixels + at - 1, mask & (at >= 1), 0.0)
-    flow += y - tl.load(field + (AXES - 2) * pixels + at - row, mask & (at >= row), 0.0)
+    flow = along[0] * (x - tl.load(field + (AXES - 1) * pixels + at - 1, mask & (at >= 1), 0.0))
+    above = tl.load(field + (AXES - 2) * pixels + at - row, mask & (at >= row), 0.0)
+    flow += along[1] * (y - above)
     if AXES == 3:
-        flow += z - tl.load(field + at - plane, mask & (at >= plane), 0.0)
+        flow += along[2] * (z - tl.load(field + at - plane, mask & (at >= plane), 0.0))
     return tl.load(data + at, mask, 0.0) + flow
 
 
 @triton.jit
-def _slope(data, field, at, here, inner, strides, AXES: tl.constexpr):
+def _slope(data, field, at, here, inner, grid, AXES: tl.constexpr):
     """``∇(f + div v)`` in one channel, where ``here`` is ``f + div v``."""
-    right = _image(data, field, at + 1, inner[0], strides, AXES)
-    below = _image(data, field, at + strides[0], inner[1], strides, AXES)
-    z = tl.zeros_like(here)
+    right = _image(data, field, at + 1, inner[0], grid, AXES)
+    below = _image(data, field, at + grid[0], inner[1], grid, AXES)
+    along, z = grid[3], tl.zeros_like(here)
     if AXES == 3:
-        behind = _image(data, field, at + strides[1], inner[2], strides, AXES)
-        z = tl.where(inner[2], behind - here, 0.0)
-    return tl.where(inner[0], right - here, 0.0), tl.where(inner[1], below - here, 0.0), z
+        behind = _image(data, field, at + grid[1], inner[2], grid, AXES)
+        z = tl.where(inner[2], along[2] * (behind - here), 0.0)
+    x = tl.where(inner[0], along[0] * (right - here), 0.0)
+    return x, tl.where(inner[1], along[1] * (below - here), 0.0), z
 
 
 @triton.jit
-def _ascend(data, field, at, inside, inner, strides, step, AXES: tl.constexpr):
+def _ascend(data, field, at, inside, inner, grid, step, AXES: tl.constexpr):
     """``y + τ∇(f + div y)`` in one channel."""
-    here = _image(data, field, at, inside, strides, AXES)
-    slope = _slope(data, field, at, here, inner, strides, AXES)
-    return _add_scaled(step, slope, _load_vector(field, at, inside, strides[2], AXES))
+    here = _image(data, field, at, inside, grid, AXES)
+    slope = _slope(data, field, at, here, inner, grid, AXES)
+    return _add_scaled(step, slope, _load_vector(field, at, inside, grid[2], AXES))
 
 
 @triton.jit
@@ -123,6 +126,9 @@ def iterate(
     normal,
     step: tl.float64,
     momentum: tl.float64,
+    along_x: tl.float64,
+    along_y: tl.float64,
+    along_z: tl.float64,
     depth,
     height,
     width,
@@ -136,8 +142,8 @@ def iterate(
     """One iteration from the extrapolated point ``source``. ``dual`` is updated in place."""
     sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
     if tl.load(active + sample):
-        strides = _strides(depth, height, width)
-        pixels = strides[2]
+        grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
+        pixels = grid[2]
         shrink = _load_weight(weight, sample, at, inside, pixels, MAPPED)
         tau, carry = tl.full((), step, shrink.dtype), tl.full((), momentum, shrink.dtype)
 
@@ -145,7 +151,7 @@ def iterate(
         for channel in range(CHANNELS):
             image = (sample * CHANNELS + channel) * pixels
             field = image * AXES
-            w = _ascend(data + image, source + field, at, inside, inner, strides, tau, AXES)
+            w = _ascend(data + image, source + field, at, inside, inner, grid, tau, AXES)
             other = _load_vector(normal + field, at, inside, pixels, AXES) if LINEAR else w
             product += _inner(w, other, AXES)
         if not LINEAR:
@@ -155,7 +161,7 @@ def iterate(
         for channel in range(CHANNELS):
             image = (sample * CHANNELS + channel) * pixels
             field = image * AXES
-            w = _ascend(data + image, source + field, at, inside, inner, strides, tau, AXES)
+            w = _ascend(data + image, source + field, at, inside, inner, grid, tau, AXES)
             if LINEAR:
                 w = _add_scaled(-product, _load_vector(normal + field, at, inside, pixels, AXES), w)
             old = _load_vector(dual + field, at, inside, pixels, AXES)
@@ -175,6 +181,9 @@ def sum_errors(
     errors,
     squares,
     allowance: tl.float64,
+    along_x: tl.float64,
+    along_y: tl.float64,
+    along_z: tl.float64,
     depth,
     height,
     width,
@@ -188,21 +197,21 @@ def sum_errors(
     """Each tile's gap (for a linear problem, u's squared change) and ``‖u‖²``."""
     sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
     if tl.load(active + sample):
-        strides = _strides(depth, height, width)
-        pixels = strides[2]
+        grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
+        pixels = grid[2]
         radius = _load_weight(weight, sample, at, inside, pixels, MAPPED)
         error, square, norm = tl.zeros_like(radius), tl.zeros_like(radius), tl.zeros_like(radius)
         for channel in range(CHANNELS):
             image = (sample * CHANNELS + channel) * pixels
             field = dual + image * AXES
-            here = _image(data + image, field, at, inside, strides, AXES)
+            here = _image(data + image, field, at, inside, grid, AXES)
             square += here * here
             if LINEAR:
                 change = here - tl.load(previous + image + at, inside, 0.0)
                 error += change * change
                 tl.store(previous + image + at, here, inside)
             else:
-                slope = _slope(data + image, field, at, here, inner, strides, AXES)
+                slope = _slope(data + image, field, at, here, inner, grid, AXES)
                 norm += _inner(slope, slope, AXES)
                 error += _inner(slope, _load_vector(field, at, inside, pixels, AXES), AXES)
         if not LINEAR:
