@@ -9,6 +9,7 @@ ROOT = Path(tv_param.__file__).parent
 TESTS = Path(__file__).parent
 LAYERS = [
     "cli",
+    "integrations",
     "evaluation",
     "training",
     "denoising",

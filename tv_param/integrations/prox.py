@@ -1,0 +1,88 @@
+"""TV and its prox as an outer algorithm needs them: complex images, and a warm start."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tv_param.rof import solve_rof
+from tv_param.rof.arguments import check_stopping
+from tv_param.rof.operators import Spacing, gradient, safe_root
+
+
+def split_complex(images: Tensor) -> Tensor:
+    """Complex ``(B, C, *space)`` as real ``(B, 2C, *space)``. Real images stay as they are."""
+    if not images.is_complex():
+        return images
+    return torch.stack([images.real, images.imag], 2).flatten(1, 2)
+
+
+def join_complex(parts: Tensor, like: Tensor) -> Tensor:
+    """Undo ``split_complex(like)``."""
+    return torch.complex(parts[:, ::2], parts[:, 1::2]) if like.is_complex() else parts
+
+
+def edge_lengths(images: Tensor, coupled: bool, spacing: Spacing = None) -> Tensor:
+    """``|∇x|`` as ``(B, 1, *space)`` if coupled, or else as ``(B, C, *space)``."""
+    squares = gradient(split_complex(images), spacing).square()
+    groups = 1 if coupled else images.shape[1]
+    sums = squares.unflatten(1, (groups, -1)).sum((2, 3))
+    # The guard for the root's gradient costs as much as all the rest.
+    return safe_root(sums) if sums.requires_grad else sums.sqrt()
+
+
+class Prox:
+    """``argmin_u ½‖u − x‖² + Σ_j α_j |∇u|_j``, started from the dual of the previous call.
+
+    The solver certifies its result from any start, so earlier calls only change the time it takes
+    and where within the tolerance it lands.
+    """
+
+    def __init__(self, tol: float, max_iter: int, warm_start: bool) -> None:
+        check_stopping(tol, max_iter)
+        self.tol, self.max_iter, self.warm_start = tol, max_iter, warm_start
+        #: How many iterations all calls have taken, counting the slowest sample of each.
+        self.iterations = 0
+        # One attribute, so that a call from another thread never sees half of it.
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A saved model should not carry the edges of the last image that it saw."""
+        return {**self.__dict__, "_last": None}
+
+    def __call__(
+        self, images: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing = None
+    ) -> Tensor:
+        """``images`` is ``(B, C, *space)``; ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
+
+        The two parts of a complex channel always share their edges.
+        """
+        parts = split_complex(images)
+        if coupled or not images.is_complex():
+            return join_complex(self._solve(parts, alpha, coupled, spacing), images)
+        pairs = parts.reshape(-1, 2, *parts.shape[2:])
+        solved = self._solve(pairs, alpha.repeat_interleave(images.shape[1], 0), True, spacing)
+        return join_complex(solved.view(parts.shape), images)
+
+    def _solve(self, batch: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing) -> Tensor:
+        # A traced tensor must not outlive its trace.
+        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+            return solve_rof(batch, alpha, self.tol, self.max_iter, coupled, spacing=spacing).image
+        start = self._start(batch, alpha.detach())
+        result = solve_rof(batch, alpha, self.tol, self.max_iter, coupled, start, spacing=spacing)
+        self.iterations += max(result.iterations.tolist(), default=0)
+        self._last = (result.dual, alpha.detach().clone()) if self.warm_start else None
+        return result.image
+
+    def _start(self, batch: Tensor, alpha: Tensor) -> Tensor | None:
+        if (last := self._last) is None:
+            return None
+        dual, before = last
+        if dual[:, :, 0].shape != batch.shape or dual.device != batch.device:
+            return None
+        if before.dtype != alpha.dtype:
+            return None
+        if torch.equal(before, alpha):
+            return dual
+        # On an edge the dual is as long as α, so it grows and shrinks with it.
+        return (dual * (alpha / before).unsqueeze(2)).nan_to_num_(0, 0, 0)
