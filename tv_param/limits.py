@@ -8,7 +8,7 @@ class Limits:
     """The largest input that is read.
 
     Attributes:
-        megapixels: Millions of pixels in one page or one volume.
+        megapixels: Millions of pixels in one page.
         pages: Pages in one file.
         gigabytes: Decoded size of one file, and unpacked size of one archive.
 

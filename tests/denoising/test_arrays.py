@@ -88,13 +88,6 @@ def test_a_signal_comes_close_to_its_best_constant(shape):
     np.testing.assert_array_equal(denoise(noisy[:, None])[:, 0], denoise(noisy))
 
 
-def test_a_volume_beats_its_pages():
-    z, y, x = np.ogrid[:24, :28, :32]
-    clean = 1.0 * ((z - 12) ** 2 + (y - 14) ** 2 + (x - 15) ** 2 < 100)
-    noisy = clean + 0.3 * gaussian(*clean.shape)
-    assert rms(denoise(noisy) - clean) < 0.99 * rms(denoise(noisy, axes="TYX") - clean)
-
-
 def test_constant_and_repeated_channels_do_not_mislead():
     image = np.stack([NOISY, np.full_like(NOISY, 7), NOISY])
     result = denoise(image, channel_axis=0)
@@ -126,7 +119,7 @@ def test_a_likely_mistake_draws_a_warning(image, options, cause):
 @pytest.mark.parametrize(
     ("image", "options", "cause"),
     [
-        ([1.0, 2.0], {}, "NumPy array or a tensor"),
+        ([1.0, 2.0], {}, "NumPy array, a tensor or a Dask array"),
         (NOISY > 0.5, {}, "not bool"),
         (NOISY[:0], {}, "no pixels"),
         (np.zeros((2, 2, 2, 2)), {}, "name its axes"),

@@ -49,10 +49,11 @@ def test_a_mask_may_leave_out_the_channels_or_differ_between_them():
 
 
 def test_signals_and_volumes_have_gaps_too():
-    for clean in np.repeat([0.0, 5, 2], 200), np.repeat(CLEAN[None, :20, :24], 18, 0):
+    signal, volume = np.repeat([0.0, 5, 2], 200), np.repeat(CLEAN[None, :20, :24], 18, 0)
+    for clean, model in (signal, "auto"), (volume, "auto"), (volume, "photo"):
         noisy = clean + 0.5 * gaussian(*clean.shape)
         noisy[5:9] = np.nan
-        result = denoise(noisy)
+        result = denoise(noisy, model=model)
         np.testing.assert_array_equal(np.isnan(result), np.isnan(noisy))
         assert left_over(result, noisy, clean) < 0.4
 

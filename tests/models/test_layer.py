@@ -137,13 +137,10 @@ def test_autocast_inference_mode_and_half_precision(kind):
     assert torch.equal(layer(rounded), layer(rounded.float()).bfloat16())
 
 
-def test_a_volume_needs_a_fixed_alpha():
+def test_a_volume_under_a_fixed_alpha_is_one_problem():
     volume = noise(1, 1, 5, 6, 7)
     for fixed in 0.05, random_predictor("constant"):
         assert torch.equal(TVDenoiseLayer(fixed)(volume), tv_denoise(volume, 0.05))
-    for kind in KINDS[1:]:
-        with pytest.raises(ValueError, match="fixed alpha"):
-            TVDenoiseLayer(random_predictor(kind))(volume)
 
 
 @pytest.mark.parametrize("patchwise", [False, True])

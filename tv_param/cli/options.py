@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("limits, checked before a file is decoded")
     for unit, kind, meaning in (
-        ("megapixels", float, "largest page or volume"),
+        ("megapixels", float, "largest page"),
         ("pages", int, "longest file"),
         ("gigabytes", float, "largest decoded file or unpacked archive"),
     ):

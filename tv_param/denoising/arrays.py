@@ -1,5 +1,7 @@
 """A user's array as NumPy values, those as floats where white is 1, and the ways back."""
 
+import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,15 @@ from tv_param.files.page import quantise
 _STRIP_VALUES = 1 << 20
 
 
+def is_lazy(image: Any) -> bool:
+    """Whether it is a Dask array. If so, its owner has imported Dask."""
+    module = sys.modules.get("dask.array")
+    lazy = module is not None and isinstance(image, module.Array)
+    if lazy and any(math.isnan(size) for size in image.shape):
+        raise ValueError("the image's size is unknown; call compute_chunk_sizes() on it")
+    return lazy
+
+
 def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None, torch.device]:
     """The values, where they are not masked (None for everywhere), and the device to solve on."""
     device, valid = torch.device("cpu"), None
@@ -22,17 +33,21 @@ def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None, torch.device]:
         image = image.numpy(force=True)
     elif not isinstance(image, np.ndarray):
         raise TypeError(
-            f"image must be a NumPy array or a tensor, not {type(image).__name__}; "
+            f"image must be a NumPy array, a tensor or a Dask array, not {type(image).__name__}; "
             "convert it with numpy.asarray"
         )
     if np.ma.is_masked(image):
         valid = ~np.ma.getmaskarray(image)
     values = np.asarray(image)
+    check_values(values)
+    return values, valid, device
+
+
+def check_values(values: Any) -> None:
     if values.dtype.kind not in "iufc":
         raise TypeError(f"image must hold integers, floats or complex numbers, not {values.dtype}")
     if values.size == 0 or values.ndim == 0:
         raise ValueError(f"image has no pixels: its shape is {values.shape}")
-    return values, valid, device
 
 
 def from_numpy(result: np.ndarray, like: Any) -> Any:

@@ -1,8 +1,10 @@
 """Which axes of an array are space, which holds the channels, and which list separate images."""
 
+import math
 import operator
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -60,11 +62,26 @@ class Axes(NamedTuple):
         separate = [axis for axis in range(len(shape)) if axis not in (*space, channel)]
         return cls(shape, separate, channel, space)
 
-    def with_mask(self, valid: np.ndarray | None, mask: Any) -> np.ndarray | None:
+    def steps(self, spacing: Any) -> list[float] | None:
+        """A spacing that is in the array's order of axes, in the order of ``space``."""
+        if spacing is None:
+            return None
+        given = spacing.tolist() if isinstance(spacing, Tensor | np.ndarray) else spacing
+        steps = list(given) if isinstance(given, Iterable) else []
+        if len(steps) != len(self.space) or not all(isinstance(x, Real) for x in steps):
+            raise ValueError(
+                f"spacing must have a number for each of the {len(self.space)} axes of space, "
+                f"not {spacing!r}"
+            )
+        if not all(0 < step < math.inf for step in steps):
+            raise ValueError(f"spacing must be positive and finite, not {spacing!r}")
+        return [float(steps[sorted(self.space).index(axis)]) for axis in self.space]
+
+    def with_mask(self, valid: Any, mask: Any, as_array: Callable[[Any], Any] = np.asarray) -> Any:
         """Where both have data, in the image's shape."""
         if mask is None:
             return valid
-        mask = mask.numpy(force=True) if isinstance(mask, Tensor) else np.asarray(mask)
+        mask = as_array(mask.numpy(force=True) if isinstance(mask, Tensor) else mask)
         if mask.dtype != bool:
             raise TypeError(f"mask must be boolean, True where there is data, not {mask.dtype}")
         given, everything = mask.shape, range(len(self.shape))
@@ -78,13 +95,22 @@ class Axes(NamedTuple):
                     return np.broadcast_to(mask if valid is None else mask & valid, self.shape)
         raise ValueError(f"a mask of shape {given} does not fit an image of shape {self.shape}")
 
+    def arranged(self, array: Any) -> Any:
+        """A view as ``(*separate, C, *space)``."""
+        return (array[..., None] if self.channel is None else array).transpose(self._order)
+
+    def restored(self, array: Any) -> Any:
+        """The inverse of ``arranged``."""
+        array = array.transpose(np.argsort(self._order).tolist())
+        return array[..., 0] if self.channel is None else array
+
     def parts(self, *arrays: Any) -> Iterator[list[Any]]:
         """For each separate image, a ``(C, *space)`` view of every array. None stays None."""
-        channel = len(self.shape) if self.channel is None else self.channel
-        order = *self.separate, channel, *self.space
-        views = [
-            x if x is None else (x[..., None] if self.channel is None else x).transpose(order)
-            for x in arrays
-        ]
+        views = [x if x is None else self.arranged(x) for x in arrays]
         for index in np.ndindex(*(self.shape[axis] for axis in self.separate)):
             yield [view if view is None else view[index] for view in views]
+
+    @property
+    def _order(self) -> tuple[int, ...]:
+        channel = len(self.shape) if self.channel is None else self.channel
+        return *self.separate, channel, *self.space

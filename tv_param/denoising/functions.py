@@ -1,19 +1,21 @@
 """One call for an array."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
-from tv_param.denoising.arrays import from_numpy, to_numpy
+from tv_param.denoising.arrays import from_numpy, is_lazy, to_numpy, white_of
 from tv_param.denoising.axes import Axes
 from tv_param.denoising.denoiser import Denoiser
-from tv_param.denoising.report import NoiseReport
+from tv_param.denoising.report import NoiseReport, Outcome
 from tv_param.denoising.solver import Model
+from tv_param.denoising.tiles.grid import Box
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 
-Array = TypeVar("Array", np.ndarray, torch.Tensor)
+Array = TypeVar("Array")
 
 
 def denoise(
@@ -22,6 +24,7 @@ def denoise(
     model: Model = "auto",
     channel_axis: int | None = None,
     axes: str | None = None,
+    spacing: Sequence[float] | None = None,
     mask: Any = None,
     sigma: float | None = None,
     alpha: float | None = None,
@@ -31,17 +34,21 @@ def denoise(
 ) -> Array:
     """Measure the noise ξ holds, choose α, and solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``.
 
-    This is what ``tv-param denoise`` does to a file's pixels. For gradients and the certificate,
-    use ``TVDenoiseLayer``.
+    This is what ``tv-param denoise`` does to a file's pixels. A large image is solved in
+    overlapping tiles, under one measurement. For gradients and the certificate, use
+    ``TVDenoiseLayer``.
 
     Args:
-        image: A NumPy array or a tensor of integers, floats or complex numbers. A tensor is solved
-            on its own device. The two parts of a complex value share their edges.
+        image: A NumPy array, a tensor or a Dask array of integers, floats or complex numbers. A
+            tensor is solved on its own device, and a Dask array when its result is computed. The
+            two parts of a complex value share their edges.
         model: A shipped model's name, a model file, a training folder or a predictor.
         channel_axis: The axis of the channels. As in scikit-image, all others are space: one for a
             signal, two for an image and three for a volume.
         axes: Or a letter for each axis, such as ``"TZCYX"``. Z, Y and X are space, and C holds the
             channels. Along any other axis, each entry is denoised by itself.
+        spacing: The distance between neighbours along each axis of space, in the array's order.
+            Only the ratios count: the finest step is taken as 1.
         mask: True where there is data. It has the image's shape, with or without the channels.
             NaN, infinity and a masked array's masked values are missing too. Missing values come
             back as they were, and have no effect on the others.
@@ -62,18 +69,41 @@ def denoise(
         >>> bool((denoise(noisy) - clean).std() < 0.03)
         True
     """
-    values, valid, device = to_numpy(image)
+    lazy = is_lazy(image)
+    values: Any
+    values, valid, device = (image, None, torch.device("cpu")) if lazy else to_numpy(image)
     layout = Axes.of(values.shape, channel_axis, axes)
-    valid = layout.with_mask(valid, mask)
+    steps = layout.steps(spacing)
     denoiser = Denoiser(model, sigma, alpha, strength, tol, max_iter, device=device)
     if denoiser.idle_sigma:
         warnings.warn(f"sigma {denoiser.idle_sigma}", stacklevel=2)
+    if lazy:
+        from tv_param.denoising.lazy import denoise_lazily
+
+        return denoise_lazily(denoiser, image, layout, mask, steps)
     result = np.empty_like(values)
-    for part, known, out in layout.parts(values, valid, result):
-        outcome = denoiser.run(part, known, out)
+    for part, known, out in layout.parts(values, layout.with_mask(valid, mask), result):
+        outcome = _denoise_into(out, denoiser, part, known, steps)
         if outcome.leaves_noise:
             warnings.warn(f"the result is all but the input: {outcome.why_unchanged}", stacklevel=2)
     return from_numpy(result, image)
+
+
+def _denoise_into(
+    out: np.ndarray,
+    denoiser: Denoiser,
+    values: np.ndarray,
+    valid: np.ndarray | None,
+    spacing: list[float] | None,
+) -> Outcome:
+    def read(box: Box) -> tuple[np.ndarray, np.ndarray | None]:
+        return values[:, *box], valid if valid is None else valid[:, *box]
+
+    def write(box: Box, result: np.ndarray, _: np.ndarray) -> None:
+        out[:, *box] = result
+
+    grid = denoiser.lay_out(values.shape[1:], len(values), values.dtype, spacing)
+    return denoiser.run(read, write, grid, white_of(values.dtype))
 
 
 def measure_noise(
@@ -97,6 +127,6 @@ def measure_noise(
         )
     spread = np.empty(values.shape, np.float64)
     [(part, known, out)] = layout.parts(values, layout.with_mask(valid, mask), spread)
-    report = Denoiser(device=device).measure(part, known)
+    report = Denoiser(device=device).describe(part, known)
     out[...] = report.map
     return report._replace(map=spread)

@@ -1,5 +1,8 @@
 """Solving around missing values. Masks are True where there is data."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -12,11 +15,16 @@ from tv_param.rof.functional import solve
 _ROUNDS = 4
 
 
-def fill(batch: Tensor, valid: Tensor) -> Tensor:
-    """Replace the missing values of ``(1, C, *space)`` by means of the nearest others."""
+def fill(batch: Tensor, valid: Tensor, stand_ins: Tensor | None = None) -> Tensor:
+    """Replace the missing values of ``(B, C, *space)`` by means of the nearest others.
+
+    A channel that has none takes its stand-in, from what broadcasts to ``(B, C)``, or else zero.
+    """
     shape = *batch.shape[:2], *[1] * (5 - batch.ndim), *batch.shape[2:]
     weights = valid.expand_as(batch).to(batch.dtype).reshape(shape)
-    means = _spread(batch.masked_fill(~valid, 0).view(shape), weights)
+    means = _spread(batch.masked_fill(~valid, 0).reshape(shape), weights)
+    if stand_ins is not None:
+        means = torch.where(weights.any((2, 3, 4), True), means, stand_ins[..., None, None, None])
     return torch.where(valid, batch, means.view_as(batch))
 
 
@@ -41,20 +49,30 @@ def blank_holes(batch: Tensor, valid: Tensor | None) -> Tensor:
 
 
 def solve_around(
-    batch: Tensor, alpha: Tensor, valid: Tensor | None, tol: float, max_iter: int
+    batch: Tensor,
+    alpha: Tensor,
+    valid: Tensor | None,
+    tol: float,
+    max_iter: int,
+    spacing: Sequence[float] | None = None,
+    span: float | None = None,
 ) -> Denoised:
     """One TV solve of a filled batch, in which the stand-ins do not pull on the data.
 
     A missing pixel gets α = 0, which cuts it from the pixels after it. The one before it has one
     weight for all its differences, so that link stays. It carries no force once the stand-in
     equals its own result, which a few warm-started solves bring about.
+
+    ``span`` is the range of the whole that the batch is a tile of, and ``tol`` is a share of it.
     """
     weights = as_weights(alpha, batch)
+    ranges = None if span is None else batch.new_full(batch.shape[:1], span)
+    run = partial(solve, tol=tol, max_iter=max_iter, coupled=True, ranges=ranges, spacing=spacing)
     if valid is None:
-        result = solve(batch, batch, weights, tol, max_iter, True)
+        result = run(batch, batch, weights)
     else:
         cut, dual = weights * valid.any(1, keepdim=True), None
         for _ in range(_ROUNDS):
-            result = solve(batch, batch, cut, tol, max_iter, True, dual, keep_dual=True)
+            result = run(batch, batch, cut, dual=dual, keep_dual=True)
             batch, dual = torch.where(valid, batch, result.image), result.dual
     return Denoised(result.image, weights, None, *result[2:])

@@ -1,17 +1,18 @@
 """Split the content of a file into separate problems, and denoise each in place."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from tv_param.denoising.denoiser import Denoiser
 from tv_param.denoising.report import Outcome
+from tv_param.denoising.tiles.grid import Box
 from tv_param.files.page import Page
-from tv_param.files.picture import Picture
+from tv_param.files.picture import Picture, Stack
+from tv_param.files.scratch import Scratch, copy, release
 
 _AXIS_NAMES = {"T": "time", "C": "channel"}
-#: Voxels count as uneven once their longest side is this many times their shortest.
-_UNEVEN = 1.2
 
 
 class Part(NamedTuple):
@@ -20,11 +21,16 @@ class Part(NamedTuple):
     pages: list[int]
     channels: slice
     label: str  # Tells it from the file's other parts, if there are any.
+    spacing: Sequence[float] | None  # Along Z, Y and X.
 
 
-def split(picture: Picture, volume: bool) -> list[Part]:
-    """Only the colours of a pixel go together, and with ``volume`` the pages along depth."""
+def split(picture: Picture, volume: bool, spacing: Sequence[float] | None = None) -> list[Part]:
+    """Only the colours of a pixel go together, and with ``volume`` the pages along depth.
+
+    A given ``spacing`` takes the place of the file's.
+    """
     pages = picture.pages
+    steps = {k: _steps(stack) for stack in picture.stacks for k in stack.index.flat}
     runs = [([f"page {number + 1}"], [number]) for number in range(len(pages))]
     if volume:
         runs = []
@@ -41,47 +47,62 @@ def split(picture: Picture, volume: bool) -> list[Part]:
         for group in groups:
             band = f"band {group.stop}" if group.stop - group.start == 1 else "colour"
             label = (names if len(runs) > 1 else []) + ([band] if len(groups) > 1 else [])
-            parts.append(Part(run, group, ", ".join(label)))
+            parts.append(Part(run, group, ", ".join(label), spacing or steps.get(run[0])))
     return parts
 
 
-def volume_remarks(picture: Picture) -> list[str]:
+def _steps(stack: Stack) -> list[float] | None:
+    """A step that the file does not give is taken to be its finest."""
+    finest = min(stack.spacing.values(), default=None)
+    return None if finest is None else [stack.spacing.get(name, finest) for name in "ZYX"]
+
+
+def volume_remarks(picture: Picture, has_spacing: bool) -> list[str]:
     """Where solving a picture as volumes is not what its user may expect."""
     remarks = []
     for stack in picture.stacks:
-        steps = [stack.spacing[name] for name in "ZYX" if name in stack.spacing]
         if len(next(stack.volumes())[1]) == 1:
             if len(picture.pages) > 1:
                 remarks.append("pages without an axis of depth are denoised one by one")
-        elif len(steps) == 3 and max(steps) >= _UNEVEN * min(steps):
-            size = " x ".join(f"{step:.3g}" for step in steps) + f" {stack.unit or 'units'}"
-            remarks.append(f"its voxels of {size} (Z, Y, X) are treated as cubes")
+        elif 0 < len(stack.spacing) < 3 and not has_spacing:
+            absent = " and ".join(name for name in "ZYX" if name not in stack.spacing)
+            remarks.append(
+                f"it gives no spacing along {absent}, so its finest is used; --spacing sets it"
+            )
     return list(dict.fromkeys(remarks))
 
 
-def denoise_part(denoiser: Denoiser, picture: Picture, part: Part) -> Outcome:
-    """Replace the pixels of one part."""
+def denoise_part(
+    denoiser: Denoiser, picture: Picture, part: Part, on_tile: Callable[[Box, np.ndarray], None]
+) -> Outcome:
+    """Replace the pixels of one part. ``on_tile`` gets each finished box, and its weights."""
     pages = [picture.pages[number] for number in part.pages]
     first, planes = pages[0], [page.pixels[..., part.channels] for page in pages]
-    stack = np.stack(planes) if len(pages) > 1 else planes[0][None]
-    result = np.empty(stack.shape, stack.dtype)
-    values, out = np.moveaxis(stack, -1, 0), np.moveaxis(result, -1, 0)
-    bits = first.significant_bits or first.bits
-    outcome = denoiser.run(values, _valid(values, pages), out, first.unit, bits)
-    if first.no_data is not None:
-        # A result that lands on that value would count as missing, so it steps towards its input.
-        landed = _equals(result, first.no_data) & (result != stack)
-        value, origin = result[landed], stack[landed]
-        if result.dtype.kind == "f":
-            result[landed] = np.nextafter(value, origin)
-        else:
-            result[landed] = value + (origin > value) - (origin < value)
-    for plane, pixels in zip(planes, result, strict=True):
-        plane[...] = pixels
+    (height, width, channels), dtype = planes[0].shape, planes[0].dtype
+    grid = denoiser.lay_out((len(pages), height, width), channels, dtype, part.spacing)
+    # Later tiles still need the noisy pixels that they overlap.
+    results = Scratch(picture.scratch.folder).zeros((len(pages), height, width, channels), dtype)
+
+    def read(box: Box) -> tuple[np.ndarray, np.ndarray | None]:
+        values = np.empty((channels, *(span.stop - span.start for span in box)), dtype)
+        for depth, plane in enumerate(planes[box[0]]):
+            copy(plane[box[1:]], np.moveaxis(values[:, depth], 0, -1))
+        return values, _valid(values, pages[box[0]], box[1:])
+
+    def write(box: Box, result: np.ndarray, weights: np.ndarray) -> None:
+        if first.no_data is not None:
+            _step_aside(result, read(box)[0], first.no_data)
+        for pixels, target in zip(np.moveaxis(result, 0, -1), results[box], strict=True):
+            copy(pixels, target)
+        on_tile(box, weights)
+
+    outcome = denoiser.run(read, write, grid, first.unit, first.significant_bits or first.bits)
+    for pixels, plane in zip(results, planes, strict=True):
+        copy(pixels, plane)
     return outcome
 
 
-def _valid(values: np.ndarray, pages: list[Page]) -> np.ndarray | None:
+def _valid(values: np.ndarray, pages: list[Page], area: Box) -> np.ndarray | None:
     """Where ``(C, D, H, W)`` values are neither masked nor the no-data value."""
     no_data = pages[0].no_data
     if no_data is None and all(page.valid is None for page in pages):
@@ -89,8 +110,19 @@ def _valid(values: np.ndarray, pages: list[Page]) -> np.ndarray | None:
     valid = np.ones(values.shape, bool) if no_data is None else ~_equals(values, no_data)
     for depth, page in enumerate(pages):
         if page.valid is not None:
-            valid[:, depth] &= page.valid
+            valid[:, depth] &= page.valid[area]
+            release(page.valid[area])
     return valid
+
+
+def _step_aside(result: np.ndarray, noisy: np.ndarray, no_data: float) -> None:
+    """A result that lands on that value would count as missing, so it steps towards its input."""
+    landed = _equals(result, no_data) & (result != noisy)
+    value, origin = result[landed], noisy[landed]
+    if result.dtype.kind == "f":
+        result[landed] = np.nextafter(value, origin)
+    else:
+        result[landed] = value + (origin > value) - (origin < value)
 
 
 def _equals(values: np.ndarray, number: float) -> np.ndarray:

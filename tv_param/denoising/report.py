@@ -1,11 +1,13 @@
 """What was measured in an image, and what denoising did to it."""
 
-from typing import NamedTuple, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.denoising.tiles.grid import Grid, Tile
 from tv_param.models.auto.pyramid import local_mean
 from tv_param.models.auto.survey import Survey
 
@@ -30,11 +32,10 @@ class NoiseReport(NamedTuple):
     map: np.ndarray
 
     @classmethod
-    def of(cls, batch: Tensor, survey: Survey, sampled: bool = False) -> Self:
-        """For one whole sample, with a map of ``(C, *space)`` or of fewer pixels."""
-        frame, noise, space = survey
-        steps = [max(1, size // _SAMPLED_SIDE) if sampled else 1 for size in space]
-        planes = frame.to_planes(batch[..., *(slice(None, None, step) for step in steps)])
+    def of(cls, batch: Tensor, survey: Survey) -> Self:
+        """For one whole sample at any resolution, with a map of that ``(C, *space)``."""
+        frame, noise = survey.frame, survey.noise
+        planes = frame.to_planes(batch)
         brightness = local_mean(local_mean(frame.brightness(planes)[0])).to(noise.levels.dtype)
         gain = noise.gain(brightness.view(len(brightness), -1, *brightness.shape[-2:]))
         spread = (gain * noise.sigma[:, None, None, None]).view_as(brightness)
@@ -55,34 +56,61 @@ class NoiseReport(NamedTuple):
         return f"{text}; {listed(self.sigma)} by channel" if len(self.sigma) > 1 else text
 
 
+class Sketch:
+    """An even lattice of an array's pixels before and after, which its tiles fill in."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.steps = grid, [1] * len(grid.order)
+        while math.prod(self.shape) > 4 * _SAMPLED_SIDE**2:
+            # An odd step does not fall in with a pattern of pixels.
+            self.steps[self.shape.index(max(self.shape))] += 2 * (1 + max(self.steps) // 64)
+        self.before = self.after = self.valid = torch.empty(0)
+
+    @property
+    def shape(self) -> list[int]:
+        return [math.ceil(n / step) for n, step in zip(self.grid.space, self.steps, strict=True)]
+
+    def add(self, tile: Tile, before: Tensor, after: Tensor, valid: Tensor | None) -> None:
+        """Take the ``(1, C, *space)`` core of a tile."""
+        if not self.before.numel():
+            shape = *before.shape[:2], *self.shape
+            self.before, self.after = before.new_empty(shape), before.new_empty(shape)
+            self.valid = before.new_empty(shape, dtype=torch.bool)
+        spans = list(zip((tile.core[axis] for axis in self.grid.order), self.steps, strict=True))
+        picked: Any = ..., *(slice(-span.start % step, None, step) for span, step in spans)
+        place: Any = (
+            ...,
+            *(slice(-(-span.start // step), -(-span.stop // step)) for span, step in spans),
+        )
+        self.before[place], self.after[place] = before[picked], after[picked]
+        self.valid[place] = True if valid is None else valid[picked]
+
+
 class Outcome(NamedTuple):
     """One image's solve."""
 
-    alpha: Tensor  # Broadcasts to the image's space.
+    alpha: tuple[float, float, float]  # The least, the mean and the greatest.
     sigma: float | None  # None if the weight does not depend on it.
-    noise: NoiseReport | None  # If it was measured.
+    survey: Survey | None  # If the noise was measured by scale and place.
+    sketch: Sketch
     why_unchanged: str | None  # Set if the result is all but the input.
     leaves_noise: bool  # Whether that is so although there is noise to remove.
 
+    def noise(self) -> NoiseReport | None:
+        return None if self.survey is None else NoiseReport.of(self.sketch.before, self.survey)
+
 
 def explain_unchanged(
-    before: Tensor,
-    after: Tensor,
-    valid: Tensor | None,
-    noise: float,
-    level: float,
-    setting: str | None,
+    sketch: Sketch, noise: float, level: float, setting: str | None
 ) -> tuple[str | None, bool]:
     """Why so little changed, or None; and whether noise was left.
 
     ``level`` is the step between stored values, and ``setting`` names what chose the weight, if
     the measured noise alone did not.
     """
-    step = before.numel() // _SAMPLED_SIDE**2 | 1
-    values, results = (x.reshape(-1)[::step].double() for x in (before, after))
-    if valid is not None:
-        known = valid.expand_as(before).reshape(-1)[::step]
-        values, results = values[known], results[known]
+    step = sketch.before.numel() // _SAMPLED_SIDE**2 | 1
+    known = sketch.valid.view(-1)[::step]
+    values, results = (x.view(-1)[::step][known].double() for x in (sketch.before, sketch.after))
     if not len(values):
         return None, False
     # Quantiles, since one bright pixel would set the range.

@@ -11,8 +11,6 @@ from tv_param.rof import solve_rof
 _RATIOS = [0.25 * 2 ** (step / 2) for step in range(13)]
 #: The median of a standard normal variable's size.
 _MEDIAN_SIZE = 0.6745
-#: Longer signals choose their weight on this many stretches, spread evenly, of this length.
-_STRETCHES, _LENGTH = 16, 4096
 #: The trial solves are accurate to about this many σ, and a step counts as a jump from there on.
 _JUMP = 0.02
 #: Outliers are clipped at this many σ between neighbours, so that they do not set that accuracy.
@@ -41,8 +39,6 @@ def signal_alpha(signal: Tensor, sigma: float) -> float:
     """
     if sigma == 0 or len(signal) < 2:
         return 0.0
-    if len(signal) > _STRETCHES * _LENGTH:
-        signal = signal.unfold(0, _LENGTH, len(signal) // _STRETCHES).flatten()
     # A jump stays a jump when it is lowered, and the solution keeps its shape on both sides.
     steps = (signal.double().diff() / sigma).clamp(-_STEEPEST, _STEEPEST)
     standard = torch.cat([steps.new_zeros(1), steps.cumsum(0)])[None]

@@ -1,10 +1,12 @@
 """One decoded image, in the same form whatever file it came from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+
+from tv_param.files.scratch import Scratch, release
 
 _STRIP_VALUES = 1 << 20
 
@@ -96,6 +98,11 @@ class Page:
         rows = max(1, _STRIP_VALUES // (width * channels))
         return (slice(top, top + rows) for top in range(0, height, rows))
 
+    def kept(self, scratch: Scratch) -> "Page":
+        """The same page, in a temporary file if memory has had its share."""
+        opacity = None if self.opacity is None else scratch.keep(self.opacity)
+        return replace(self, pixels=scratch.keep(self.pixels), opacity=opacity)
+
     def upright(self, orientation: object) -> "Page":
         """Undo an EXIF or TIFF orientation, without copying."""
         if orientation not in range(2, 9):
@@ -113,6 +120,15 @@ class Page:
             opacity=None if self.opacity is None else turn(self.opacity),
             dpi=self.dpi[::-1] if transposed and self.dpi else self.dpi,
         )
+
+
+def in_turn(pages: Iterable[Page]) -> Iterator[Page]:
+    """Yield pages, of which only the present one need be in memory."""
+    for page in pages:
+        yield page
+        for array in page.pixels, page.opacity, page.valid:
+            if array is not None:
+                release(array)
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -> np.ndarray:

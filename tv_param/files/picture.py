@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tv_param.files.page import Page
+from tv_param.files.scratch import Scratch
 
 UNNAMED = "Q"
 MICROMETRES = {"Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6, "in": 25_400.0}
@@ -78,6 +79,7 @@ class Picture:
         dropped: Names of what was in the file and is not here.
         remarks: What else a user should know of how it was read.
         format_name: The format that it was read from.
+        scratch: Where its pages are kept, and where arrays of their size should be.
     """
 
     pages: list[Page]
@@ -88,6 +90,7 @@ class Picture:
     dropped: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     format_name: str | None = None
+    scratch: Scratch = field(default_factory=Scratch)
 
     def __post_init__(self) -> None:
         self.stacks = self.stacks or [Stack(UNNAMED, np.arange(len(self.pages)))]

@@ -3,14 +3,16 @@
 import re
 import zlib
 from contextlib import suppress
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from tv_param.files.colour import without_inks
 from tv_param.files.formats import FORMATS, GZIP, NAMES, Format, foreign, format_named
-from tv_param.files.page import Page
+from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import Picture
+from tv_param.files.scratch import Scratch, ScratchError
 from tv_param.limits import DEFAULT_LIMITS, Limits
 
 _SIGNATURE_BYTES = 352
@@ -41,30 +43,38 @@ def identify(stream: IO[bytes], name: str) -> Format:
 
 
 def read_picture(
-    stream: IO[bytes], name: str, limits: Limits = DEFAULT_LIMITS, bits: int | None = None
+    stream: IO[bytes],
+    name: str,
+    limits: Limits = DEFAULT_LIMITS,
+    bits: int | None = None,
+    folder: Path | None = None,
 ) -> Picture:
     """Decode an open file, or raise ValueError with the cause.
 
-    ``bits`` says how many bits of a 16-bit sample are in use, which files rarely record.
+    ``bits`` says how many bits of a 16-bit sample are in use, which files rarely record. Given a
+    ``folder``, the pages of a long stack are kept in temporary files there, and not in memory.
     """
-    found = identify(stream, name)
+    found, scratch = identify(stream, name), Scratch(folder)
     try:
-        picture = found.read(stream, limits)
-    except (ValueError, MemoryError):
+        picture = found.read(stream, limits, scratch)
+    except (ValueError, MemoryError, ScratchError):
         raise
     except Exception as error:  # decoders raise all kinds on damaged input
         raise ValueError(f"damaged {found.name} file: {error or type(error).__name__}") from error
     pages = picture.pages
     if not pages or any(page.pixels.size == 0 for page in pages):
         raise ValueError("it holds no pixels")
-    for page in pages:
+    for page in in_turn(pages):
         if bits and page.pixels.dtype == np.uint16 and page.bits is None:
             _narrow(page, bits)
     # Inks without a profile have no meaning beyond the RGB colours they stand for.
-    picture.pages = [page if page.profile else without_inks(page) for page in pages]
+    picture.pages = [
+        without_inks(page).kept(scratch) if page.colours == "cmyk" and not page.profile else page
+        for page in in_turn(pages)
+    ]
     if any(old is not new for old, new in zip(pages, picture.pages, strict=True)):
         picture.dropped += picture.extras  # they described the inks
-    picture.format_name = found.name
+    picture.format_name, picture.scratch = found.name, scratch
     return picture
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tv_param.files.colour import to_depth, without_inks
 from tv_param.files.formats import Format
-from tv_param.files.page import Page
+from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import Picture
 
 _DETAILS = {
@@ -21,7 +21,11 @@ _DETAILS = {
 
 def check_fit(picture: Picture, target: Format) -> list[str]:
     """Return notes on what writing will convert or drop, or raise ValueError if pixels are lost."""
-    pages, notes = picture.pages, []
+    notes = []
+    if _band_becomes_opacity(picture, target):
+        notes.append(f"{target.name} has no bands, so the last channel is written as opacity")
+        picture = _with_opacity(picture)
+    pages = picture.pages
     if what := _obstacle(picture, target):
         raise ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
     if any(page.colours == "cmyk" for page in pages) and not target.inks:
@@ -42,6 +46,16 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
     if lost := lost + picture.dropped:
         notes.append(f"not written to {target.name}: {'; '.join(dict.fromkeys(lost))}")
     return notes
+
+
+def _band_becomes_opacity(picture: Picture, target: Format) -> bool:
+    """An array does not say what its second or fourth channel is, so the output's format does."""
+    has_bands = target.depths is None and target.obstacle is None
+    return picture.format_name == "NumPy" and picture.pages[0].has_bands and not has_bands
+
+
+def _with_opacity(picture: Picture) -> Picture:
+    return replace(picture, pages=[Page.from_samples(x.pixels, bits=x.bits) for x in picture.pages])
 
 
 def _obstacle(picture: Picture, target: Format) -> str | None:
@@ -86,11 +100,16 @@ def _needs_scaling(picture: Picture, target: Format) -> bool:
 def write_picture(stream: IO[bytes], picture: Picture, target: Format) -> None:
     """Encode a picture into an open file, converting it only as far as the format requires."""
     check_fit(picture, target)
+    if _band_becomes_opacity(picture, target):
+        picture = _with_opacity(picture)
     pages = [_converted(page, target) for page in picture.pages]
     if picture.scaling and _needs_scaling(picture, target):
         slope, intercept = picture.scaling
         dtype = np.promote_types(pages[0].pixels.dtype, np.float32)
-        pages = [replace(x, pixels=(x.pixels * slope + intercept).astype(dtype)) for x in pages]
+        pages = [
+            replace(x, pixels=picture.scratch.keep((x.pixels * slope + intercept).astype(dtype)))
+            for x in in_turn(pages)
+        ]
     try:
         target.write(stream, replace(picture, pages=pages))
     except (ValueError, OSError, MemoryError):

@@ -11,14 +11,22 @@ from tv_param.models.result import Denoised
 from tv_param.noise.white import cosine_basis
 
 
-def solve_rotated(batch: Tensor, solve_grey: Callable[[Tensor], Denoised]) -> Denoised:
-    """The rotation is orthogonal, so it keeps white noise and the error's norm as they are."""
+def rotate(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The planes of ``(B, C, ...)``, and the basis and the means that lead back."""
     with torch.autocast(batch.device.type, enabled=False):
         # Without its mean, a colour difference has no large offset to round against.
         mean = batch.flatten(2).mean(2, keepdim=True)
         basis = cosine_basis(batch.shape[1], batch)
-        planes = (basis @ (batch.flatten(2) - mean)).view(batch.shape).split(1, 1)
-    parts = [solve_grey(plane) for plane in planes]
+        return (basis @ (batch.flatten(2) - mean)).view(batch.shape), basis, mean
+
+
+def solve_rotated(batch: Tensor, solve_grey: Callable[[Tensor, int], Denoised]) -> Denoised:
+    """Solve each plane, which ``solve_grey`` takes with its number.
+
+    The rotation is orthogonal, so it keeps white noise and the error's norm as they are.
+    """
+    planes, basis, mean = rotate(batch)
+    parts = [solve_grey(plane, number) for number, plane in enumerate(planes.split(1, 1))]
     images, alphas, levels, errors, iterations, converged = zip(*parts, strict=True)
     with torch.autocast(batch.device.type, enabled=False):
         image = basis.T @ torch.cat(images, 1).flatten(2) + mean

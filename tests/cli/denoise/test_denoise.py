@@ -76,6 +76,14 @@ def test_a_folder_keeps_names_subfolders_and_formats(capsys):
     assert err == ""
 
 
+def test_a_pattern_is_expanded_unless_it_is_a_files_name():
+    files.fill(".", dict.fromkeys(["a.png", "b.png", "c.bmp", "[ab].png", "in/deep/d.png"], PNG))
+    assert denoise("?.png", "in/**/*.png", "-o", "out") == 0
+    assert sorted(files.contents("out")) == ["a.png", "b.png", "d.png"]
+    assert denoise("[ab].png", "-o", "named") == 0
+    assert list(files.contents("named")) == ["[ab].png"]
+
+
 def test_damaged_files_are_named_and_the_rest_are_done(capsys):
     files.fill("in", {"a.png": PNG[:300], "b.jpg": b"", "c.png": PNG})
     assert denoise("in", "absent.png", "-o", "out") == 1
@@ -110,12 +118,12 @@ def test_pages_are_denoised_apart_or_as_a_volume():
     np.testing.assert_allclose(tifffile.imread("volume.tif"), solved(STACK, volume=True), atol=2e-3)
 
 
-def test_a_model_weighs_a_volume_page_by_page():
+def test_a_model_of_images_takes_a_thin_volume_page_by_page():
     files.fill(".", {"in.npy": files.npy(STACK / 255)})
-    save_predictor(ConstantAlphaPredictor(0.05 / 0.7), "model")
+    save_predictor(ConstantAlphaPredictor(0.05), "model")
     flags = ["--model", "model", "--volume", "--alpha-map", "map.npy"]
     assert main(["denoise", "in.npy", "-o", "out.npy", *flags]) == 0
-    np.testing.assert_allclose(np.load("out.npy"), solved(STACK, volume=True), atol=2e-3)
+    np.testing.assert_allclose(np.load("out.npy"), list(map(solved, STACK)), atol=2e-3)
     np.testing.assert_allclose(np.load("map.npy"), np.full(STACK.shape, 0.05), rtol=1e-5)
 
 
@@ -205,7 +213,7 @@ def test_results_within_the_input_are_not_denoised_again():
         ("stack.tif -o out.tif --alpha-map map.png", "its map has 5 pages"),
         ("text -o out", "no image in text"),
         ("a -o out --max-megapixels 0.0001", "--max-megapixels raises it"),
-        ("stack.tif -o out --volume --max-megapixels 0.001", "--max-megapixels raises it"),
+        ("a/*.jpg -o out", "a/*.jpg: No such file"),
         ("a -o out --max-pages 0", "must be positive"),
         ("a -o out --device cuda:99", "asked for"),
         ("a -o out --device abacus", "unknown device"),

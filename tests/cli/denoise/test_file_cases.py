@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import rasterio
 import tifffile
+import zarr
 from PIL import Image
 from rasterio.enums import ColorInterp
 
@@ -89,15 +90,56 @@ def test_depth_is_not_guessed_among_unnamed_axes(capsys):
     assert "which axis of (6, 2) is depth" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("spacing", "is_uneven"), [(0.5, True), (0.26, False)])
-def test_a_stack_in_one_directory_keeps_its_axes_and_spacing(spacing, is_uneven, capsys):
-    metadata = {"axes": "ZCYX", "spacing": spacing, "unit": "um"}
+def test_a_stack_in_one_directory_keeps_its_axes_and_is_solved_with_its_spacing(capsys):
+    metadata = {"axes": "ZCYX", "spacing": 0.5, "unit": "um"}
     options = {"imagej": True, "truncate": True, "resolution": (4, 4)}
-    denoise(files.tiff(CHANNELS, metadata=metadata, **options), "--volume")
+    content = files.tiff(CHANNELS, metadata=metadata, **options)
+    for flags, spacing in ([], (2, 1, 1)), (["--spacing", "1", "3", "1/2"], (2, 6, 1)):
+        denoise(content, "--volume", "--overwrite", *flags)
+        assert_stack(solved(CHANNELS, "ZQYX", spacing=spacing), "ZCYX")
+        with tifffile.TiffFile("out.tif") as file:
+            assert file.imagej_metadata["spacing"] == 0.5
+    assert capsys.readouterr().err == ""
+
+
+def test_pages_take_their_pixels_shape_and_a_spacing_that_is_absent_or_idle_is_named(capsys):
+    metadata = {"axes": "ZYX", "unit": "um"}
+    content = files.tiff(STACK[:5], imagej=True, resolution=(4, 2), metadata=metadata)
+    denoise(content)
+    assert_stack(solved(STACK[:5], "TYX", spacing=(2, 1)), "ZYX")
+    denoise(content, "--volume", "--overwrite")
+    assert_stack(solved(STACK[:5], "ZYX", spacing=(1, 2, 1)), "ZYX")
+    assert "no spacing along Z" in capsys.readouterr().err
+    denoise(content, "--overwrite", "--spacing", "4", "1", "1")
+    assert "--spacing has no effect" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        denoise(content, "--spacing", "0", "1", "1")
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+def test_the_last_channel_of_an_array_is_a_band_until_a_format_needs_opacity(channels, capsys):
+    bands = files.noisy_picture(channels)
+    expected = np.dstack([solved(bands[..., :-1], "YXS"), solved(bands[..., -1])])
+    denoise(files.npy(bands), name="in.npy", output="out.npy")
+    np.testing.assert_array_equal(np.load("out.npy"), expected)
+    denoise(None, name="in.npy")
     with tifffile.TiffFile("out.tif") as file:
-        assert (file.series[0].axes, file.imagej_metadata["spacing"]) == ("ZCYX", spacing)
-    remark = "tv-param: in.tif: its voxels of 0.5 x 0.25 x 0.25 µm (Z, Y, X) are treated as cubes\n"
-    assert capsys.readouterr().err == (remark if is_uneven else "")
+        assert file.pages[0].extrasamples == (0,)
+    assert capsys.readouterr().err == ""
+    denoise(None, name="in.npy", output="out.png")
+    np.testing.assert_array_equal(Image.open("out.png"), expected)
+    assert "written as opacity" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("given", ["in", "in/deep/cells"])
+def test_a_zarr_folder_is_named_once_with_code_that_works(given, version, capsys):
+    zarr.create_array("in/deep/cells", data=GREY, chunks=(8, 8), zarr_format=version)
+    assert main(["denoise", given, "-o", "out", "--alpha", "0"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith(f"tv-param: {Path('in/deep/cells')}: Zarr")
+    exec(line[line.index("import") :], {"path": "in/deep/cells", "new_path": "clean"})
+    assert np.abs(zarr.open_array("clean")[...].astype(int) - denoise_array(GREY)).max() <= 1
 
 
 @pytest.mark.parametrize("imagej", [True, False])

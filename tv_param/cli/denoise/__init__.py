@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="PNG, JPEG, TIFF, BMP, WebP, NIfTI or .npy files, or folders of them",
+        help="PNG, JPEG, TIFF, BMP, WebP, NIfTI or .npy files, folders of them, or patterns",
     )
     parser.add_argument(
         "-o",
@@ -70,6 +70,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "auto does so where it helps, and the others couple the channels)",
     )
     parser.add_argument(
+        "--spacing",
+        type=step,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="distances between pages, rows and columns; only their ratios count (default: the "
+        "file's, or else even)",
+    )
+    parser.add_argument(
         "--overwrite",
         action="store_true",
         help="replace files that exist (default: keep them and report it)",
@@ -86,7 +94,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=50_000,
         metavar="N",
-        help="most iterations for one page or volume (default: %(default)s)",
+        help="most iterations for one solve (default: %(default)s)",
     )
     options.add_bits_argument(parser)
     options.add_device_argument(parser)
@@ -101,6 +109,13 @@ def intensity(text: str) -> float:
         value = math.nan
     if not 0 <= value < math.inf:
         raise argparse.ArgumentTypeError(f"must be a finite number, not negative; got {text!r}")
+    return value
+
+
+def step(text: str) -> float:
+    """Parse a distance."""
+    if not (value := intensity(text)):
+        raise argparse.ArgumentTypeError(f"must be more than zero; got {text!r}")
     return value
 
 

@@ -1,6 +1,7 @@
 """The work of ``denoise``: read, solve, write and report, one file at a time."""
 
 import argparse
+import math
 import os
 import signal
 import threading
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
@@ -19,7 +21,9 @@ from tv_param.cli.messages import explain, report, say
 from tv_param.denoising.denoiser import Denoiser
 from tv_param.denoising.pictures import Part, denoise_part, split, volume_remarks
 from tv_param.denoising.report import Outcome
+from tv_param.denoising.tiles.grid import Box
 from tv_param.errors import ConvergenceWarning
+from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.reader import read_picture
 from tv_param.files.writer import check_fit, write_picture
@@ -80,6 +84,8 @@ class _FileDenoiser:
         )
         if self.denoiser.idle_sigma:
             report(f"--sigma {self.denoiser.idle_sigma}")
+        if args.spacing and not args.volume and args.spacing[1] == args.spacing[2]:
+            report("--spacing has no effect, as pages are done one by one without --volume")
         # A model's weight may hold only on the scale that it learned.
         record = getattr(self.denoiser.predictor, "trained_on", None)
         self.bits = args.bits or (record.bits if record else None)
@@ -88,45 +94,55 @@ class _FileDenoiser:
     def process(self, job: Job) -> None:
         for target in job.targets:
             self._check_free(target.path)
+        # Not the system's folder for temporary files, which is often in memory.
+        folder = next(above for above in job.output.path.absolute().parents if above.is_dir())
         with job.source.open("rb") as stream:
-            picture = read_picture(stream, job.source.name, self.limits, self.bits)
-        pages, parts = picture.pages, split(picture, self.args.volume)
-        for part in parts:
-            self.limits.check(pixels=len(part.pages) * pages[part.pages[0]].pixels[..., 0].size)
+            picture = read_picture(stream, job.source.name, self.limits, self.bits, folder)
+        pages, parts = picture.pages, split(picture, self.args.volume, self.args.spacing)
         notes = picture.remarks + check_fit(picture, job.output.format)
         weights = WeightMap(picture, job.alpha_map.format) if job.alpha_map else None
-        for note in notes + (volume_remarks(picture) if self.args.volume else []):
+        notes += volume_remarks(picture, bool(self.args.spacing)) if self.args.volume else []
+        for note in notes:
             report(f"{job.source}: {note}")
         scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
-        if scale_matters and not self.bits and all(p.looks_like_twelve_bits for p in pages):
+        if (
+            scale_matters
+            and not self.bits
+            and all(p.looks_like_twelve_bits for p in in_turn(pages))
+        ):
             report(f"{job.source}: an intensity of 1 is 65535 here; --bits 12 makes it 4095")
 
-        summaries: list[str] = []
-        for part in tqdm(parts, unit="image", leave=False, disable=len(parts) == 1 or None):
-            label = f"{part.label}: " if part.label else ""
-            with _warnings_reported(f"{job.source}: {label}"):
-                outcome = self._solve(picture, part)
-            summaries.append(label + _summarise(outcome, given=self.args.sigma is not None))
-            if outcome.why_unchanged:
-                report(
-                    f"{job.source}: {label}the result is all but the input: {outcome.why_unchanged}"
-                )
-            if weights:
-                weights.add(part, outcome)
-
-        if weights and job.alpha_map:
-            self._write(weights.picture(), job.alpha_map)
-        self._write(picture, job.output)
+        sizes = (len(x.pages) * math.prod(pages[x.pages[0]].pixels.shape[:2]) for x in parts)
+        with tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar:
+            summaries = [self._denoise(job, picture, part, weights, bar) for part in parts]
+            bar.set_description("writing")
+            if weights and job.alpha_map:
+                self._write(weights.picture(), job.alpha_map)
+            self._write(picture, job.output)
         for summary in summaries:
             say(f"{job.source} -> {job.output.path}: {summary}")
 
-    def _solve(self, picture: Picture, part: Part) -> Outcome:
+    def _denoise(
+        self, job: Job, picture: Picture, part: Part, weights: WeightMap | None, bar: tqdm
+    ) -> str:
+        """Solve one part, and return its line of the report."""
+
+        def on_tile(box: Box, alpha: np.ndarray) -> None:
+            if weights:
+                weights.add(part, box, alpha)
+            bar.update(alpha.size)
+
+        label = f"{part.label}: " if part.label else ""
         try:
-            return denoise_part(self.denoiser, picture, part)
+            with _warnings_reported(f"{job.source}: {label}"):
+                outcome = denoise_part(self.denoiser, picture, part, on_tile)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise
             raise MemoryError from error
+        if outcome.why_unchanged:
+            report(f"{job.source}: {label}the result is all but the input: {outcome.why_unchanged}")
+        return label + _summarise(outcome, given=self.args.sigma is not None)
 
     def _check_free(self, path: Path) -> None:
         if not os.path.lexists(path):
@@ -152,13 +168,13 @@ class _FileDenoiser:
 
 
 def _summarise(outcome: Outcome, given: bool) -> str:
-    low, high = outcome.alpha.min().item(), outcome.alpha.max().item()
-    summary = f"alpha {outcome.alpha.mean().item():.4g}"
+    low, mean, high = outcome.alpha
+    summary = f"alpha {mean:.4g}"
     if low < high:
         summary += f" on average ({low:.4g} to {high:.4g})"
     if outcome.sigma is not None:
         summary = f"sigma {outcome.sigma:.4g} ({'given' if given else 'estimated'}), {summary}"
-    return f"{summary}; {outcome.noise}" if outcome.sigma and outcome.noise else summary
+    return f"{summary}; {noise}" if outcome.sigma and (noise := outcome.noise()) else summary
 
 
 def _identity(path: Path) -> tuple[int, int]:
@@ -171,5 +187,5 @@ def _warnings_reported(prefix: str) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         yield
-    for warning in caught:
-        report(f"{prefix}warning: {warning.message}")
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        report(f"{prefix}warning: {message}")

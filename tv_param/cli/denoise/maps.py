@@ -3,10 +3,11 @@
 import numpy as np
 
 from tv_param.denoising.pictures import Part
-from tv_param.denoising.report import Outcome
+from tv_param.denoising.tiles.grid import Box
 from tv_param.files.formats import Format
 from tv_param.files.page import Page, quantise
 from tv_param.files.picture import Picture
+from tv_param.files.scratch import copy
 from tv_param.files.writer import check_fit
 
 
@@ -18,7 +19,7 @@ class WeightMap:
         pages = []
         for page in source.pages:
             bands = len(page.channel_groups())
-            weights = np.zeros((*page.pixels.shape[:2], bands), np.float32)
+            weights = source.scratch.zeros((*page.pixels.shape[:2], bands), np.float32)
             pages.append(Page(weights, colours="grey" if bands == 1 else "channels"))
         self.weights = Picture(pages)
         if target.name == "NIfTI":  # which is of use only where it lies on its image
@@ -29,16 +30,18 @@ class WeightMap:
             size = f"{len(pages)} pages" if len(pages) > 1 else "several bands"
             raise ValueError(f"its map has {size}; name one that ends in .tif")
 
-    def add(self, part: Part, outcome: Outcome) -> None:
+    def add(self, part: Part, box: Box, weights: np.ndarray) -> None:
         first = self.source.pages[part.pages[0]]
         band = first.channel_groups().index(part.channels)
-        weights = outcome.alpha.float().cpu().expand(len(part.pages), *first.pixels.shape[:2])
-        for number, plane in zip(part.pages, weights.numpy(), strict=True):
-            self.weights.pages[number].pixels[..., band] = plane
+        for number, plane in zip(part.pages[box[0]], weights, strict=True):
+            copy(plane, self.weights.pages[number].pixels[box[1], box[2], band])
 
     def picture(self) -> Picture:
         """The weights themselves, or shades from black at 0 to white at the largest."""
         if self.target.depths is None:
             return self.weights
-        weights = self.weights.pages[0].pixels
-        return Picture([Page(quantise(weights * (255 / (weights.max() or 1)), np.dtype(np.uint8)))])
+        (page,) = self.weights.pages
+        shades, scale = np.empty(page.pixels.shape, np.uint8), 255 / (page.pixels.max() or 1)
+        for rows in page.strips():
+            shades[rows] = quantise(page.pixels[rows] * scale, shades.dtype)
+        return Picture([Page(shades)])

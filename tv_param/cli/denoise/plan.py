@@ -1,12 +1,14 @@
 """Which file ``denoise`` writes for each input, settled before any work starts."""
 
+import glob
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from tv_param.data.sources import walk
-from tv_param.files.formats import NAMES, Format, format_named
+from tv_param.files.formats import NAMES, Format, foreign, format_named
 from tv_param.files.reader import NotAnImageError, identify
 
 
@@ -42,14 +44,16 @@ class Plan:
 
 def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
     """Pair inputs with outputs, or raise ValueError if the pairing would lose a file."""
-    sources = list(dict.fromkeys(map(Path, inputs)))
-    single = sources[0] if len(sources) == 1 and not sources[0].is_dir() else None
+    sources = list(dict.fromkeys(Path(name) for text in inputs for name in _matches(text)))
+    single = sources[0] if len(sources) == 1 and not _holds_files(sources[0]) else None
     to_folder = _names_folder(output, single)
     map_to_folder = alpha_map is not None and _names_folder(alpha_map, single)
     results = [Path(place).resolve() for place in (output, alpha_map) if place]
     plan = Plan()
     for path, name in _expand(sources, results):
         try:
+            if foreign.is_zarr(path):
+                raise ValueError(foreign.ZARR_ADVICE)
             with path.open("rb") as stream:
                 found = identify(stream, path.name)
         except NotAnImageError:
@@ -74,6 +78,15 @@ def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
     return plan
 
 
+def _matches(text: str) -> list[str]:
+    """Windows leaves it to the program to expand a pattern such as ``*.png``."""
+    return [text] if os.path.lexists(text) else sorted(glob.glob(text, recursive=True)) or [text]
+
+
+def _holds_files(path: Path) -> bool:
+    return path.is_dir() and not foreign.is_zarr(path)
+
+
 def _names_folder(place: str, single: Path | None) -> bool:
     path = Path(place)
     if not place:
@@ -96,17 +109,24 @@ def _file(place: str, source: Path, found: Format) -> Target:
 def _expand(sources: list[Path], results: list[Path]) -> Iterator[tuple[Path, Path]]:
     """Yield each file, with the name it has under an output folder."""
     for source in sources:
-        if not source.is_dir():
+        if not _holds_files(source):
             if not source.name.startswith("._"):
                 yield source, Path(source.name)
             continue
         root = source.resolve()
         # Results of an earlier run may lie within the input.
         nested = [p.relative_to(root) for p in results if p != root and p.is_relative_to(root)]
-        for path in walk(source):
-            name = path.relative_to(source)
+        for name in dict.fromkeys(_names_within(source)):
             if not any(name.is_relative_to(place) for place in nested):
-                yield path, name if len(sources) == 1 else root.name / name
+                yield source / name, name if len(sources) == 1 else root.name / name
+
+
+def _names_within(folder: Path) -> Iterator[Path]:
+    """A Zarr folder stands for all the files in it."""
+    is_zarr = cache(foreign.is_zarr)
+    for path in walk(folder):
+        name = path.relative_to(folder)
+        yield next((above for above in reversed(name.parents) if is_zarr(folder / above)), name)
 
 
 def _check_distinct(plan: Plan) -> None:

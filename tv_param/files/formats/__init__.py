@@ -8,6 +8,7 @@ from typing import IO
 
 from tv_param.files.formats import nifti, npy, pillow, png, tiff
 from tv_param.files.picture import Picture
+from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 GZIP = b"\x1f\x8b"
@@ -23,7 +24,7 @@ class Format:
     name: str
     endings: tuple[str, ...]
     signature: bytes
-    read: Callable[[IO[bytes], Limits], Picture]
+    read: Callable[[IO[bytes], Limits, Scratch], Picture]
     write: Callable[[IO[bytes], Picture], None]
     depths: tuple[int, ...] | None = None  # None: any type of number, and any number of pages
     opacity: bool = True

@@ -1,6 +1,8 @@
 """Images that cannot be read. They are reported, where other unknown files are passed over."""
 
+import os
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 _PICTURES = (
@@ -59,6 +61,17 @@ _SCIENTIFIC = (
         "nibabel.load(path).get_fdata()",
     ),
 )
+
+
+_ZARR_MARKS = "zarr.json", ".zarray", ".zgroup"
+ZARR_ADVICE = (
+    "Zarr folders are not supported; in Python, for each array in it: import dask.array, "
+    "tv_param; tv_param.denoise(dask.array.from_zarr(path)).to_zarr(new_path)"
+)
+
+
+def is_zarr(folder: Path) -> bool:
+    return any(os.path.isfile(folder / name) for name in _ZARR_MARKS)
 
 
 def named_as_foreign(name: str) -> str | None:

@@ -10,8 +10,9 @@ from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
-from tv_param.files.page import Page
+from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import MICROMETRES, UNNAMED, Picture, Stack
+from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 NAME = "NIfTI"
@@ -26,7 +27,7 @@ class _Header(NamedTuple):
     extensions: bytes
 
 
-def read(stream: IO[bytes], limits: Limits) -> Picture:
+def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
     import nibabel
 
     kind = nibabel.Nifti2Header if stream.read(8)[4:] == b"n+2\0" else nibabel.Nifti1Header
@@ -46,7 +47,7 @@ def read(stream: IO[bytes], limits: Limits) -> Picture:
     pages = []
     for _ in range(count):
         values = np.frombuffer(_exactly(stream, page_bytes), sample).reshape(height, width, -1)
-        pages.append(Page.from_samples(values.astype(sample.newbyteorder("="))))
+        pages.append(Page.from_samples(values.astype(sample.newbyteorder("="))).kept(scratch))
     # Reaching the end is also what makes gzip compare its checksum.
     dropped = ["the bytes after its voxels"] if stream.read(1) else []
 
@@ -61,9 +62,9 @@ def read(stream: IO[bytes], limits: Limits) -> Picture:
     return Picture(pages, [stack], scaling, header, extras, dropped)
 
 
-def read_gzipped(stream: IO[bytes], limits: Limits) -> Picture:
+def read_gzipped(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
     with gzip.GzipFile(fileobj=stream, mode="rb") as inflated:
-        return read(cast(IO[bytes], inflated), limits)
+        return read(cast(IO[bytes], inflated), limits, scratch)
 
 
 def _exactly(stream: IO[bytes], size: int) -> bytes:
@@ -102,8 +103,8 @@ def write(stream: IO[bytes], picture: Picture) -> None:
         fields["cal_min"] = fields["cal_max"] = 0
     stream.write(fields.binaryblock + extensions)
     stored = first.pixels.dtype.newbyteorder(fields.endianness)
-    for number in index.flat:
-        stream.write(picture.pages[number].samples().astype(stored, copy=False).data)
+    for page in in_turn(picture.pages[number] for number in index.flat):
+        stream.write(page.samples().astype(stored, copy=False).data)
 
 
 def write_gzipped(stream: IO[bytes], picture: Picture) -> None:

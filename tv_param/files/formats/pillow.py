@@ -15,10 +15,12 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, Web
 
 from tv_param.files.page import Page
 from tv_param.files.picture import Picture
+from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 METRES_PER_INCH = 0.0254
 _JPEG_QUALITY = 95
+_STRIP_PIXELS = 1 << 20
 _UNKEPT = {"xmp": "the XMP data", "comment": "the comment", "photoshop": "the Photoshop data"}
 
 
@@ -33,11 +35,24 @@ def check_header(image: ImageFile.ImageFile, limits: Limits, sample_bytes: int =
 def decode(image: Image.Image) -> Page:
     """Return the pixels of an image of at most 8 bits, with palette and colour key resolved."""
     if image.mode == "CMYK":
-        return Page(np.array(image), colours="cmyk")
+        return Page(_to_array(image), colours="cmyk")
     if image.mode == "P" or "transparency" in image.info:
         grey = image.mode in ("1", "L")
         image = image.convert("LA" if grey else "RGBA" if image.has_transparency_data else "RGB")
-    return Page.from_samples(np.array(image))
+    return Page.from_samples(_to_array(image))
+
+
+def _to_array(image: Image.Image) -> np.ndarray:
+    """In strips, because ``np.array(image)`` holds two more copies on the way."""
+    rows, array = max(1, _STRIP_PIXELS // max(1, image.width)), None
+    for top in range(0, image.height, rows):
+        strip = Image.new(image.mode, (image.width, min(rows, image.height - top)))
+        strip.paste(image, (0, -top))  # ``crop`` applies the limit on pixels
+        values = np.asarray(strip)
+        if array is None:
+            array = np.empty((image.height, *values.shape[1:]), values.dtype)
+        array[top : top + rows] = values
+    return np.array(image) if array is None else array
 
 
 def with_metadata(page: Page, image: Image.Image) -> Page:
@@ -80,17 +95,17 @@ def _read(image: ImageFile.ImageFile, limits: Limits) -> Picture:
     return Picture([with_metadata(decode(image), image)], dropped=dropped)
 
 
-def read_jpeg(stream: IO[bytes], limits: Limits) -> Picture:
+def read_jpeg(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
     with warnings.catch_warnings(action="ignore"):  # opening parses the camera data too
         image = JpegImagePlugin.JpegImageFile(stream)
     return _read(image, limits)
 
 
-def read_bmp(stream: IO[bytes], limits: Limits) -> Picture:
+def read_bmp(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
     return _read(BmpImagePlugin.BmpImageFile(stream), limits)
 
 
-def read_webp(stream: IO[bytes], limits: Limits) -> Picture:
+def read_webp(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
     picture = _read(WebPImagePlugin.WebPImageFile(stream), limits)
     (page,) = picture.pages
     stream.seek(0)

@@ -13,6 +13,7 @@ from tv_param.files.formats import pillow
 from tv_param.files.formats.logs import captured_log
 from tv_param.files.page import Page
 from tv_param.files.picture import Picture
+from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 _SIGNATURE_BYTES, _HEADER_BYTES = 8, 33
@@ -26,7 +27,7 @@ _TEXT_WITH_ORIENTATION = b"XML:com.adobe.xmp\0", b"Raw profile type exif\0", b"e
 Chunk = tuple[bytes, bytes]
 
 
-def read(stream: IO[bytes], limits: Limits) -> Picture:
+def read(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
     content, chunks = _take_metadata(stream.read())
     image = PngImagePlugin.PngImageFile(io.BytesIO(content))
     depth, colour_type = content[24:26]

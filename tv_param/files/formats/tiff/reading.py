@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import PurePath
 from typing import IO, Any
@@ -18,6 +18,7 @@ from tv_param.files.formats.tiff import imagej, ome, shaped, tags
 from tv_param.files.formats.tiff.samples import interpret
 from tv_param.files.page import Page
 from tv_param.files.picture import UNNAMED, Picture, Stack, with_loose_pages
+from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
@@ -25,14 +26,14 @@ _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMET
 _THIS_FILE_ONLY: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
 
 
-def read(stream: IO[bytes], limits: Limits) -> Picture:
+def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
     with (
         _logged_errors_raised(),
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),  # from vendors' tags
         tifffile.TiffFile(stream, name="image.tif", **_THIS_FILE_ONLY) as file,
     ):
         directories = _directories(file, limits)
-        first, picture = directories[0], Picture([])
+        first, picture = directories[0], Picture([], scratch=scratch)
         measured = first.is_ome or first.is_imagej or tags.is_map(first)
         # A file of nothing but a preview is a picture like any other.
         has_images = any(not (x.is_reduced or x.is_mask) or x.subifds for x in directories)
@@ -45,8 +46,8 @@ def read(stream: IO[bytes], limits: Limits) -> Picture:
                 _attach_mask(picture, directory, measured)
             else:
                 page_of[-1] = len(picture.pages)
-                array = _decode(file, directory, len(directories) == 1, limits)
-                _add_pages(picture, directory, array, measured)
+                arrays = _decode(file, directory, len(directories) == 1, limits)
+                _add_pages(picture, directory, _samples(directory, arrays), measured)
         if not picture.pages:
             raise ValueError("its pages are only previews of images in sub-directories")
         if first.is_ome:
@@ -95,24 +96,37 @@ def _directories(file: Any, limits: Limits) -> list[Any]:
     return directories
 
 
-def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> np.ndarray:
+def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> Iterable[np.ndarray]:
     if is_only and (file.is_imagej or file.is_shaped or file.is_stk):
         # Large stacks describe their first page only, and the others follow it.
         series = file.series[0]
         if series.size > directory.size:
             limits.check(pages=series.size // directory.size, size=series.nbytes)
-            return series.asarray()
+            if series.dataoffset is None:
+                return [series.asarray()]
+            if series.dataoffset + series.nbytes > file.filehandle.size:
+                raise ValueError("the file is damaged: it ends before its last page")
+            dtype = file.byteorder + series.dtype.char
+            starts = range(series.dataoffset, series.dataoffset + series.nbytes, directory.nbytes)
+            return (file.filehandle.read_array(dtype, directory.size, start) for start in starts)
     elif (shaped.parse(directory.description) or {}).get("truncated"):
         raise ValueError("it holds a one-directory stack among other images; save them apart")
-    return directory.asarray()
+    return [directory.asarray()]
 
 
-def _add_pages(picture: Picture, directory: Any, array: np.ndarray, measured: bool) -> None:
-    if array.dtype.kind not in "buif":
-        raise ValueError(f"it holds values of type {array.dtype}, not real numbers")
+def _samples(directory: Any, arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Each page's, as (H, W, S)."""
     separate, depth, height, width, together = directory.shaped
-    stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
-    stack = stack.reshape(-1, height, width, separate * together)
+    for array in arrays:
+        if array.dtype.kind not in "buif":
+            raise ValueError(f"it holds values of type {array.dtype}, not real numbers")
+        stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
+        yield from stack.reshape(-1, height, width, separate * together)
+
+
+def _add_pages(
+    picture: Picture, directory: Any, stack: Iterable[np.ndarray], measured: bool
+) -> None:
     orientation = _orientation(directory, measured)
     copies, kept, dropped = tags.sort(directory, turned=orientation != 1)
     picture.extras += kept
@@ -128,7 +142,7 @@ def _add_pages(picture: Picture, directory: Any, array: np.ndarray, measured: bo
                 page.dpi = (across * scale, down * scale)
             page.hints["resolution"] = (down, across) if orientation > 4 else (across, down)
             page.hints["resolutionunit"] = directory.resolutionunit
-        page.hints |= {"planar": separate > 1, "byteorder": directory.parent.byteorder}
+        page.hints |= {"planar": directory.shaped[0] > 1, "byteorder": directory.parent.byteorder}
         if number == 0:
             page.hints |= {"tags": copies, "description": tags.description(directory)}
             if fields := shaped.parse(directory.description):
@@ -137,7 +151,7 @@ def _add_pages(picture: Picture, directory: Any, array: np.ndarray, measured: bo
                     page.hints["description"] = None
         if "display" in page.hints:
             picture.extras.append("the display table")
-        picture.pages.append(page.upright(orientation))
+        picture.pages.append(page.kept(picture.scratch).upright(orientation))
 
 
 def _orientation(directory: Any, measured: bool) -> int:
@@ -149,7 +163,7 @@ def _attach_mask(picture: Picture, directory: Any, measured: bool) -> None:
     page = picture.pages[-1]
     mask = Page(np.atleast_3d(directory.asarray())).upright(_orientation(directory, measured))
     if mask.pixels.shape == (*page.pixels.shape[:2], 1) and page.valid is None:
-        page.valid = mask.pixels[..., 0] != 0
+        page.valid = picture.scratch.keep(mask.pixels[..., 0] != 0)
     else:
         picture.dropped.append("a mask that fits no page")
 

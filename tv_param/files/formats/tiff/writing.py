@@ -7,7 +7,7 @@ import tifffile
 from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, PLANARCONFIG
 
 from tv_param.files.formats.tiff import ome, shaped, tags
-from tv_param.files.page import Page
+from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import Picture
 
 _MODELS = {"rgb": (PHOTOMETRIC.RGB, 3), "cmyk": (PHOTOMETRIC.SEPARATED, 4)}
@@ -31,11 +31,11 @@ def write(stream: IO[bytes], picture: Picture) -> None:
             samples, options = _directory(first)
             file.write(samples, description=description, **options)
         stream.seek(0, 2)
-        for page in pages[1:]:
+        for page in in_turn(pages[1:]):
             stream.write(_directory(page)[0].astype(samples.dtype.newbyteorder(order or "=")).data)
         return
     with tifffile.TiffWriter(stream, bigtiff=big, byteorder=order) as file:
-        for page in pages:
+        for page in in_turn(pages):
             samples, options = _directory(page)
             if page.bits == 1 and samples.ndim == 2 and "display" not in page.hints:
                 samples, options = samples.astype(bool), options | _DEFLATE

@@ -1,0 +1,134 @@
+"""``denoise`` as a Dask graph, with a task for each tile. Only a Dask array imports this."""
+
+import math
+import uuid
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask._task_spec import Alias, DataNode, Task, TaskRef, convert_legacy_graph
+from dask.graph_manipulation import checkpoint
+from dask.highlevelgraph import HighLevelGraph
+
+from tv_param.denoising.arrays import check_values, white_of
+from tv_param.denoising.axes import Axes
+from tv_param.denoising.denoiser import Denoiser, Whole, finite
+from tv_param.denoising.tiles.census import Index, combine, tally
+from tv_param.denoising.tiles.grid import Grid
+
+#: A larger image is read a second time for its solves. It would otherwise wait in memory, all of
+#: it, until its noise had been measured.
+_WAITING_BYTES = 256 << 20
+
+
+def denoise_lazily(
+    denoiser: Denoiser, image: Any, layout: Axes, mask: Any, spacing: Sequence[float] | None
+) -> Any:
+    check_values(image)
+    denoiser.check_units(white_of(image.dtype))
+    is_masked = isinstance(image._meta, np.ma.MaskedArray)
+    hidden = da.ma.getmaskarray(image) if is_masked else None
+    valid = layout.with_mask(None if hidden is None else ~hidden, mask, da.asarray)
+    arrays = [da.ma.getdata(image) if is_masked else image] + ([] if valid is None else [valid])
+    arrays = [layout.arranged(array) for array in arrays]
+
+    lead = len(layout.separate)
+    channels, *space = arrays[0].shape[lead:]
+    grid = denoiser.lay_out(space, channels, image.dtype, spacing)
+    cores = [tuple(stop - start for start, stop in pairwise(edges)) for edges in grid.edges]
+    chunks = *((1,) * size for size in arrays[0].shape[:lead]), (channels,), *cores
+    blocks = [array.rechunk(chunks, method="tasks") for array in arrays]
+    # One copy of each for the whole graph, and not one in every task.
+    shared, index = (
+        dask.delayed(x, traverse=False) for x in (denoiser, denoiser.sample_index(grid))
+    )
+
+    single: dict[str, Any] = {"chunks": (1,) * len(chunks), "meta": np.empty(0, object)}
+    tallies = da.map_blocks(_tally, *blocks, grid=grid, index=index, dtype=object, **single)
+    together = tallies.rechunk(dict.fromkeys(range(lead + 1, len(chunks)), -1), method="tasks")
+    wholes = together.map_blocks(_survey, shared, grid=grid, index=index, dtype=object, **single)
+    if channels * math.prod(space) * image.dtype.itemsize > _WAITING_BYTES:
+        measured = checkpoint(wholes)
+        blocks = [_again(array, measured).rechunk(chunks, method="tasks") for array in arrays]
+
+    depth = {lead + 1 + k: grid.overlaps[k] for k, sizes in enumerate(cores) if len(sizes) > 1}
+    windows = [da.overlap.overlap(array, depth, "none", allow_rechunk=False) for array in blocks]
+    meta = np.empty((0,) * len(chunks), image.dtype)
+    result = da.map_blocks(_solve, shared, wholes, *windows, chunks=chunks, meta=meta)
+    result = layout.restored(result).rechunk(image.chunks)
+    if hidden is None:
+        return result
+    return da.ma.masked_array(result, hidden, fill_value=image._meta.fill_value)
+
+
+def _again(array: Any, after: Any) -> Any:
+    """The same array from a copy of its tasks, which start only when ``after`` is done.
+
+    ``dask.graph_manipulation.bind`` is meant for this, but its copies keep their old inputs.
+    """
+    nodes, token = convert_legacy_graph(dict(array.dask)), uuid.uuid4().hex
+    in_cluster = (array.name, *[0] * array.ndim) not in nodes
+    # Other kinds, such as the barrier of a shuffle between workers, cannot be renamed.
+    if in_cluster or any(type(node) not in (Alias, DataNode, Task) for node in nodes.values()):
+        return array
+    names = {
+        key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}"
+        for key in nodes
+    }
+    tasks: dict[Any, Any] = {}
+    for key, node in nodes.items():
+        name = names[key]
+        if isinstance(node, Alias):
+            tasks[name] = Alias(name, names.get(node.target, node.target))
+        elif node.dependencies:
+            tasks[name] = node.substitute(names, key=name)
+        else:
+            tasks[name] = Task(name, _first, node, TaskRef(after.key))
+    name = f"{array.name}-{token}"
+    graph = HighLevelGraph.from_collections(name, tasks, [after])
+    return da.Array(graph, name, array.chunks, meta=array._meta)
+
+
+def _first(value: Any, _: object) -> Any:
+    return value
+
+
+def _one_image(block: np.ndarray | None, grid: Grid) -> Any:
+    return block if block is None else block.reshape(block.shape[-1 - len(grid.edges) :])
+
+
+def _boxed(value: object, axes: int) -> np.ndarray:
+    box = np.empty((1,) * axes, object)
+    box[(0,) * axes] = value
+    return box
+
+
+def _tally(
+    values: np.ndarray, valid: Any = None, *, grid: Grid, index: Index, block_id: Any = None
+) -> np.ndarray:
+    tile = grid.tile(block_id[-len(grid.edges) :])
+    data = finite(_one_image(values, grid), _one_image(valid, grid))
+    return _boxed(tally(*data, tile.core, index), values.ndim)
+
+
+def _survey(tallies: np.ndarray, denoiser: Denoiser, *, grid: Grid, index: Index) -> np.ndarray:
+    census = combine(list(tallies.flat), index)
+    return _boxed(denoiser.survey(census, grid, white_of(census.sample.dtype)), tallies.ndim)
+
+
+def _solve(
+    denoiser: Denoiser,
+    boxed: np.ndarray,
+    values: np.ndarray,
+    valid: Any = None,
+    *,
+    block_id: Any = None,
+) -> np.ndarray:
+    whole: Whole = boxed.item()
+    grid = whole.grid
+    tile = grid.tile(block_id[-len(grid.edges) :])
+    result, _ = denoiser.solve_tile(_one_image(values, grid), _one_image(valid, grid), tile, whole)
+    return result[(None,) * (values.ndim - result.ndim)]

@@ -1,0 +1,93 @@
+"""One pass over an array's blocks, in any order, for what must be decided about the whole."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tv_param.denoising.tiles.grid import Box
+
+#: For each axis, positions that broadcast to ``(N, h, w)``: N pieces of the array.
+Index = Sequence[np.ndarray]
+
+
+class Tally(NamedTuple):
+    """What one block holds."""
+
+    extremes: list[np.ndarray]  # each channel's least and greatest value, if it has any
+    digests: list[bytes]  # equal for channels that are
+    places: np.ndarray | slice  # which of the sample's values follow
+    values: np.ndarray
+    valid: np.ndarray | None
+
+
+class Census(NamedTuple):
+    """What the whole holds.
+
+    Attributes:
+        sources: For each channel that is not constant, the channel whose result it takes. Grey
+            stored as RGB is one channel, because its three copies share their noise. A constant
+            channel has none. Either would mislead an estimate of the noise.
+        extremes: ``(K, 2)``, the least and greatest value of the K channels that are solved.
+        sample: ``(K, N, h, w)``, their values at the index.
+        valid: Where the sample has data, or None for everywhere.
+    """
+
+    sources: dict[int, int]
+    extremes: np.ndarray
+    sample: np.ndarray
+    valid: np.ndarray | None
+
+
+def tally(values: np.ndarray, valid: np.ndarray | None, box: Box, index: Index) -> Tally:
+    """Look at the ``(C, *space)`` values that fill ``box``."""
+    extremes, digests = [], []
+    for channel, plane in enumerate(values):
+        data = np.ascontiguousarray(plane) if valid is None else plane[valid[channel]]
+        extremes.append(np.array([data.min(), data.max()] if data.size else [], values.dtype))
+        digest = hashlib.sha1(usedforsecurity=False)
+        if len(values) > 1:
+            digest.update(data.reshape(-1).view(np.uint8).data)
+            digest.update(b"" if valid is None else np.packbits(valid[channel]).tobytes())
+        digests.append(digest.digest())
+    places, within = _within(index, box)
+    picked: Any = slice(None), *within
+    known = None if valid is None else valid[picked].reshape(len(values), -1)
+    return Tally(extremes, digests, places, values[picked].reshape(len(values), -1), known)
+
+
+def _within(index: Index, box: Box) -> tuple[np.ndarray | slice, Index]:
+    """The flat places in the sample that lie within a box, and their positions there."""
+    shape = np.broadcast_shapes(*(x.shape for x in index))
+    local = [x - span.start for x, span in zip(index, box, strict=True)]
+    inside = [(x >= 0) & (x < span.stop - span.start) for x, span in zip(local, box, strict=True)]
+    if all(x.all() for x in inside):
+        return slice(None), local
+    hit = np.flatnonzero(np.all([np.broadcast_to(x.any((1, 2)), shape[0]) for x in inside], 0))
+    chosen = np.ones((len(hit), *shape[1:]), bool)
+    for x in inside:
+        chosen &= x[hit] if len(x) > 1 else x
+    pieces, rows, columns = chosen.nonzero()
+    places = hit[pieces], rows, columns
+    return np.ravel_multi_index(places, shape), [np.broadcast_to(x, shape)[places] for x in local]
+
+
+def combine(tallies: Sequence[Tally], index: Index) -> Census:
+    """For blocks that cover the array once."""
+    channels, dtype = len(tallies[0].values), tallies[0].values.dtype
+    seen = [np.concatenate([x.extremes[k] for x in tallies]) for k in range(channels)]
+    varying = [k for k, x in enumerate(seen) if x.size and x.min() != x.max()]
+    repeated = all(x.digests[k] == x.digests[varying[0]] for x in tallies for k in varying)
+    sources = {k: varying[0] if repeated else k for k in varying}
+    solved = sorted(set(sources.values()))
+
+    shape = len(solved), *np.broadcast_shapes(*(x.shape for x in index))
+    sample, valid = np.empty(shape, dtype), np.ones(shape, bool)
+    for block in tallies:
+        for row, channel in enumerate(solved):
+            sample[row].reshape(-1)[block.places] = block.values[channel]
+            if block.valid is not None:
+                valid[row].reshape(-1)[block.places] = block.valid[channel]
+    extremes = np.array([[seen[k].min(), seen[k].max()] for k in solved], dtype)
+    return Census(sources, extremes, sample, None if valid.all() else valid)
