@@ -109,6 +109,39 @@ def test_any_nifti_comes_back_byte_for_byte(seed):
     assert gzip.decompress(written(picture, ".nii.gz").read()) == content
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_any_array_comes_back_and_its_pages_are_its_planes(seed):
+    generator = np.random.default_rng(seed)
+    count, channels = generator.integers(5, 8), generator.integers(1, 5)
+    pages = random_values(generator, (count, 6, 7, channels), generator.choice(["u1", "i2", "f8"]))
+    pages = pages if seed % 2 else pages[:1]
+    array = np.moveaxis(pages, 3, 1) if channels in (1, 3) and seed % 3 else pages
+    array = array if seed % 2 else array[0]
+    stored = array.dtype.newbyteorder(generator.choice(["<", ">"]))
+    picture = read(files.npy(array.astype(stored, order=generator.choice(["C", "F"]))))
+    np.testing.assert_array_equal([page.pixels for page in picture.pages], pages, strict=True)
+    np.testing.assert_array_equal(np.load(written(picture, ".npy")), array, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("shape", "limit"),
+    [((30_000, 30_000), "megapixels"), ((20_000, 9, 9), "pages"), ((9000,) * 3, "gigabytes")],
+)
+def test_a_tiff_or_array_header_over_the_limits_is_refused_without_its_pixels(shape, limit):
+    array, tiff = io.BytesIO(), io.BytesIO(files.tiff(GREY, description=" " * 99, metadata=None))
+    fields = {"descr": "|u1", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(array, fields)
+    with tifffile.TiffFile(tiff) as file:
+        tags = file.pages[0].tags
+        tags["ImageLength"].overwrite(shape[-2])
+        tags["ImageWidth"].overwrite(shape[-1])
+        tags["RowsPerStrip"].overwrite(shape[-2])
+        tags["ImageDescription"].overwrite(f'{{"shape": {list(shape)}, "truncated": true}}')
+    for stream in array, tiff:
+        with pytest.raises(ValueError, match=f"--max-{limit}"):
+            read(stream.getvalue())
+
+
 def test_axes_spacing_and_scaled_values_cross_between_nifti_and_tiff():
     array = STACK.reshape(3, 2, *GREY.shape)
     metadata = {"axes": "ZCYX", "spacing": 500, "unit": "um"}
