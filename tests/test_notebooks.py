@@ -12,12 +12,14 @@ SMALL = {
     "2-paper-experiments": {"test_patches": 10, "training_patches": 100, "tol": 1e-2},
     "3-inside-a-network": {"steps": 2, "batch_size": 4},
     "4-adapt-to-your-captures": {"scenes": 3, "side": 48, "refine_steps": 1, "tol": 0.1},
+    "5-mri-with-deepinv": {"side": 32, "steps": 2, "batch_size": 2, "unrolled": 4},
 }
 CHECKS = {
     "1-train-and-denoise": "result.converged and (layer(noisy) - clean).std() < 0.04",
     "2-paper-experiments": "table.patches == 10 and histories['paper'].residuals[-1] <= tol",
     "3-inside-a-network": "len(curves['α']) == 2 and abs(curves['α'][0] - 0.05) > 1e-3",
     "4-adapt-to-your-captures": "metrics['rounds'] and (rows['Adapted'] - clean).std() < 0.04",
+    "5-mri-with-deepinv": "scores['Learned α'] > scores['First α'] > scores['Zero-filled']",
 }
 
 
