@@ -15,7 +15,7 @@ class Group:
         joined = distributed and dist.is_available() and dist.is_initialized()
         self.rank = dist.get_rank() if joined else 0
         self.size = dist.get_world_size() if joined else 1
-        self._device = device if joined and "nccl" in dist.get_backend() else torch.device("cpu")
+        self._device = _exchange_device(device) if joined else torch.device("cpu")
 
     def sum(self, values: Tensor) -> Tensor:
         """Add ``values`` over the processes, in float64. The result is on the host."""
@@ -51,3 +51,11 @@ class Group:
         for rank, (failed,) in enumerate(self.gather([0])):
             if failed:
                 raise ConnectionAbortedError(f"rank {rank} could not {task}; see its message")
+
+
+def _exchange_device(own: torch.device) -> torch.device:
+    """The host if the group has a back end for it: sums end there, and gloo reports a time-out."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    return own if own.type in kinds else torch.device(kinds[0])

@@ -23,7 +23,11 @@ def joined(device: torch.device, timeout: float) -> Iterator[torch.device]:
             raise ValueError(f"each process needs a GPU of its own, and there are only {count}")
         device = torch.device("cuda", index)
         torch.cuda.set_device(device)
-    backend = "nccl" if device.type == "cuda" else "gloo"
+    backend = "gloo"
+    if device.type == "cuda" and dist.is_nccl_available():  # Windows has no NCCL.
+        backend = "nccl"
+        # Then a time-out raises an error. Otherwise a watchdog thread aborts the process.
+        os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
     try:
         dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
     except RuntimeError as error:
