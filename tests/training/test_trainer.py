@@ -1,5 +1,7 @@
 """The trainer's interface: loaders, reports, bad input and the state it leaves behind."""
 
+from functools import partial
+
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -168,3 +170,18 @@ def test_tensorboard_gets_curves_histograms_and_grids(kind, tmp_path):
     assert [e.value for e in events.Scalars("hpgcg/residual")] == pytest.approx(result.residuals)
     assert events.Images("patches/current")[-1].step == result.iterations
     assert events.Histograms("alpha")[-1].histogram_value.max > 0
+
+
+@pytest.mark.parametrize("convolutions", ["tf32", "ieee"])
+def test_convolutions_have_full_precision_during_a_fit_and_only_then(convolutions, request):
+    def precisions():
+        return [x.fp32_precision for x in (cudnn.conv, cudnn.rnn, torch.backends.mkldnn.conv)]
+
+    cudnn, seen = torch.backends.cudnn, []
+    request.addfinalizer(partial(setattr, cudnn.conv, "fp32_precision", cudnn.conv.fp32_precision))
+    cudnn.conv.fp32_precision = convolutions
+    before = precisions()
+    spy = [lambda _: seen.append((precisions(), cudnn.allow_tf32))]
+    fit("constant", (NOISY, CLEAN), callbacks=spy)
+    assert seen[-1] == (["ieee"] * 3, False)
+    assert precisions() == before

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from types import FrameType
+from typing import Any
 
 import torch
 from torch import nn
@@ -13,25 +14,42 @@ from torch import nn
 @contextmanager
 def plain_arithmetic(predictor: nn.Module, device: torch.device) -> Iterator[None]:
     """No autograd, dropout or autocast. No TF32 either: its three digits would drown ``D``."""
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    precisions = [backend.fp32_precision for backend in backends]
     modes = [(module, module.training) for module in predictor.modules()]
-    overall = "highest"
-    with suppress(RuntimeError):  # torch refuses to say once a backend has its own setting.
-        overall = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
     predictor.eval()
     # The small matrices live on the host. The context slows every call, so use it only if needed.
     host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     try:
-        with torch.no_grad(), torch.autocast(device.type, enabled=False), host:
+        with _full_precision(), torch.no_grad(), torch.autocast(device.type, enabled=False), host:
             yield
     finally:
-        torch.set_float32_matmul_precision(overall)
-        for backend, precision in zip(backends, precisions, strict=True):
-            backend.fp32_precision = precision
         for module, training in modes:
             module.training = training
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """torch has an older and a newer set of switches, and refuses to read them if they disagree."""
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    operations = backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
+    own = [operation.fp32_precision for operation in operations]
+    products, convolutions = "highest", True
+    with suppress(RuntimeError):
+        products = torch.get_float32_matmul_precision()
+    with suppress(RuntimeError):
+        convolutions = cudnn.allow_tf32
+
+    def switch(products: str, convolutions: bool, precisions: list[str]) -> None:
+        torch.set_float32_matmul_precision(products)
+        cudnn.allow_tf32 = convolutions
+        for operation, precision in zip(operations, precisions, strict=True):
+            operation.fp32_precision = precision
+
+    switch("highest", False, ["ieee"] * len(operations))
+    try:
+        yield
+    finally:
+        switch(products, convolutions, own)
 
 
 @contextmanager
