@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from tv_param.cli.messages import explain, report
+from tv_param.cli.messages import any_encoding, explain, report
 
 _COMMANDS = (
     "train",
@@ -35,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@any_encoding()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Bad input gives one line, not a traceback."""
     args = build_parser().parse_args(sys.argv[1:] if argv is None else argv)

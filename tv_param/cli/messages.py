@@ -1,15 +1,20 @@
 """Lines for the terminal, which stay clear of progress bars and of control characters."""
 
+import codecs
+import io
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TextIO
+from contextlib import contextmanager, suppress
 
 from tqdm import tqdm
 
 from tv_param.errors import CheckpointWarning, ConvergenceWarning
 from tv_param.text import printable
+
+_SPELL_OUT = "tv_param.spell_out"
+_LOOKALIKES = {"×": "x", "−": "-", "²": "^2", "‖": "||", "≤": "<=", "≥": ">=", "±": "+-"}
 
 
 def explain(error: BaseException) -> str:
@@ -23,12 +28,12 @@ def explain(error: BaseException) -> str:
 
 def say(line: str) -> None:
     """Print a result on standard output."""
-    _write(line, sys.stdout)
+    tqdm.write(printable(line), sys.stdout)
 
 
 def report(line: str) -> None:
     """Print a problem on standard error."""
-    _write(f"tv-param: {line}", sys.stderr)
+    tqdm.write(printable(f"tv-param: {line}"), sys.stderr)
 
 
 @contextmanager
@@ -41,6 +46,26 @@ def warnings_as_lines(shown: bool) -> Iterator[None]:
         yield
 
 
-def _write(line: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
-    tqdm.write(printable(line).encode(encoding, "backslashreplace").decode(encoding), stream)
+@contextmanager
+def any_encoding() -> Iterator[None]:
+    """Have both streams spell out what they cannot encode, such as α in Windows's cp1252."""
+    codecs.register_error(_SPELL_OUT, _spell_out)
+    streams = [x for x in (sys.stdout, sys.stderr) if isinstance(x, io.TextIOWrapper)]
+    handlers = [stream.errors for stream in streams]
+    for stream in streams:
+        stream.reconfigure(errors=_SPELL_OUT)
+    try:
+        yield
+    finally:
+        for stream, handler in zip(streams, handlers, strict=True):
+            with suppress(OSError):  # This flushes, and the reader of a pipe may have left.
+                stream.reconfigure(errors=handler)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    character = error.object[error.start]
+    _, is_greek, letter = unicodedata.name(character, "").partition("GREEK SMALL LETTER ")
+    word = letter.lower().replace("lamda", "lambda") if is_greek else _LOOKALIKES.get(character)
+    return word or ascii(character)[1:-1], error.start + 1
