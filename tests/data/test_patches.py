@@ -1,3 +1,4 @@
+import os
 import pickle
 import tracemalloc
 
@@ -8,7 +9,7 @@ from scipy import stats
 from torch.utils.data import DataLoader
 
 from tests import image_files as files
-from tv_param.data import PatchDataset, cartoons, load_images
+from tv_param.data import PatchDataset, cartoons, load_images, pool
 
 ARRAYS = [
     files.noisy_picture(shape=(19, 26)),
@@ -76,12 +77,31 @@ def test_noise_depends_only_on_seed_and_index(folder):
     assert (whole(other)[0] != noisy).float().mean() > 0.99
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
 def test_a_shuffled_loader_with_workers_gives_every_patch_once(folder):
     dataset = PatchDataset(folder, 4)
     loader = DataLoader(dataset, 7, shuffle=True, num_workers=2, multiprocessing_context="fork")
     seen = torch.cat([torch.cat(pair, dim=1) for pair in loader])
     assert sorted(seen.tolist()) == sorted(torch.cat(whole(dataset), dim=1).tolist())
+
+
+@pytest.mark.filterwarnings("ignore:.*worker processes")
+def test_a_spawned_worker_maps_the_images_and_any_other_pickle_holds_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(pool, "_MEMORY_BYTES", 100)
+    image = np.random.default_rng(0).random((2000, 2000), np.float32)
+    dataset = PatchDataset(files.fill(tmp_path, {"a.npy": files.npy(image)}), 1000, max_patches=1)
+    loader = DataLoader(dataset, num_workers=1, multiprocessing_context="spawn", timeout=300)
+    tracemalloc.start()
+    batches = iter(loader)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < image.nbytes / 4
+    ((_, clean),) = batches
+    assert torch.equal(clean[0], dataset[0][1])
+    saved = pickle.dumps(dataset.images)
+    del dataset, loader, batches
+    np.testing.assert_array_equal(pickle.loads(saved)[0][0], image)
 
 
 def test_max_patches_is_a_seeded_subset(folder):
