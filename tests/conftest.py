@@ -1,4 +1,5 @@
 import signal
+from contextlib import contextmanager
 
 import pytest
 import torch
@@ -10,6 +11,23 @@ def set_threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def full_disk():
+    """Within ``with full_disk(size)``, the kernel lets no file grow beyond that."""
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of files")
+
+    @contextmanager
+    def limit(size):
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limit
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -6,7 +6,6 @@ that walks through such arrays calls ``release`` on each part that it has finish
 
 import math
 import mmap
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,42 +13,37 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import DTypeLike
 
+from tv_param.mapped import MappedFiles, Mapping
+
 _IN_MEMORY_BYTES = 96 << 20
 #: Small arrays share a file of this size, since every mapping holds a descriptor.
 _FILE_BYTES = 128 << 20
 STRIP_BYTES = 16 << 20
 #: Touching one byte can map this many around it.
 _HUGE_PAGE = 2 << 20
-_ALIGNMENT = 64
 
 
 class ScratchError(OSError):
     """A temporary file could not be made."""
 
 
-class _Mapping(mmap.mmap):
-    address: int
-
-
 class Scratch:
-    """Hands out memory at first, and then files in ``folder``. Without a folder, only memory.
-
-    The files have no name, and go when their arrays do, or the process.
-    """
+    """Hands out memory at first, and then files in ``folder``. Without a folder, only memory."""
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
         self._allowance = math.inf if folder is None else _IN_MEMORY_BYTES
-        self._free = np.empty(0, np.uint8)
+        self._files = MappedFiles(folder, _FILE_BYTES)
 
     def zeros(self, shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if self._fits(size):
             return np.zeros(shape, dtype)
-        if size > len(self._free):
-            self._free = self._map(max(size, _FILE_BYTES))
-        taken, self._free = self._free[:size], self._free[size + -size % _ALIGNMENT :]
-        return taken.view(dtype).reshape(shape)
+        try:
+            return self._files.take(size).view(dtype).reshape(shape)
+        except OSError as error:
+            cause = error.strerror or error
+            raise ScratchError(f"cannot keep its pixels in {self.folder}: {cause}") from error
 
     def keep(self, array: np.ndarray) -> np.ndarray:
         """The array itself while there is memory for it, and after that a copy in a file."""
@@ -64,21 +58,6 @@ class Scratch:
             self._allowance -= size
         return fits
 
-    def _map(self, size: int) -> np.ndarray:
-        try:
-            with tempfile.TemporaryFile(dir=self.folder, prefix=".scratch-") as file:
-                # On a full disk, writing into a hole of a mapped file would kill the process.
-                for start in range(0, size, STRIP_BYTES):
-                    file.write(bytes(min(STRIP_BYTES, size - start)))
-                file.flush()
-                mapping = _Mapping(file.fileno(), size)
-        except OSError as error:
-            cause = error.strerror or error
-            raise ScratchError(f"cannot keep its pixels in {self.folder}: {cause}") from error
-        array = np.ndarray((size,), np.uint8, mapping)
-        mapping.address = byte_bounds(array)[0]
-        return array
-
 
 def release(array: np.ndarray) -> None:
     """Give back the memory under a view of a mapped array. Its values stay, in the file."""
@@ -86,7 +65,7 @@ def release(array: np.ndarray) -> None:
     while isinstance(owner, np.ndarray):
         owner = owner.base
     # Windows has no such call, and takes the memory back when it needs it.
-    if isinstance(owner, _Mapping) and hasattr(mmap, "MADV_DONTNEED") and array.size:
+    if isinstance(owner, Mapping) and hasattr(mmap, "MADV_DONTNEED") and array.size:
         low, high = (bound - owner.address for bound in byte_bounds(array))
         start = max(0, low - low % _HUGE_PAGE - _HUGE_PAGE)
         owner.madvise(mmap.MADV_DONTNEED, start, high + _HUGE_PAGE - start)

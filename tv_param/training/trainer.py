@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -164,7 +164,7 @@ class HPGCGTrainer:
             store = load_store(
                 loader, self.predictor, self._extra_fields, allocator, group, self.both_noisy
             )
-            cleanup.callback(store.chunks.clear)  # A kept report or traceback must not hold them.
+            cleanup.callback(store.close)
             exact = self.line_search or self.method == "corrective"
             problem = METHODS[self.method](store, self.lam, self.tol, self.penalty, exact)
             checkpoints = None
@@ -269,6 +269,7 @@ class _Run:
             self._iterate()
             return
         store, stopped = self.problem.store, False
+        store.at_report = self.progress.iteration >= 0
         with deferred_signals(lambda: setattr(store, "stop_requested", True)):
             try:
                 self._iterate()
@@ -290,7 +291,10 @@ class _Run:
             self._fit(progress.matrix, max(0, progress.iteration))
         while not progress.converged and progress.iteration < trainer._max_iter:
             first = progress.iteration + 1
-            self._fit(self.rounds.begin(progress.matrix, first), first)
+            progress.schedule = replace(schedule)  # What is saved if a stop cuts ``begin`` short.
+            matrix = self.rounds.begin(progress.matrix, first)
+            progress.schedule = schedule
+            self._fit(matrix, first)
         if not progress.converged and progress.residuals[-1] <= self._tol:
             warnings.warn(
                 f"HPGCG stopped after {progress.iteration} iterations, while the error was still "
@@ -337,6 +341,7 @@ class _Run:
         progress.residuals.append(state.residual)
         progress.objectives.append(state.point.objective / (beta if number else 1))
         progress.seconds += time.perf_counter() - self.clock
+        store.at_report = True
         last = progress.converged or exhausted
         report = Report(
             state.iteration,

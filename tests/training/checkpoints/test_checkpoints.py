@@ -3,6 +3,7 @@ import shutil
 import signal
 import zipfile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 import torch
@@ -168,6 +169,39 @@ def test_ctrl_c_within_a_step_saves_and_leaves_the_predictor(kind, run, monkeypa
     A, result = run(5, kind, resume=True)
     assert result.resumed_from == 2
     assert torch.equal(A, expected)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("objective", ["gap", "error"])
+def test_ctrl_c_in_any_sweep_stops_soon_and_resumes_exactly(method, objective, run, monkeypatch):
+    def visit(self, chunk, function, reads, writes):
+        visits.append(self.at_report if chunk is self.chunks[0] else None)
+        if len(visits) == strike:
+            signal.raise_signal(signal.SIGINT)
+        return plain_visit(self, chunk, function, reads, writes)
+
+    monkeypatch.setattr(store, "CHUNK_BYTES", 8000)
+    plain_visit, visits, strike, marks = store.PatchStore.visit, [], 0, []
+    monkeypatch.setattr(store.PatchStore, "visit", visit)
+    options = {"method": method, "objective": objective, "checkpoint_every": 1000}
+    options |= {"tol": 1 if objective == "error" else 0}
+    marking = [lambda _: marks.append(len(visits))]
+    expected, whole = run(4, "pixel", checkpoint_dir=None, callbacks=marking, **options)
+    # Every sweep of two iterations. On the true error, the second of them begins a round.
+    sweeps = {k + 1: visits[k] for k in range(marks[1], marks[3]) if visits[k] is not None}
+    assert sum(sweeps.values()) >= 3
+    for strike, can_be_dropped in sweeps.items():
+        visits.clear()
+        with TemporaryDirectory() as folder:
+            with pytest.raises(KeyboardInterrupt):
+                run(4, "pixel", checkpoint_dir=folder, **options)
+            assert len(visits) == (
+                strike if can_be_dropped else min(m for m in marks if m > strike)
+            )
+            visits += [None] * strike  # No second signal.
+            A, result = run(4, "pixel", checkpoint_dir=folder, resume=True, **options)
+        assert torch.equal(A, expected)
+        assert (result.residuals, result.rounds) == (whole.residuals, whole.rounds)
 
 
 def test_tensorboard_continues_without_a_duplicate_step(run, tmp_path):

@@ -146,11 +146,12 @@ def test_a_gpu_matches_the_cpu(kind, method, budget):
 
 
 @needs_gpu
-def test_tf32_does_not_reach_the_residual(monkeypatch):
+def test_tf32_does_not_reach_the_residual(request):
     def residuals():
         model = predictor("quadratic", 16, torch.float32).cuda()
         return fit(model, patches(2000, 16), method="paper", max_iter=3)[1].residuals
 
     expected = residuals()
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("high")
     assert residuals() == expected

@@ -16,6 +16,8 @@ CHUNK_BYTES = 63 << 20
 MIN_CHUNKS_IN_BUDGET = 12
 # Each field starts a cache line.
 ALIGNMENT = 64
+# A checkpoint holds these, and the others follow from them.
+STATE = frozenset({Chunk.dual, Chunk.alpha, Chunk.target})
 
 Visitor = Callable[[Chunk], Sequence[Tensor] | None]
 
@@ -45,6 +47,8 @@ class PatchStore:
         # A signal handler sets the first. The next sweep carries it to the second on all ranks.
         self.stop_requested = False
         self.stop_agreed = False
+        # Whether the state is still that of the last reported iteration, and so fit to be saved.
+        self.at_report = False
 
     @property
     def count(self) -> int:
@@ -64,6 +68,11 @@ class PatchStore:
         )
         self.chunks.append(chunk)
         return chunk
+
+    def close(self) -> None:
+        """Free the patches, which a kept report or traceback must not hold."""
+        self.chunks.clear()
+        self.allocator.files.close()
 
     def visit(
         self,
@@ -97,21 +106,27 @@ class PatchStore:
 
         ``function`` returns one sum over the chunk for each shape in ``sums``. The means come
         back on the host in float64, with the sweep's only wait and its only all-reduce.
+
+        After a signal it skips the remaining chunks and raises ``StopRequested``, provided that
+        the state is fit to be saved: a launcher kills what does not end within seconds.
         """
+        self.at_report &= STATE.isdisjoint(writes)
         sizes = [*map(math.prod, sums), 1]
         totals = torch.zeros(sum(sizes), dtype=torch.float64, device=self.device)
         *parts, stop = totals.split(sizes)
         for chunk in self.chunks:
+            if self.stop_requested and self.at_report:
+                break
             for part, result in zip(parts, self.visit(chunk, function, reads, writes), strict=True):
                 part.add_(result.flatten())
         stop.fill_(self.stop_requested)
         *means, stop = (self.group.sum(totals) / self.total).split(sizes)
         self.stop_agreed = bool(stop > 0)
+        self.stop_if_agreed()
         return [mean.view(shape) for mean, shape in zip(means, sums, strict=True)]
 
     def stop_if_agreed(self) -> None:
-        """Call this only where the fields still describe the last reported iteration."""
-        if self.stop_agreed:
+        if self.stop_agreed and self.at_report:
             raise StopRequested
 
     def to_device(self, matrix: Tensor) -> Tensor:
@@ -119,6 +134,7 @@ class PatchStore:
         return matrix.to(dtype).contiguous().to(self.device, non_blocking=True)
 
     def swap(self, first: Field, second: Field) -> None:
+        self.at_report &= STATE.isdisjoint((first, second))
         for chunk in self.chunks:
             chunk[first], chunk[second] = chunk[second], chunk[first]
 
