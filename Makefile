@@ -1,32 +1,51 @@
-PYTHON ?= python3
+# The recipes use nothing but Python, so that they run in any shell, that of Windows included.
 VENV ?= .venv
-BIN := $(VENV)/bin
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+RUN := "$(VENV)/Scripts/python"
+else
+PYTHON ?= python3
+RUN := "$(VENV)/bin/python"
+endif
+INSTALL := $(RUN) -m pip install
+TOUCH := $(RUN) -c "import sys; [open(name, 'w').close() for name in sys.argv[1:]]"
+EXTRA := dev
 
-.PHONY: train test lint bench
+.PHONY: train test test-lowest lint bench
 
 train: $(VENV)/.installed
-	$(BIN)/python train.py $(ARGS)
+	$(RUN) train.py $(ARGS)
 
 # Two processes of one thread each. Tests of threads set their own number.
-test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+test: export OMP_NUM_THREADS := 1
+test: $(VENV)/.installed-$(EXTRA)
+	$(RUN) -m pytest -n 2 --dist loadfile $(ARGS)
+
+# The same under the lowest versions that pyproject.toml admits. PYTHON must be 3.11 or 3.12.
+test-lowest:
+	"$(MAKE)" test VENV=$(VENV)-lowest EXTRA=lowest
 
 lint: $(VENV)/.installed-dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
 
 # make bench NAME=solver
 bench: $(VENV)/.installed-bench
-	$(BIN)/python benchmarks/$(NAME).py $(ARGS)
+	$(RUN) benchmarks/$(NAME).py $(ARGS)
 
-$(BIN)/python:
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable .
-	touch $@
+$(VENV)/.installed: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable .
+	$(TOUCH) $@
 
-$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable ".[$*]"
-	touch $@ $(VENV)/.installed
+$(VENV)/.installed-lowest: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(RUN) .ci/lowest_versions.py pyproject.toml $(VENV)/lowest.txt
+	$(INSTALL) --constraint $(VENV)/lowest.txt --editable ".[dev]"
+	$(TOUCH) $@
+
+$(VENV)/.installed-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable ".[$*]"
+	$(TOUCH) $@ $(VENV)/.installed

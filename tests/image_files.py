@@ -9,6 +9,7 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
+import pytest
 import tifffile
 from PIL import Image
 
@@ -18,6 +19,13 @@ def fill(folder, named_bytes):
         Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
         Path(folder, name).write_bytes(content)
     return Path(folder)
+
+
+def link(path, target):
+    try:
+        Path(path).symlink_to(target)
+    except OSError:
+        pytest.skip("this account may not make symbolic links, as is usual on Windows")
 
 
 def contents(folder):

@@ -49,15 +49,16 @@ def test_clutter_is_passed_over_and_damage_is_listed(tmp_path, pack):
 
 def test_links_are_followed_but_not_in_circles(tmp_path):
     files.fill(tmp_path, {"elsewhere/a.npy": files.npy(GREY), "set/b.npy": files.npy(GREY)})
-    (tmp_path / "set/linked").symlink_to(tmp_path / "elsewhere")
-    (tmp_path / "set/loop").symlink_to(tmp_path / "set")
-    (tmp_path / "set/gone.png").symlink_to(tmp_path / "nothing")
-    os.mkfifo(tmp_path / "set/pipe")
+    for name, target in ("linked", "elsewhere"), ("loop", "set"), ("gone.png", "nothing"):
+        files.link(tmp_path / "set" / name, tmp_path / target)
+    if hasattr(os, "mkfifo"):
+        os.mkfifo(tmp_path / "set/pipe")
     images = load_images(tmp_path / "set")
     assert images.names == ["b.npy", "linked/a.npy"]
     assert images.skipped == [("gone.png", "No such file or directory")]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows refuses such a name")
 def test_names_are_plain_text(tmp_path):
     files.fill(tmp_path, {"a\n\x1b[31m.npy": files.npy(GREY)})
     assert load_images(tmp_path).names == [r"a\n\x1b[31m.npy"]

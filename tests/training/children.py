@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import resource
 import signal
 from datetime import timedelta
 from pathlib import Path
@@ -129,6 +128,8 @@ def _die_after_one_part():
 
 def _fill_the_disk():
     """The kernel refuses to let files grow, as it does on a full disk."""
+    import resource
+
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 

@@ -1,12 +1,16 @@
 """Real processes, on loopback: shared training, signals and a disk that takes no more."""
 
 import signal
+import sys
 
 import pytest
 import torch
 
 from tests.training import children
 from tests.training.children import checkpointed, launch
+
+if sys.platform == "win32":
+    pytest.skip("needs a fork server and POSIX signals", allow_module_level=True)
 
 
 @pytest.fixture(scope="module")

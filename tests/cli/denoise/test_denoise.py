@@ -1,7 +1,8 @@
 import os
 import re
-import resource
 import signal
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,7 +44,7 @@ def test_one_file_is_denoised_and_reported(capsys):
     files.fill(".", {"in.png": PNG})
     assert denoise("in.png", "-o", "new/out.TIF") == 0
     np.testing.assert_allclose(tifffile.imread("new/out.TIF") / 255, solved(GREY), atol=1 / 255)
-    assert capsys.readouterr() == ("in.png -> new/out.TIF: alpha 0.05\n", "")
+    assert capsys.readouterr() == (f"in.png -> {Path('new/out.TIF')}: alpha 0.05\n", "")
 
 
 @pytest.mark.parametrize(("picture", "ways"), [(GREY, files.GREY), (COLOUR, files.COLOUR)])
@@ -62,7 +63,6 @@ def test_the_same_picture_gives_the_same_result_however_saved(picture, ways):
 def test_a_folder_keeps_names_subfolders_and_formats(capsys):
     jpeg = files.pillow(COLOUR, "JPEG")
     images = {"a b.PNG": PNG, "a b.jpg": jpeg, "deep/er/写真.png": PNG, "really jpeg.png": jpeg}
-    images[os.fsdecode(b"caf\xe9\x1b.png")] = PNG
     clutter = {".hidden.png": PNG, "._a b.PNG": b"\0\5", "Thumbs.db": b"x", "notes.txt": b"x"}
     files.fill("in", images | clutter)
     assert denoise("in", "-o", "out") == 0
@@ -71,9 +71,16 @@ def test_a_folder_keeps_names_subfolders_and_formats(capsys):
         with Image.open(f"out/{name}") as result, Image.open(f"in/{name}") as source:
             assert result.format == source.format
     out, err = capsys.readouterr()
-    assert r"caf\udce9\x1b.png" in out
-    assert out.endswith("5 of 5 files denoised\n")
+    assert out.endswith("4 of 4 files denoised\n")
     assert err == ""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_no_text_is_kept_and_spelled_out(capsys):
+    files.fill("in", {(name := os.fsdecode(b"caf\xe9\x1b.png")): PNG})
+    assert denoise("in", "-o", "out") == 0
+    assert list(files.contents("out")) == [name]
+    assert r"caf\udce9\x1b.png" in capsys.readouterr().out
 
 
 def test_a_pattern_is_expanded_unless_it_is_a_files_name():
@@ -88,7 +95,7 @@ def test_damaged_files_are_named_and_the_rest_are_done(capsys):
     files.fill("in", {"a.png": PNG[:300], "b.jpg": b"", "c.png": PNG})
     assert denoise("in", "absent.png", "-o", "out") == 1
     assert list(files.contents("out")) == ["in/c.png"]
-    assert sorted(capsys.readouterr().err.lower().splitlines()) == [
+    assert sorted(capsys.readouterr().err.lower().replace(os.sep, "/").splitlines()) == [
         "tv-param: absent.png: no such file or directory",
         "tv-param: in/a.png: damaged png file: truncated file read",
         "tv-param: in/b.jpg: the file is empty",
@@ -183,7 +190,8 @@ def test_stopping_early_and_an_idle_flag_are_reported(capsys):
 @pytest.mark.parametrize("output", ["in.png", "link.png", "old.png", "."])
 def test_nothing_is_overwritten_unasked(output, capsys):
     files.fill(".", {"in.png": PNG, "old.png": b"old"})
-    os.symlink("in.png", "link.png")
+    if output == "link.png":
+        files.link("link.png", "in.png")
     before = files.contents(".")
     assert denoise("in.png", "-o", output) == 1
     assert "--overwrite" in capsys.readouterr().err
@@ -227,7 +235,7 @@ def test_a_bad_request_is_explained_and_changes_nothing(arguments, cause, capsys
     files.fill(".", given)
     weight = [] if "--model" in arguments else ["--alpha", "0.05"]
     assert main(["denoise", *weight, *arguments.split()]) == 1
-    assert cause in capsys.readouterr().err
+    assert cause in capsys.readouterr().err.replace(os.sep, "/")
     assert files.contents(".") == given
 
 
@@ -239,16 +247,12 @@ def test_a_weight_must_be_a_finite_number(value, capsys):
 
 
 @pytest.mark.parametrize("ending", ["png", "jpg", "tif", "bmp", "webp", "npy"])
-def test_a_full_disk_leaves_the_earlier_output(ending, capsys):
+def test_a_full_disk_leaves_the_earlier_output(ending, full_disk, capsys):
     files.fill(".", {"in.png": PNG})
     assert denoise("in.png", "-o", f"out.{ending}") == 0
     before = files.contents(".")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before[f"out.{ending}"]) - 10, limits[1]))
-    try:
+    with full_disk(len(before[f"out.{ending}"]) - 10):
         status = denoise("in.png", "-o", f"out.{ending}", "--overwrite")
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert status == 1
     assert f"cannot write out.{ending}" in capsys.readouterr().err
     assert files.contents(".") == before

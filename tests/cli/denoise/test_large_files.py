@@ -1,7 +1,6 @@
 """Tiles and temporary files, with their thresholds lowered so that small files reach them."""
 
 import gzip
-import resource
 import tracemalloc
 
 import nibabel
@@ -97,14 +96,10 @@ def test_the_bar_the_map_and_the_report_follow_the_tiles(monkeypatch, capsys):
     assert tiled == whole
 
 
-def test_a_disk_too_full_for_the_pages_is_named(capsys):
+def test_a_disk_too_full_for_the_pages_is_named(full_disk, capsys):
     given = {"in.npy": files.npy(STACK)}
     files.fill(".", given)
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
-    try:
+    with full_disk(20_000):
         status = main(["denoise", "in.npy", "-o", "out.npy", "--alpha=0"])
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (status, files.contents(".")) == (1, given)
     assert "in.npy: cannot keep its pixels in" in capsys.readouterr().err

@@ -130,6 +130,7 @@ def test_bad_input_is_named_and_writes_nothing(
     assert contents(tmp_path) == before
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no fixed name for its loopback interface")
 def test_torchrun_gives_the_model_of_one_process(train, tmp_path):
     flags = ["--patch-size", "4", "--max-patches", "1001", "--tol", "1e-7"]
     alone = train(*flags)

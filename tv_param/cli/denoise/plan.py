@@ -1,5 +1,6 @@
 """Which file ``denoise`` writes for each input, settled before any work starts."""
 
+import errno
 import glob
 import os
 from collections.abc import Iterator
@@ -52,6 +53,8 @@ def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
     plan = Plan()
     for path, name in _expand(sources, results):
         try:
+            if not os.path.lexists(path):  # Windows would call a pattern an invalid argument.
+                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
             if foreign.is_zarr(path):
                 raise ValueError(foreign.ZARR_ADVICE)
             with path.open("rb") as stream:
