@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from tv_param.host import needs_host, view_on_host
+from tv_param.models.adaptive import AdaptiveAlphaPredictor
 from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.models.auto.geometry import upright
 from tv_param.models.auto.solve import solve_planes
@@ -38,7 +40,8 @@ class TVDenoiseLayer(nn.Module):
 
     It takes ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)`` and returns the same
     shape and dtype. Gradients reach the input and the predictor's parameters. A predictor that
-    knows only images gives a volume the mean of its slices' results along the axes.
+    knows only images gives a volume the mean of its slices' results along the axes. On Apple's MPS
+    the work is done on the CPU, and the results and gradients come back.
 
     Args:
         predictor: Where α comes from. A number; a tensor or parameter as in ``solve_rof``; an
@@ -151,6 +154,11 @@ class TVDenoiseLayer(nn.Module):
         self, images: Tensor, sigma: float | Tensor | None, spacing: Steps = None
     ) -> Denoised:
         batch, predictor = as_batch(images, "images"), self.predictor
+        # Any other predictor needs nothing that a device may lack, or is the user's to place.
+        measures = isinstance(predictor, AdaptiveAlphaPredictor | AutoAlphaPredictor)
+        if measures and needs_host(images.device):
+            fields = view_on_host(self)._denoise(images.cpu(), sigma, spacing)
+            return Denoised._make(x if x is None else x.to(images.device) for x in fields)
         spacing = as_spacing(self.spacing if spacing is None else spacing, batch)
         if self.patchwise or isinstance(predictor, AlphaPredictor):
             _require_finite(batch)

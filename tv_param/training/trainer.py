@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
+from tv_param.host import copy_on_host, needs_host
 from tv_param.models import AlphaPredictor
 from tv_param.optim import Iterate, hpgcg
 from tv_param.optim.loop import check_stopping_rule
@@ -51,7 +52,8 @@ class HPGCGTrainer:
 
         minimise  mean over patches of  ½‖noisy + div v‖² + Σ_j α_j |∇clean|_j
 
-    from ``A = 0`` and ``v = 0``, in the predictor's dtype and on its device.
+    from ``A = 0`` and ``v = 0``, in the predictor's dtype and on its device. For Apple's MPS,
+    that is the CPU.
 
     That objective is a loose bound on the error, and smooths photographs too little. With
     ``objective="error"`` more rounds of it follow, until ``‖u − clean‖²`` stops falling. In each,
@@ -155,6 +157,11 @@ class HPGCGTrainer:
         """
         self.__post_init__()
         began, device = time.perf_counter(), self.predictor.A.device
+        if needs_host(device):
+            twin = replace(self, predictor=copy_on_host(self.predictor))
+            result = twin.fit(loader, resume=resume, settings=settings)
+            self.predictor.A.detach().copy_(twin.predictor.A.detach())
+            return result
         group = Group(device, self.distributed)
         budget = None if self.memory_budget is None else int(self.memory_budget)
         with plain_arithmetic(self.predictor, device), ExitStack() as cleanup:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from tv_param.host import copy_on_host, needs_host
 from tv_param.models import AlphaPredictor, AutoAlphaPredictor
 from tv_param.training.pairs import Batch, PatchDenoiser, with_sigma
 from tv_param.training.refinement.checkpoints import Snapshots
@@ -74,6 +75,9 @@ def refine(
         raise ValueError(f"steps must be a positive integer, not {steps!r}")
     if not 0 < lr < math.inf:
         raise ValueError(f"lr must be positive and finite, not {lr}")
+    original = predictor
+    if needs_host(predictor.A.device):
+        predictor, teacher = copy_on_host(predictor), teacher and copy_on_host(teacher)
     first_batch = _prepare(draw(0), predictor)
     model = _Factored(predictor, first_batch)
     imitation_steps = 0 if teacher is None else min(_MOST_IMITATION_STEPS, steps // 10)
@@ -98,7 +102,7 @@ def refine(
         return Evaluation(objective, loss, alpha)
 
     losses = descend(model.optimiser, evaluate, steps, lr, snapshots, resume, callback)
-    model.write_to(predictor)
+    model.write_to(original)
     return losses
 
 
