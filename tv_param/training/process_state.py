@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from types import FrameType
@@ -35,12 +34,10 @@ def _full_precision() -> Iterator[None]:
     operations = backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
     own = [operation.fp32_precision for operation in operations]
     products, convolutions = "highest", True
-    # torch 2.9 warns of the older set, once.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        with suppress(RuntimeError):
-            products = torch.get_float32_matmul_precision()
-        with suppress(RuntimeError):
-            convolutions = cudnn.allow_tf32
+    with suppress(RuntimeError):
+        products = torch.get_float32_matmul_precision()
+    with suppress(RuntimeError):
+        convolutions = cudnn.allow_tf32
 
     def switch(products: str, convolutions: bool, precisions: list[str]) -> None:
         torch.set_float32_matmul_precision(products)
