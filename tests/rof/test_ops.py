@@ -7,6 +7,7 @@ import pickle
 import pytest
 import torch
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from tests.rof.problems import blocks, weight_map
@@ -109,6 +110,17 @@ def test_the_default_device_and_dtype_do_not_matter():
     finally:
         torch.set_default_dtype(torch.float32)
     assert_close(found, expected, atol=0, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace", "ignore::torch.jit.TracerWarning")
+def test_tracers_see_the_operator_and_not_its_result():
+    def denoise(noisy):
+        return tv_denoise(noisy, 0.1)
+
+    first, second = blocks(1, 1, 6, 7), blocks(1, 1, 6, 7, seed=1)
+    assert_close(make_fx(denoise)(first)(second), denoise(second))
+    assert_close(make_fx(denoise, pre_dispatch=True)(first)(second), denoise(second))
+    assert_close(torch.jit.trace(denoise, first)(second), denoise(second))
 
 
 def test_meta_tensors_give_shapes():

@@ -146,7 +146,7 @@ def test_relax_takes_exactly_the_steps_asked_for():
     noisy, alpha = torch.tensor([[[[0.0, 1.0]]]]), torch.ones(1, 1, 1, 1)
     assert torch.equal(relax(noisy, alpha, torch.zeros(1, 1, 2, 1, 2), 0), noisy)
     moved = relax(noisy, alpha, torch.zeros(1, 1, 2, 1, 2), 1)
-    assert_close(moved.flatten(), torch.tensor([1.3 / 8, 1 - 1.3 / 8]))
+    assert_close(moved.flatten(), torch.tensor([0.225, 0.775]))
 
 
 def test_relax_refuses_shapes_that_would_be_read_out_of_bounds():

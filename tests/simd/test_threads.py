@@ -104,10 +104,10 @@ def denoise():
     torch.set_num_threads(2)
     step = torch.tensor([0.0, 0.0, 1.0, 1.0]).repeat(20_000, 1)
     print(round(tv_param.tv_denoise(step, 0.2)[0, 0].item(), 2))
-    print(len(stencils.sum_errors.signatures), stencils.sum_errors.stats.cache_path)
+    print(len(stages.work.signatures), stages.work.stats.cache_path)
     print([name for name in ("triton", "torch._dynamo") if name in sys.modules])
 
-from tv_param.rof.backends.cpu import stencils
+from tv_param.rof.backends.cpu import stages
 threading.Thread(target=denoise).start()
 """
 

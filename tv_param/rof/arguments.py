@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 _CHANNEL_COUNTS = (3, 4)
+#: The built-in types come first, as they are quick to test for.
+_NUMBER, _INTEGER = (float, int, Real), (int, Integral)
 #: Beyond this ratio of spacings, a weight that matters on the coarse axis overflows on the fine.
 _WIDEST_RATIO = 1e12
 
@@ -30,28 +32,23 @@ def as_batch(images: Tensor, name: str = "noisy") -> Tensor:
             f"{name} must be (H, W), (C, H, W), (B, C, H, W) or (B, C, D, H, W), "
             f"not {tuple(images.shape)}"
         )
-    batch = images[(None,) * max(0, 4 - images.ndim)]
+    batch = images if images.ndim >= 4 else images[(None,) * (4 - images.ndim)]
     if 0 in batch.shape[1:]:
         raise ValueError(f"{name} has no pixels: its shape is {tuple(images.shape)}")
-    if not torch.compiler.is_compiling() and _looks_channels_last(images):
+    if not torch.compiler.is_compiling() and _looks_channels_last(images.shape):
         warnings.warn(
             f"{name} of shape {tuple(images.shape)} is read as {batch.shape[1]} channels of width "
             f"{batch.shape[-1]}; if its channels come last, pass {name}.movedim(-1, "
             f"{0 if images.ndim == 3 else 1})",
             stacklevel=3,
         )
-    return batch if batch.dtype == torch.float64 else batch.float()
+    return batch if batch.dtype in (torch.float32, torch.float64) else batch.float()
 
 
-def _looks_channels_last(images: Tensor) -> bool:
-    if images.ndim == 2:
+def _looks_channels_last(shape: torch.Size) -> bool:
+    if len(shape) == 2 or shape[-1] not in (1, *_CHANNEL_COUNTS):
         return False
-    channels, last = images.shape[0 if images.ndim == 3 else 1], images.shape[-1]
-    return (
-        channels > max(_CHANNEL_COUNTS)
-        and last in (1, *_CHANNEL_COUNTS)
-        and (images.shape[-2] > max(_CHANNEL_COUNTS))
-    )
+    return min(shape[0 if len(shape) == 3 else 1], shape[-2]) > max(_CHANNEL_COUNTS)
 
 
 def as_weights(alpha: float | Tensor, batch: Tensor) -> Tensor:
@@ -60,11 +57,14 @@ def as_weights(alpha: float | Tensor, batch: Tensor) -> Tensor:
         if alpha.is_complex() or alpha.dtype == torch.bool:
             raise TypeError(f"alpha must be real, not {alpha.dtype}")
         weights = alpha.to(batch.device, batch.dtype)
-    elif isinstance(alpha, float | int | Real) and not isinstance(alpha, bool):
+    elif isinstance(alpha, _NUMBER) and not isinstance(alpha, bool):
         largest = torch.finfo(batch.dtype).max
         # Beyond the dtype's range a finite α flattens the image just as well.
         value = largest if largest < alpha < math.inf else alpha
-        weights = batch.new_ones(()) * value
+        each = batch.shape[0], *[1] * (batch.ndim - 1)
+        if torch.compiler.is_compiling() or value < 0:  # A product takes symbols, and overflows.
+            return batch.new_ones(each) * value
+        return batch.new_full(each, float(value))
     else:
         raise TypeError(f"alpha must be a number or a torch.Tensor, not {type(alpha).__name__}")
 
@@ -102,7 +102,7 @@ def as_spacing(spacing: Iterable[float] | None, batch: Tensor) -> list[float] | 
     if isinstance(spacing, Tensor) and spacing.requires_grad:
         raise TypeError("spacing has no gradient; pass plain numbers")
     steps = spacing.tolist() if isinstance(spacing, Tensor) else list(spacing)
-    if not all(isinstance(x, float | int | Real) and not isinstance(x, bool) for x in steps):
+    if not all(isinstance(x, _NUMBER) and not isinstance(x, bool) for x in steps):
         raise TypeError(f"spacing must be a sequence of {axes} numbers, not {spacing!r}")
     if len(steps) != axes:
         raise ValueError(
@@ -118,9 +118,9 @@ def as_spacing(spacing: Iterable[float] | None, batch: Tensor) -> list[float] | 
 
 
 def check_stopping(tol: float, max_iter: int) -> None:
-    if not isinstance(tol, float | int | Real):
+    if not isinstance(tol, _NUMBER):
         raise TypeError(f"tol must be a number, not {type(tol).__name__}")
     if not 0 < tol < math.inf:
         raise ValueError(f"tol must be positive and finite, not {tol}")
-    if not isinstance(max_iter, int | Integral) or max_iter < 1:
+    if not isinstance(max_iter, _INTEGER) or max_iter < 1:
         raise ValueError(f"max_iter must be a positive integer, not {max_iter!r}")

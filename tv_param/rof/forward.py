@@ -9,8 +9,9 @@ from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
 from tv_param.rof.operators import Spacing, per_sample
+from tv_param.rof.plan import Plan
 from tv_param.rof.problem import Array, Backend, Solution, Summary
-from tv_param.rof.strategy import Plan, Task, carry_out, divide, make_plan, split_spacing, to_tensor
+from tv_param.rof.strategy import Task, carry_out, divide, split_spacing, to_tensor
 
 
 class ROFResult(NamedTuple):
@@ -44,13 +45,19 @@ def solve_certified(
     spacing: Spacing = None,
 ) -> ROFResult:
     """Solve a non-empty batch in the form of ``arguments``. An unwanted dual comes back empty."""
-    unit, relative = split_spacing(spacing, noisy.shape[2:])
-    task = _checked(backend, Task.of(backend, noisy, alpha, start, relative)).on_grid(backend, unit)
-    plan = make_plan(task, tol, max_iter, ranges)
-    solve = carry_out if coupled or noisy.shape[1] == 1 else _carry_out_uncoupled
-    image, dual, bound, iterations = solve(backend, task, plan, keep_dual)
+    coupled, unit, solved = coupled or noisy.shape[1] == 1, 1.0, None
+    if coupled and ranges is None and spacing is None and hasattr(backend, "solve_directly"):
+        solved = backend.solve_directly(noisy, alpha, start, tol, max_iter, keep_dual)
+    if solved is None:
+        unit, relative = split_spacing(spacing, noisy.shape[2:])
+        task = _checked(backend, Task.of(backend, noisy, alpha, start, relative))
+        task = task.on_grid(backend, unit)
+        plan = task.plan(tol, max_iter, ranges)
+        solve = carry_out if coupled else _carry_out_uncoupled
+        solved = plan, solve(backend, task, plan, keep_dual)
+    plan, (image, dual, bound, iterations) = solved
     error, converged = bound + plan.rounding, bound <= plan.allowed
-    if not converged.all():
+    if False in converged.tolist():  # NumPy's all() is slow to start.
         failed = ~converged
         excess = (error[failed] / (plan.allowed + plan.rounding)[failed]).max()
         warnings.warn(
@@ -64,8 +71,8 @@ def solve_certified(
         image,
         noisy.new_empty(0) if dual is None else divide(dual, 1 / unit),
         to_tensor(error, noisy),
-        torch.from_numpy(iterations).to(noisy.device),
-        torch.from_numpy(converged).to(noisy.device),
+        to_tensor(iterations, noisy),
+        to_tensor(converged, noisy),
     )
 
 
@@ -87,9 +94,8 @@ def separate_task(backend: Backend, task: Task, plan: Plan) -> tuple[Task, Plan]
     channels = task.noisy.shape[1]
     noisy, alpha = (separate_channels(batch, channels) for batch in (task.noisy, task.alpha))
     start = None if task.start is None else separate_channels(task.start, channels)
-    return Task.of(backend, noisy, alpha, start, task.spacing), Plan(
-        *(x.repeat(channels) for x in plan)
-    )
+    owners = np.arange(len(task.noisy)).repeat(channels)
+    return Task.of(backend, noisy, alpha, start, task.spacing), plan.select(owners)
 
 
 def separate_channels(batch: Tensor, channels: int) -> Tensor:

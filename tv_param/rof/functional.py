@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.host import needs_host
 from tv_param.rof.arguments import as_batch, as_dual, as_spacing, as_weights, check_stopping
 from tv_param.rof.backends import select_backend
 from tv_param.rof.forward import ROFResult
@@ -28,10 +29,10 @@ def solve_rof(
 ) -> ROFResult:
     """Solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j`` and certify the result.
 
-    ∇ takes forward differences, zero at the far border, and ``|·|`` is Euclidean. FISTA runs on
-    the dual v, with ``u = ξ + div v``. The duality gap bounds ``‖u − u*‖²``, and each sample stops
-    by itself once the RMS bound is at most ``tol`` times its scale: its max − min, or 32 times its
-    mean α if that is less. A sample that does not get there raises a ``ConvergenceWarning``.
+    ∇ takes forward differences, zero at the far border, and ``|·|`` is Euclidean. A primal-dual
+    iteration finds the dual v, and ``u = ξ + div v``. The duality gap bounds ``‖u − u*‖²``. Each
+    sample stops by itself once the RMS bound is at most ``tol`` times its scale: its max − min, or
+    32 times its mean α if that is less. One that does not get there raises ``ConvergenceWarning``.
 
     Args:
         noisy: ξ, as ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)``.
@@ -102,13 +103,18 @@ def solve(
 
     ``ranges``, ``(B,)``, replaces the samples' max − min in the tolerance.
     """
+    if needs_host(batch.device):
+        # The certificate's sums need float64. Gradients follow the copies back.
+        on_cpu = like, batch.cpu(), alpha, tol, max_iter, coupled, dual, backend, keep_dual
+        result = solve(*on_cpu, None if ranges is None else ranges.cpu(), spacing)
+        return ROFResult(*(field.to(batch.device) for field in result))
     check_stopping(tol, max_iter)
     weights = as_weights(alpha, batch)
     start = None if dual is None else as_dual(dual, batch)
     keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
     settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges, as_spacing(spacing, batch)
     image, *rest = solve_differentiably(batch, weights, start, *settings)
-    return ROFResult(image.view(like.shape).to(like.dtype), *rest)
+    return ROFResult(image if like is batch else image.view(like.shape).to(like.dtype), *rest)
 
 
 def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
@@ -120,8 +126,7 @@ def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
     if len(noisy) == 0:
         return torch.empty_like(noisy)
     weights, start = as_weights(alpha, noisy).contiguous(), as_dual(dual, noisy).contiguous()
-    offset, scale = noisy.new_zeros(noisy.shape[:2]), noisy.new_ones(len(noisy))
-    problem = Problem(noisy.contiguous(), weights, offset, scale, start)
+    problem = Problem(noisy.contiguous(), weights, start=start)
     limit = np.full(len(noisy), steps, np.int64)
     solution = select_backend(noisy.device).solve(problem, limit, None, True)
     assert solution.dual is not None

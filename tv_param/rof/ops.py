@@ -48,7 +48,7 @@ def _solve(
     spacing: Spacing = None,
 ) -> ROFResult:
     chosen = select_backend(noisy.device, backend)
-    if len(noisy) == 0:
+    if noisy.numel() == 0:
         return _solve_shapes(noisy, alpha, start, tol, max_iter, coupled, keep_dual, backend)
     settings = tol, max_iter, coupled, keep_dual, ranges, spacing
     return solve_certified(chosen, noisy, alpha, start, *settings)
@@ -142,13 +142,30 @@ class _Gradient(_ReverseOnly):
         raise NotImplementedError("second derivatives of TV denoising are not supported")
 
 
-def solve_differentiably(noisy: Tensor, alpha: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:
     """Call the operator such that every kind of derivative is either right or refused."""
-    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
-        return _Solve.apply(noisy, alpha, *arguments)
-    if any(unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):
+    noisy, alpha, start, *_, ranges, _ = arguments
+    eager = not torch.compiler.is_compiling()
+    if eager and torch._C._are_functorch_transforms_active():
+        return _Solve.apply(*arguments)
+    if unpack_dual(noisy).tangent is not None or unpack_dual(alpha).tangent is not None:
         raise NotImplementedError(_NO_FORWARD_MODE)
-    return solve_op(noisy, alpha, *arguments)
+    if eager and _unobserved(noisy, alpha, start, ranges):
+        return _solve(*arguments)
+    return solve_op(*arguments)
+
+
+def _unobserved(*tensors: Tensor | None) -> bool:
+    """Whether torch's dispatcher would only pass the call on, which outlasts a small solve."""
+    for x in tensors:
+        if x is not None and (type(x) is not Tensor or x.requires_grad or not x.is_cpu):
+            return False
+    return not (
+        torch._C._len_torch_dispatch_stack()
+        or torch._C._is_torch_function_mode_enabled()
+        or torch._C._is_tracing()
+        or torch.autograd._profiler_enabled()
+    )
 
 
 def _map_as_batch(op: Any, info: Any, axes: Any, *arguments: Any) -> tuple[Any, Any]:

@@ -4,7 +4,6 @@ Whatever has one value a sample and steers the iteration is a NumPy array on the
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,31 +17,43 @@ TINY = 1e-30
 GAP_ALLOWANCE = 2.0
 #: A linearised solution with a smaller mean square is judged by its absolute change.
 SMALLEST_SQUARE = 1e-6
+#: The step τ at which the projection is linearised. At the exact solution any gives one result.
+PROBE_STEP = 0.25
 
 
 class Problem(NamedTuple):
-    """A batch of dual problems ``min_v ½‖f + div v‖²``, for ``f = (data − offset) / scale``.
+    """A batch of problems ``min_u ½‖u − f‖² + Σ_j a_j |∇u|_j``.
 
-    Each iteration is ``v ← P(y + τ∇(f + div y))`` at the extrapolated point ``y``. ``P`` projects
-    onto ``|v_j| ≤ weight_j / scale``. With a ``normal`` field n, it is instead the linear map
-    ``weight_j (I − n_j n_jᵀ)``, which the backward pass needs. ∇ and div divide by ``spacing``.
+    Here ``f = (data − offset) / scale`` and ``a = weight / scale``; ∇ and div divide by
+    ``spacing``. An iteration of Arrow and Hurwicz, with the ``coefficients`` θ and σ, is
+
+        u ← u + θ (f + div v − u),    v ← P(v + σ∇u),
+
+    where ``P`` projects onto ``|v_j| ≤ a_j``.
+
+    With ``incoming`` the problem is linear: the derivative at the solution whose dual is ``start``.
+    Let ``w = v + τ∇(f + div v)`` there, and call pixel j an edge if ``|w_j| > a_j``. Then f becomes
+    ``incoming / incoming_scale``, v starts from zero, and ``P`` is ``(I − n nᵀ) / (1 + σc)``. On
+    edges the normal is ``n = w / |w|`` and the compliance is ``c = (|w| − a) / τa``, which is
+    ``|∇u| / a``. Elsewhere both are zero. Where ``a = 0``, c is infinite.
 
     Tensors are contiguous, and share one device and one dtype, float32 or float64.
     """
 
     data: Tensor  # (B, C, *space)
     weight: Tensor  # (B, 1, *space), or (B, 1, 1, ...) for one value a sample
-    offset: Tensor  # (B, C)
-    scale: Tensor  # (B,), powers of two
+    offset: Array | None = None  # (B, C); zero if absent
+    scale: Array | None = None  # (B,), powers of two; one if absent
     start: Tensor | None = None  # (B, C, d, *space) in the data's units; projected before use
-    normal: Tensor | None = None  # (B, C, d, *space)
     spacing: tuple[float, ...] | None = None  # for each axis; the least is 1
+    incoming: Tensor | None = None  # (B, C, *space)
+    incoming_scale: Array | None = None  # (B,), powers of two
 
     @property
     def couplings(self) -> tuple[float, ...]:
         """``1 / spacing`` along x, y and z, as kernels take it. In 2-D the last is zero."""
         spacing = self.spacing or (1.0,) * (self.data.ndim - 2)
-        return (*(1 / step for step in reversed(spacing)), 0.0)[:3]
+        return (*[1 / step for step in reversed(spacing)], 0.0)[:3]
 
     @property
     def stiffness(self) -> float:
@@ -55,11 +66,14 @@ class Solution(NamedTuple):
 
     ``residual`` is in units of ``scale``: ``sqrt(min(gap, ‖u‖²) / n)`` with ``u = f + div v``.
     Either term bounds ``‖u − u*‖²``; the second serves when α flattens the whole image.
-    For a linear problem it is the relative change of ``u`` since the previous check.
+
+    For a linear problem, ``image`` is the gradient for the data, z, which is the iteration's u.
+    ``dual`` is the one for the weight, ``−n · ∇z``, and ``residual`` is z's relative change since
+    the check before.
     """
 
     image: Tensor  # (B, C, *space)
-    dual: Tensor | None  # (B, C, d, *space)
+    dual: Tensor | None  # (B, C, d, *space); for a linear problem (B, 1, *space)
     residual: Array  # (B,) float64
     iterations: Array  # (B,) int64
 
@@ -81,70 +95,50 @@ class Summary(NamedTuple):
 
 
 class Backend(Protocol):
-    """A module that runs the iteration on some device."""
+    """A module that runs the iteration on some device. It may also have ``solve_directly``."""
 
     def summarise(self, batch: Tensor) -> Summary: ...
 
     def solve(
         self, problem: Problem, limit: Array, target: Array | None, keep_dual: bool
     ) -> Solution:
-        """Stop each sample at the first check where its residual is at most its target, or
-        after its ``limit`` of iterations.
+        """Measure each sample at the counts that ``next_check`` gives, until it stops there.
 
         With no target, all limits are equal; measure nothing and never wait for the device.
         """
 
 
-def coefficients(count: int, stiffness: float) -> tuple[float, float]:
-    """The step τ and the momentum of iteration ``count``, which starts at zero.
+def coefficients(
+    count: int, first: int, last: int, stiffness: float, linear: bool
+) -> tuple[float, float]:
+    """θ and σ of iteration ``count``, between the checks at ``first`` and ``last``.
 
-    FISTA is proved to converge for ``τ = 1 / ‖∇‖²``, and is linearly stable up to 4/3 of
-    that. So it takes the longer step first, and the proved one if that has not sufficed.
+    The iteration is a heavy ball with friction θ and step θσ. It is linearly stable up to
+    ``θσ‖∇‖² = 4 − 2θ``, three times FISTA's limit, and takes nine tenths of that. θ falls as
+    ``1 / count``, and rises to 1 again before a check: that damps the ripples in ``f + div v``,
+    which make up most of the gap. A linear problem returns u, which has none.
     """
-    stretch = 1.3 if count < 4096 else 1.0
-    return stretch / (4 * stiffness), count / (count + 4.5)
+    if linear:
+        before, after = 4 / (count + 4), 4 / (count + 5)
+    else:
+        before = 1.0 if count == first else max(3 / (count + 3), 2 / (last - count + 2))
+        after = max(3 / (count + 4), 2 / (last - count + 1))
+    return before, 0.9 * (1 / after - 0.5) / stiffness
 
 
-def next_check(count: int, excess: float, linear: bool) -> int:
-    """When to measure a sample again, whose residual at ``count`` is ``excess`` times its target.
+def next_check(count: int, residual: float, target: float, limit: int, linear: bool) -> int:
+    """When to measure a sample again, or ``count`` if it stops.
 
-    A residual rarely falls faster than ``count^-1.5``, so earlier checks would be wasted. That of
-    a linear problem compares two checks, so those keep a fixed ratio. Counts are rounded up to a
-    grid, on which the samples of a batch meet.
+    A residual falls about as ``count^-1.4``. Every check costs some momentum, so the next is
+    placed a little beyond where that meets the target. A linear problem's residual compares two
+    checks, so those keep a fixed ratio.
     """
+    if not residual > target:
+        return count
+    excess = residual / target
     if count == 0:
-        return 32 if excess > 40 and not linear else 16
-    wanted = min(2.0 * count + 16, count * (1.3 if linear else excess ** (2 / 3)))
-    grid = 8
-    while 32 * grid <= count:
-        grid *= 2
-    return max(count // grid + 1, math.ceil(wanted / grid)) * grid
-
-
-def run_checks(
-    advance: Callable[[int, int, Array], None],
-    measure: Callable[[Array], Array],
-    limit: Array,
-    target: Array | None,
-    linear: bool,
-) -> tuple[Array, Array]:
-    """Alternate ``advance(first, last, running)`` and ``measure(due)`` until every sample stops.
-
-    Both take a mask of the samples. Returns the residuals and the iteration counts.
-    """
-    running, residual = np.ones(len(limit), bool), np.full(len(limit), np.inf)
-    if target is None:
-        advance(0, int(limit[0]), running)
-        return residual, limit
-    count, checks = 0, np.zeros_like(limit)
-    while True:
-        due = checks == count
-        residual[due] = measure(due)[due]
-        running &= (residual > target) & (count < limit)
-        if not running.any():
-            return residual, checks
-        for sample in np.flatnonzero(due & running).tolist():
-            excess = float(residual[sample]) / float(target[sample])
-            checks[sample] = min(limit[sample], next_check(count, excess, linear))
-        first, count = count, int(checks[running].min())
-        advance(first, count, running)
+        return min(limit, 20 if excess > 40 else 16 if excess > 2 else 8)
+    ratio = 1.3 if linear else max(1.2, 1.1 * excess**0.7)
+    if ratio > 8:
+        ratio = min(8.0, ratio**0.5)
+    return min(limit, 4 * math.ceil(count * ratio / 4))

@@ -1,4 +1,4 @@
-"""How a batch is put to a back end: each sample's goal, precision, scale and start."""
+"""How a batch is put to a back end: its grid, and each sample's precision and start."""
 
 import math
 import operator
@@ -10,28 +10,17 @@ import torch
 from torch import Tensor
 
 from tv_param.rof.operators import Spacing, magnitude, per_sample
+from tv_param.rof.plan import LARGEST_ALPHA, STRONG_ALPHA, Plan, make_plan
 from tv_param.rof.problem import Array, Backend, Problem, Solution, Summary
 from tv_param.rof.starts import coarsen, flattening_field, refine
 
-#: For data of range one, rounding keeps gap / n below eps · α (a + b α). The first term is the
-#: gap's allowance on the roughest image; the second was at most 1 in experiments.
-_GAP_FLOOR = 4.0, 1.5
-#: A solution lies within a few α of the data, however wide their range. So tol is a share of at
-#: most this many times the mean α, or one bright pixel would let the untouched data meet it.
-_LARGEST_SCALE = 32.0
-#: That never asks for less than this many times what float64 can certify.
-_FLOOR_MARGIN = 4.0
-#: A sample whose tol is known to be out of reach takes at most this many iterations.
-_HOPELESS_ITERATIONS = 2000
-#: A coarse start pays from this α on, in units of the data's range and of the goal.
-_COARSE_ALPHA = 0.15, 100.0
+#: A coarse start pays for a strong α that is also this many times the goal.
+_COARSE_ALPHA = 100.0
 #: Smaller samples do not repay its overhead, and larger ones cannot spare its memory.
 _COARSE_VALUES = range(1 << 13, (1 << 24) + 1)
 _COARSE_SIDE = 16
 #: From this α on, in units of the data's range, the solution may well be constant.
 _FLATTENING_ALPHA = 1.0
-#: Keeps α finite after scaling; no dual field comes near this size.
-_LARGEST_ALPHA = 1e18
 
 
 class Task(NamedTuple):
@@ -60,6 +49,10 @@ class Task(NamedTuple):
         start = None if start is None else start.contiguous()
         return cls(noisy, alpha, start, backend.summarise(noisy), backend.summarise(alpha), spacing)
 
+    def plan(self, tol: float, max_iter: int, ranges: Tensor | None) -> Plan:
+        extent = sum(map(operator.mul, self.noisy.shape[2:], self.spacing))
+        return make_plan(self.data, self.weights, extent, self.noisy.dtype, tol, max_iter, ranges)
+
     def on_grid(self, backend: Backend, unit: float) -> Self:
         """The task whose spacings are all ``unit`` times as long."""
         if unit == 1:
@@ -87,56 +80,32 @@ def divide(values: Tensor, divisor: float) -> Tensor:
     return (wide / divisor).clamp_(-kind.max, kind.max).to(values.dtype)
 
 
-class Plan(NamedTuple):
-    """How far each sample is taken. Lengths are in the data's units."""
-
-    rounding: Array  # what storing the result adds to its RMS error
-    allowed: Array  # the RMS error that tol allows before that
-    goal: Array  # the same, or a little more where that is out of reach
-    limit: Array  # the most iterations
-    precise: Array  # whether the data's dtype might stall short of the goal
-    hopeless: Array  # whether tol cannot be certified at all
-
-
 def to_tensor(values: Array, like: Tensor) -> Tensor:
-    return torch.from_numpy(values).to(like.device, like.dtype)
+    """On the device of ``like``, and in its precision if the values are floating point."""
+    if values.dtype.kind == "f" and like.dtype == torch.float32:
+        values = values.astype(np.float32)
+    tensor = torch.from_numpy(values)
+    return tensor if like.is_cpu else tensor.to(like.device)
 
 
-def power_of_two(values: Array, dtype: torch.dtype) -> Array:
-    """A power of two near each value, or one for zero. Dividing by it rounds nothing."""
-    limit = math.frexp(torch.finfo(dtype).max)[1] - 4
-    return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(values)[1], -limit), limit))
-
-
-def make_plan(task: Task, tol: float, max_iter: int, ranges: Tensor | None = None) -> Plan:
-    """``ranges`` stands in for the samples' own in the tolerance, for parts of a larger image."""
-    spread, eps = task.data.spread, torch.finfo(task.noisy.dtype).eps
-    # Storing u moves each value by at most half a unit in the last place, and never past the data.
-    rounding = np.minimum(eps / 2 * task.data.largest, spread) * (task.weights.high > 0)
-    allowed = tol * (spread if ranges is None else ranges.double().numpy(force=True)) - rounding
-    goal = np.maximum(allowed, rounding / 16)
-
-    # A dual field stays shorter than the data's range times the way across the image.
-    reach = sum(map(operator.mul, task.noisy.shape[2:], task.spacing)) * spread
-    typical = np.minimum(task.weights.mean[:, 0], reach)
-    largest = np.minimum(task.weights.high, reach)
-    floor = np.sqrt(typical) * np.sqrt(_GAP_FLOOR[0] * spread + _GAP_FLOOR[1] * largest)
-    finest = math.sqrt(sys.float_info.epsilon) * floor
-    hopeless = (goal > allowed) | (finest > goal)
-    by_weight = np.maximum(tol * _LARGEST_SCALE * typical, _FLOOR_MARGIN * finest)
-    allowed, goal = np.minimum(allowed, by_weight), np.minimum(goal, by_weight)
-    limit = np.full(len(goal), min(max_iter, 1 << 53), np.int64)
-    limit[hopeless] = min(max_iter, _HOPELESS_ITERATIONS)
-    return Plan(rounding, allowed, goal, limit, math.sqrt(eps) * floor > goal, hopeless)
+def bounded_alpha(task: Task, plan: Plan) -> Tensor:
+    if plan.ordinary or not (task.weights.high / LARGEST_ALPHA > plan.scale).any():
+        return task.alpha
+    bound = to_tensor(plan.scale, task.alpha) * LARGEST_ALPHA
+    return task.alpha.minimum(per_sample(bound, task.alpha))
 
 
 def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
     """Iterate as planned. The residual comes back in the data's units."""
-    noisy, alpha, start, data, weights, spacing = task
-    scale = power_of_two(data.spread, noisy.dtype)
+    noisy, alpha, start, data, _, spacing = task
+    scale = plan.scale
     target = np.maximum(plan.goal / scale, sys.float_info.min)
-    if (weights.high / _LARGEST_ALPHA > scale).any():
-        alpha = alpha.minimum(per_sample(to_tensor(scale, alpha) * _LARGEST_ALPHA, alpha))
+    if plan.ordinary:
+        problem = Problem(noisy, alpha, data.mean, scale, start, spacing)
+        image, dual, residual, count = backend.solve(problem, plan.limit, target, keep_dual)
+        return Solution(image, dual, residual * scale, count)
+
+    alpha = bounded_alpha(task, plan)
     if start is None:
         start = _start_coarse(backend, task._replace(alpha=alpha), plan)
     start = _start_flat(task, start)
@@ -147,10 +116,8 @@ def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solu
         def part(batch: Tensor) -> Tensor:
             return (batch if chosen is None else batch[torch.from_numpy(chosen)]).to(dtype)
 
-        values = part(noisy)
-        statistics = to_tensor(data.mean[own], values), to_tensor(scale[own], values)
         field = None if start is None else part(start)
-        problem = Problem(values, part(alpha), *statistics, field, None, spacing)
+        problem = Problem(part(noisy), part(alpha), data.mean[own], scale[own], field, spacing)
         image, dual, residual, count = backend.solve(
             problem, plan.limit[own], target[own], keep_dual
         )
@@ -183,13 +150,13 @@ def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
     if min(space) < _COARSE_SIDE or channels * math.prod(space) not in _COARSE_VALUES:
         return None
     spread = task.data.spread
-    least = np.maximum(_COARSE_ALPHA[0] * spread, _COARSE_ALPHA[1] * plan.goal)
+    least = np.maximum(STRONG_ALPHA * spread, _COARSE_ALPHA * plan.goal)
     chosen = np.flatnonzero((task.weights.mean[:, 0] >= least) & (spread > 0))
     if not chosen.size:
         return None
     index = torch.from_numpy(chosen)
     coarse = Task.of(backend, *coarsen(task.noisy[index], task.alpha[index]), None, task.spacing)
-    looser = Plan(*(field[chosen] for field in plan._replace(goal=2 * plan.goal)))
+    looser = plan._replace(goal=2 * plan.goal).select(chosen)
     dual = carry_out(backend, coarse, looser, True).dual
     assert dual is not None
     start = dual.new_zeros(samples, channels, len(space), *space)
@@ -207,5 +174,5 @@ def _start_flat(task: Task, otherwise: Tensor | None) -> Tensor | None:
     mean = to_tensor(task.data.mean, noisy)
     field = flattening_field(noisy - mean.view(*mean.shape, *[1] * (noisy.ndim - 2)), task.spacing)
     share = magnitude(field / per_sample(to_tensor(alpha, noisy), field)).flatten(1).amax(1)
-    feasible = per_sample(to_tensor(candidates, noisy).bool() & (share <= 1), field)
+    feasible = per_sample(to_tensor(candidates, noisy) & (share <= 1), field)
     return torch.where(feasible, field.to(task.noisy.dtype), 0 if otherwise is None else otherwise)

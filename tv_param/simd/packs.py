@@ -2,8 +2,8 @@
 
 LLVM's loop vectoriser gives up on stencils over arrays that may alias, and keeps to half the
 register width on AVX-512. A pack is an LLVM vector, which lowers to whatever the processor has.
-Packs support ``+``, ``-`` and ``*``. No operation is reordered, so a value does not depend on
-the kernel that it is inlined into.
+Packs support ``+``, ``-``, ``*`` and ``/``. No operation is reordered, so a value does not depend
+on the kernel that it is inlined into.
 """
 
 import operator
@@ -137,6 +137,12 @@ def masked(context: Any, builder: Any, kinds: Any, bits: Any, pack: Any) -> Any:
     return builder.select(mask, pack, pack.type(None))
 
 
+@instruction(lambda test, pack: pack)
+def where_positive(context: Any, builder: Any, kinds: Any, test: Any, pack: Any) -> Any:
+    """Zero the lanes in which ``test`` is not above zero."""
+    return builder.select(builder.fcmp_ordered(">", test, test.type(None)), pack, pack.type(None))
+
+
 @instruction(lambda a, b, c: a)
 def fma(context: Any, builder: Any, kinds: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
@@ -211,6 +217,7 @@ def _define_arithmetic(symbols: tuple[Any, Any], name: str) -> None:
 _define_arithmetic((operator.add, operator.iadd), "fadd")
 _define_arithmetic((operator.sub, operator.isub), "fsub")
 _define_arithmetic((operator.mul, operator.imul), "fmul")
+_define_arithmetic((operator.truediv, operator.itruediv), "fdiv")
 
 
 @inline

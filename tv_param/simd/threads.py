@@ -45,9 +45,10 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_all(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Run the tasks side by side and return their results. No task may wait for another.
+    """Run the tasks side by side and return their results.
 
-    The calling thread runs the first, and then any that no other thread has begun.
+    The calling thread runs the first, and then any that no other thread has begun. So a task may
+    wait for the first, and for no other.
     """
     if len(tasks) <= 1:
         return [task() for task in tasks]

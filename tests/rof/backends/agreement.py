@@ -6,29 +6,26 @@ from torch.testing import assert_close
 
 from tests.rof.problems import blocks, weight_map
 from tv_param.rof.backends import reference
-from tv_param.rof.operators import gradient, magnitude
 from tv_param.rof.problem import Problem
 
 
 def make_problem(shape, *, mapped=False, linear=False, dtype=torch.float32, device="cpu"):
-    """Samples that differ in weight, offset and scale, with a start or a normal field.
+    """Samples that differ in weight, offset and scale, with a start and perhaps a gradient.
 
     Those with a map also have another spacing on each axis.
     """
     data = blocks(*shape, dtype=dtype)
     each = torch.linspace(0.3, 1, len(data), dtype=dtype).view(-1, *[1] * (data.ndim - 1))
-    weight = each * (weight_map(data) if mapped or linear else 0.1)
-    offset, scale = data.flatten(2).mean(2), 2 ** (torch.arange(len(data)) % 3).to(dtype)
-    if linear:
-        slope = gradient(blocks(*shape, seed=2, dtype=dtype))
-        edge = magnitude(slope) > 0.2
-        normal = torch.where(edge.unsqueeze(2), slope / magnitude(slope).unsqueeze(2), 0)
-        tensors = data, torch.where(edge, 5 * weight, 1), 0 * offset, scale, None, normal
-    else:
-        start = blocks(*shape[:2], len(shape) - 2, data[0, 0].numel(), seed=2, dtype=dtype) - 0.5
-        tensors = data, weight, offset, scale, 0.2 * start.unflatten(3, shape[2:]), None
+    weight = each * (weight_map(data) if mapped else 0.1)
+    offset, scale = data.flatten(2).mean(2).double().numpy(), 2.0 ** (np.arange(len(data)) % 3)
+    start = blocks(*shape[:2], len(shape) - 2, data[0, 0].numel(), seed=2, dtype=dtype) - 0.5
+    start = (0.03 if linear else 0.2) * start.unflatten(3, shape[2:])
     spacing = (2.5, 1.0, 1.25)[5 - len(shape) :] if mapped else None
-    return Problem(*(None if tensor is None else tensor.to(device) for tensor in tensors), spacing)
+    problem = Problem(data.to(device), weight.to(device), offset, scale, start.to(device), spacing)
+    if linear:
+        incoming = blocks(*shape, seed=3, dtype=dtype).to(device)
+        return problem._replace(incoming=incoming, incoming_scale=4 / scale)
+    return problem
 
 
 def run(backend, problem, max_iter, target=None):

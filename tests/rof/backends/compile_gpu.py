@@ -16,8 +16,8 @@ CASES = [
     (90, "fp32", (3, 2, 16, 16, True, True, 1, 1, 1)),
     (90, "fp64", (1, 3, 8, 32, True, False)),
 ]
-TYPES = {"active": "*i1", "errors": "*fp64", "squares": "*fp64"}
-TYPES |= dict.fromkeys(("step", "momentum", "allowance", "along_x", "along_y", "along_z"), "fp64")
+TYPES = {"errors": "*fp64", "squares": "*fp64"}
+TYPES |= dict.fromkeys(("allowance", "along_x", "along_y", "along_z"), "fp64")
 TYPES |= dict.fromkeys(("depth", "height", "width"), "i32")
 
 if __name__ == "__main__":

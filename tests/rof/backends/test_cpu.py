@@ -4,10 +4,10 @@ import torch
 from torch.testing import assert_close
 
 from tests.rof.backends.agreement import assert_agrees, make_problem, run
-from tests.rof.problems import blocks
+from tests.rof.problems import blocks, weight_map
 from tv_param import ConvergenceWarning, solve_rof
 from tv_param.rof.backends import cpu, reference
-from tv_param.rof.backends.cpu import driver, state
+from tv_param.rof.backends.cpu import driver, stages, state
 from tv_param.rof.backends.cpu.wavefront import Blocking
 
 
@@ -60,7 +60,6 @@ def test_blocking_changes_no_bit(shape, set_threads, monkeypatch):
     problem = make_problem(shape, mapped=True)
     expected = run(cpu, problem, 29)
     monkeypatch.setattr(driver, "_VALUES_PER_THREAD", 1)
-    monkeypatch.setattr(state, "_REUSED_BYTES", 0)
     for blocking in (1, 1, 1), (3, 1, 2), (16, 1, 3), (7, 1, 8), (5, 4, 99), (16, 70, 99):
         monkeypatch.setattr(driver, "choose_blocking", lambda _, b=blocking: Blocking(*b))
         for threads in 1, 2, 3:
@@ -74,13 +73,58 @@ def test_nothing_is_read_before_it_is_written(monkeypatch):
 
     def poisoned(*arguments):
         fresh = state.allocate(*arguments)
-        for array in fresh[:4]:
+        for array in fresh.cells, fresh.weight:
             array.fill(np.nan)
         return fresh
 
     monkeypatch.setattr(driver, "allocate", poisoned)
+    monkeypatch.setattr(driver, "_TINY_BATCH", 0)
     for problem, clean in zip(problems, expected, strict=True):
         assert_identical(run(cpu, problem, 20, 1e-6), clean)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize("shape", [(1, 1, 32, 32), (3, 2, 9, 21), (2, 2, 4, 5, 6), (1, 1, 70, 99)])
+def test_the_short_way_changes_no_bit(shape, mapped, warm, monkeypatch):
+    noisy = (blocks(*shape) + 3).mT
+    alpha = weight_map(noisy, 0.02, 0.08) if mapped else 0.05
+    start = solve_rof(noisy, alpha / 2).dual if warm else None
+    with monkeypatch.context() as patch:
+        patch.delattr(cpu, "solve_directly")
+        expected = solve_rof(noisy, alpha, dual=start)
+    monkeypatch.delattr(cpu, "solve")
+    assert_identical(solve_rof(noisy, alpha, dual=start), expected)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 20, 20), (1, 1, 200, 200)])
+def test_an_interrupt_lets_the_threads_go_and_leaves_no_trace(shape, set_threads, monkeypatch):
+    set_threads(2)
+    noisy = blocks(*shape)
+    expected = solve_rof(noisy, 0.05)
+
+    def interrupted(memory, blocking, board, notes, job, bands, leads):
+        if not leads:
+            return stages.work(memory, blocking, board, notes, job, bands, leads)
+        board[stages._STAGE], memory.cells[:] = stages._MEASURE, np.nan
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(driver, "work", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            solve_rof(noisy, 0.05)
+    assert_identical(solve_rof(noisy, 0.05), expected)
+
+
+def test_a_long_solve_returns_to_python_and_carries_on(set_threads, monkeypatch):
+    """That is where it hears Ctrl-C."""
+    set_threads(2)
+    problem, calls = make_problem((1, 1, 256, 256)), []
+    monkeypatch.setattr(driver, "work", lambda *x: calls.append(x[-1]) or stages.work(*x))
+    paused = run(cpu, problem, 1100)
+    assert sum(calls) == 2
+    assert paused.iterations.tolist() == [1100]
+    assert_close(paused.image, run(cpu, problem, 1000).image, atol=1e-4, rtol=0)
 
 
 def test_a_sample_is_solved_as_if_it_were_alone(set_threads):

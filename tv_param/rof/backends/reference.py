@@ -7,6 +7,7 @@ from torch import Tensor
 from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_sample
 from tv_param.rof.problem import (
     GAP_ALLOWANCE,
+    PROBE_STEP,
     SMALLEST_SQUARE,
     TINY,
     Array,
@@ -14,8 +15,11 @@ from tv_param.rof.problem import (
     Solution,
     Summary,
     coefficients,
-    run_checks,
+    next_check,
 )
+
+#: The coefficients go to the device for at most this many iterations at a time.
+_LONGEST_STRETCH = 256
 
 
 def summarise(batch: Tensor) -> Summary:
@@ -25,79 +29,128 @@ def summarise(batch: Tensor) -> Summary:
 
 
 class Iteration:
-    """FISTA on a normalised copy of a problem. Subclasses replace ``iterate`` and ``errors``."""
+    """Works on a normalised copy of a problem. Subclasses replace ``iterate`` and ``errors``."""
 
     def __init__(self, problem: Problem) -> None:
-        data, self.normal = problem.data, problem.normal
         self.problem, self.spacing = problem, problem.spacing
-        self.dimensions = data.ndim - 2
-        scale = per_sample(problem.scale, data)
-        self.data = (data - problem.offset.view(*data.shape[:2], *[1] * self.dimensions)) / scale
-        self.weight = problem.weight / scale if self.normal is None else problem.weight
-        self.dual = data.new_zeros(*data.shape[:2], self.dimensions, *data.shape[2:])
+        self.data = data = problem.data
+        axes = data.ndim - 2
+        if problem.offset is not None:
+            data = data - self._to_device(problem.offset).view(*data.shape[:2], *[1] * axes)
+        self.scale = self._to_scale(problem.scale)
+        self.data, self.weight = data / self.scale, problem.weight / self.scale
+        self.normal: Tensor | None = None
+        self.dual = data.new_zeros(*data.shape[:2], axes, *data.shape[2:])
         if problem.start is not None:
-            self.dual.copy_(problem.start / scale.unsqueeze(2))
-            for axis in range(self.dimensions):
+            self.dual.copy_(problem.start / self.scale.unsqueeze(2))
+            for axis in range(axes):
                 self.dual[:, :, axis].select(2 + axis, -1).zero_()
-            self.dual = self.project(self.dual)
-        self.extrapolated = self.dual.clone()
-        self.previous = data.new_zeros(0 if self.normal is None else data.shape)
+            self.dual = self._project(self.dual)
+        if problem.incoming is not None:
+            self._linearise()
+            self.scale = self._to_scale(problem.incoming_scale)
+            self.data = problem.incoming / self.scale
+            self.dual.zero_()
+        self.image = self.data.clone()
+        # For a linear problem, u at each sample's last check.
+        self.earlier = self.data if self.normal is None else torch.zeros_like(self.data)
 
-    def project(self, field: Tensor) -> Tensor:
-        if self.normal is None:
-            shrink = (self.weight / (inner(field, field) + TINY).sqrt()).clamp_max(1)
-            return shrink.unsqueeze(2) * field
-        across = inner(self.normal, field).unsqueeze(2) * self.normal
-        return self.weight.unsqueeze(2) * (field - across)
+    def _linearise(self) -> None:
+        """Find the normal, and put the compliance in the place of the weight."""
+        ascent = gradient(self._certified(), self.spacing).mul_(PROBE_STEP).add_(self.dual)
+        length = (inner(ascent, ascent) + TINY).sqrt()
+        self.normal = ascent.mul_(((length > self.weight) / length).unsqueeze(2))
+        self.weight = (length - self.weight).clamp_min(0) / (PROBE_STEP * self.weight)
 
-    def iterate(self, first: int, last: int, active: Tensor) -> None:
-        moving = per_sample(active, self.dual)
-        for count in range(first, last):
-            step, momentum = coefficients(count, self.problem.stiffness)
-            slope = gradient(self.data + divergence(self.extrapolated, self.spacing), self.spacing)
-            dual = self.project(self.extrapolated.add(slope, alpha=step))
-            dual = torch.where(moving, dual, self.dual)
-            self.extrapolated = dual.add(dual - self.dual, alpha=momentum)
-            self.dual = dual
+    def _certified(self) -> Tensor:
+        return self.data + divergence(self.dual, self.spacing)
 
-    def errors(self, active: Tensor) -> tuple[Tensor, Tensor]:
-        """The gap (for a linear problem, u's squared change) and ``‖u‖²``, for each value.
+    def _project(self, field: Tensor) -> Tensor:
+        shrink = (self.weight / (inner(field, field) + TINY).sqrt()).clamp_max(1)
+        return shrink.unsqueeze(2) * field
 
-        Only the results of active samples count.
-        """
-        image = self.data + divergence(self.dual, self.spacing)
+    def iterate(self, schedule: Tensor) -> None:
+        """``schedule`` is ``(iterations, 2, B)``: θ and σ, which are zero for a stopped sample."""
+        for friction, step in schedule:
+            self.image.addcmul_(per_sample(friction, self.data), self._certified() - self.image)
+            step = per_sample(step, self.dual)
+            field = self.dual.addcmul(step, gradient(self.image, self.spacing))
+            if self.normal is None:
+                field = self._project(field)
+            else:
+                field -= inner(self.normal, field).unsqueeze(2) * self.normal
+                field /= 1 + step * self.weight.unsqueeze(2)
+            self.dual = torch.where(step > 0, field, self.dual)
+
+    def errors(self) -> tuple[Tensor, Tensor]:
+        """The gap (for a linear problem, u's squared change) and ``‖u‖²``, for each value."""
         if self.normal is not None:
-            change = image - self.previous
-            self.previous = torch.where(per_sample(active, image), image, self.previous)
-            return _mean(change.square()), _mean(image.square())
+            return _mean((self.image - self.earlier).square()), _mean(self.image.square())
+        image = self._certified()
         slope = gradient(image, self.spacing)
         weight = self.weight * (1 + GAP_ALLOWANCE * torch.finfo(image.dtype).eps)
         gap = weight * magnitude(slope) - inner(self.dual, slope)
         return _mean(gap) / image.shape[1], _mean(image.square())
 
     def solve(self, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
-        scale, linear = self.problem.scale, self.normal is not None
-        stopped = run_checks(self._advance, self._measure, limit, target, linear)
-        change = divergence(self.dual, self.spacing)
-        image = self.problem.data + change * per_sample(scale, self.data)
-        dual = self.dual * per_sample(scale, self.dual) if keep_dual else None
+        stopped = self._run_checks(limit, target)
+        if self.normal is not None:
+            image = self.image * self.scale
+            return Solution(image, -inner(self.normal, gradient(image, self.spacing)), *stopped)
+        image = self.problem.data + divergence(self.dual, self.spacing) * self.scale
+        dual = self.dual * self.scale.unsqueeze(2) if keep_dual else None
         return Solution(image, dual, *stopped)
 
-    def _advance(self, first: int, last: int, running: Array) -> None:
-        self.iterate(first, last, self._to_device(running))
+    def _run_checks(self, limit: Array, target: Array | None) -> tuple[Array, Array]:
+        """Iterate until every sample stops. Returns the residuals and the iteration counts."""
+        linear, count = self.normal is not None, 0
+        residual, last = np.zeros(len(limit)), np.zeros_like(limit)
+        coming = limit if target is None else np.zeros_like(limit)
+        stop = int(coming.min())
+        while True:
+            self._advance(count, stop, last, coming)
+            if target is None:
+                return residual, limit
+            count, measured = stop, self._measure()
+            due = coming == count
+            if linear:
+                chosen = per_sample(self._to_device(due), self.image) > 0
+                self.earlier = torch.where(chosen, self.image, self.earlier)
+            residual[due], last[due] = measured[due], count
+            for sample in np.flatnonzero(due).tolist():
+                now, goal = float(measured[sample]), float(target[sample])
+                coming[sample] = next_check(count, now, goal, limit[sample], linear)
+            if coming.max() <= count:
+                return residual, coming
+            stop = int(coming[coming > count].min())
 
-    def _measure(self, due: Array) -> Array:
-        error, square = _to_host(torch.stack(self.errors(self._to_device(due))))
+    def _advance(self, first: int, stop: int, last: Array, coming: Array) -> None:
+        """Samples that lie between the same two checks share their coefficients."""
+        spans, owners = np.unique(np.stack([last, coming], 1), axis=0, return_inverse=True)
+        settings = self.problem.stiffness, self.normal is not None
+        for start in range(first, stop, _LONGEST_STRETCH):
+            table = [
+                [coefficients(k, a, b, *settings) if k < b else (0, 0) for a, b in spans.tolist()]
+                for k in range(start, min(stop, start + _LONGEST_STRETCH))
+            ]
+            self.iterate(self._to_device(np.array(table).transpose(0, 2, 1)[..., owners.ravel()]))
+
+    def _measure(self) -> Array:
+        error, square = _to_host(torch.stack(self.errors()))
         if self.normal is None:
             return np.sqrt(np.fmin(error, square).clip(0))
         with np.errstate(invalid="ignore"):
             return np.sqrt(error / square.clip(SMALLEST_SQUARE))
 
-    def _to_device(self, mask: Array) -> Tensor:
-        # A copy from the host would wait for the device, which a run without checks never does.
-        if mask.all():
-            return self.data.new_ones(len(mask), dtype=torch.bool)
-        return torch.tensor(mask, device=self.data.device)
+    def _to_scale(self, scale: Array | None) -> Tensor:
+        values = self.data.new_ones(1) if scale is None else self._to_device(scale)
+        return per_sample(values, self.data)
+
+    def _to_device(self, values: Array) -> Tensor:
+        host = torch.from_numpy(values).to(self.data.dtype).contiguous()
+        if self.data.is_cuda:  # A copy from pageable memory would wait for the device.
+            return host.pin_memory().to(self.data.device, non_blocking=True)
+        return host.to(self.data.device)
 
 
 def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:

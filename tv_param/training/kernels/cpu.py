@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.rof.problem import coefficients
 from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
     LANES,
@@ -32,8 +31,8 @@ from tv_param.simd.threads import run_all, split_evenly
 # neighbour below and to the right, and the smallest normal number.
 ROWS = 11
 BELOW, RIGHT, TINY, IMAGE, SPARE, NOISY, WEIGHT, V0, V1, Y0, Y1 = range(ROWS)
-# The solver's first step, which is stable under any momentum.
-STEP, _ = coefficients(0, 2)
+# 1.3 / ‖∇‖², which is stable under any momentum.
+STEP = 1.3 / 8
 # Less work than this does not repay waking a thread.
 MIN_PIXELS_A_THREAD = 1 << 16
 

@@ -1,7 +1,8 @@
 """How one sample lies in memory while the CPU kernels work on it.
 
-Rows are padded to whole packs, and packs are numbered in row-major order. At each pack, a *plane*
-holds for every channel one scalar and then one vector, x first. So a step reads two streams.
+Rows are padded to whole packs, and packs are numbered in row-major order. Each pack has a *cell*
+for every channel: the data f, the image u and the dual v. A linear problem adds the normal n, and u
+at the last check. Vectors list x first. So an iteration updates a single stream in place.
 """
 
 import math
@@ -14,19 +15,19 @@ from tv_param.rof.problem import Array
 from tv_param.simd.compiler import inline
 from tv_param.simd.packs import LANES, given
 
-#: The C allocator reuses a freed block up to this size, which saves a page fault for each page.
-_REUSED_BYTES = 32 << 20
+#: Where f, u and v lie in a cell.
+DATA, IMAGE, DUAL = 0, LANES, 2 * LANES
+_LINE_BYTES = 64
 
 
 class State(NamedTuple):
-    current: Array  # plane: the data f and the dual v
-    ahead: Array  # plane: the image u = f + div y and the extrapolated dual y
-    edges: Array  # plane, for a linear problem: the previous u and the normal n
+    cells: Array
     weight: Array  # a pack for each pack, or a single one
     weight_stride: int
-    borders: Array  # (packs * d,) uint16: the lanes that have a neighbour along x, y (and z)
-    strides: tuple[int, ...]  # packs to the next row (and slice)
+    borders: Array  # (packs,) uint16: where each pack's vector lies in ``factors``
+    factors: Array  # vectors of 1 / spacing, with zero in the lanes that have no neighbour ahead
     couplings: tuple[float, ...]  # 1 / spacing along x, y and z
+    strides: tuple[int, ...]  # packs to the next row (and slice)
     packs: int
     width: int
     channels: int
@@ -35,61 +36,57 @@ class State(NamedTuple):
     linear: bool | None
 
 
-@lru_cache(maxsize=8)
-def _borders(space: tuple[int, ...]) -> Array:
-    *outer, width = space
-    columns = np.arange(math.ceil(width / LANES) * LANES).reshape(-1, LANES)
-    bits = 1 << np.arange(LANES)
-    borders = np.empty((*outer, len(columns), len(space)), np.uint16)
-    borders[..., 0] = (columns < width - 1) @ bits
-    for component in range(1, len(space)):
-        borders[..., component] = (columns < width) @ bits
-        np.moveaxis(borders[..., component], len(outer) - component, 0)[-1] = 0
-    return borders.reshape(-1)
+@lru_cache(maxsize=16)
+def _borders(
+    space: tuple[int, ...], couplings: tuple[float, ...], dtype: Any
+) -> tuple[Array, Array]:
+    """A pack comes last along an axis or does not, so there are ``2^d`` kinds."""
+    axes, row = len(space), math.ceil(space[-1] / LANES)
+    kinds = np.zeros((*space[:-1], row), np.uint16)
+    factors = _aligned(2**axes * axes * LANES, 0, dtype).reshape(-1, axes, LANES)
+    for component in range(axes):
+        np.moveaxis(kinds, axes - 1 - component, 0)[-1] += 1 << component
+        last = np.arange(2**axes) >> component & 1 == 1
+        factors[:, component] = couplings[component]
+        factors[last, component, 0 if component else (space[-1] - 1) % LANES :] = 0
+    return kinds.reshape(-1) * np.uint16(axes * LANES), factors.reshape(-1)
 
 
-def _aligned(sizes: list[int], guard: int, dtype: Any) -> list[Array]:
-    """Arrays that start a cache line, with ``guard`` zeros that may be read on either side."""
-    length = sum(sizes) + (len(sizes) + 1) * guard + LANES
-    if len(sizes) > 1 and length * np.dtype(dtype).itemsize > _REUSED_BYTES:
-        # Apart, so that each can be freed by itself.
-        return [_aligned([size], guard if size else 0, dtype)[0] for size in sizes]
-    memory = np.empty(length, dtype)
-    start = guard + -memory.ctypes.data % 64 // memory.itemsize
-    memory[:start] = 0
-    arrays = []
-    for size in sizes:
-        arrays.append(memory[start : start + size])
-        start += size + guard
-        memory[start - guard : start] = 0
-    return arrays
+def _aligned(size: int, guard: int, dtype: Any) -> Array:
+    """An array that starts a cache line, with ``guard`` zeros that may be read on either side."""
+    memory = np.empty(size + 2 * guard + LANES, dtype)
+    start = guard + -memory.ctypes.data % _LINE_BYTES // memory.itemsize
+    memory[:start] = memory[start + size :] = 0
+    return memory[start : start + size]
 
 
 def allocate(
     shape: tuple[int, ...], couplings: tuple[float, ...], dtype: Any, mapped: bool, linear: bool
 ) -> State:
     """Uninitialised room for a sample of ``(C, *space)``."""
-    channels, *space = shape
-    row = math.ceil(space[-1] / LANES)
+    channels, space = shape[0], shape[1:]
+    row = -(-space[-1] // LANES)
     strides = (row,) if len(space) == 2 else (row, row * space[-2])
     packs = strides[-1] * space[0]
-    cell = channels * (1 + len(space)) * LANES
-    sizes = [packs * cell, packs * cell, packs * cell * linear, packs * LANES if mapped else LANES]
-    current, ahead, edges, weight = _aligned(sizes, (strides[-1] + 1) * cell, dtype)
+    cells = channels * (2 + len(space) + linear * (len(space) + 1)) * LANES
+    stride = LANES if mapped or linear else 0
+    # One block: the C allocator reuses it from call to call, which saves a fault for each page.
+    guard = (strides[-1] + 1) * cells
+    weights = packs * stride or LANES
+    memory = _aligned(weights + guard + packs * cells, guard, dtype)
+    memory[weights : weights + guard] = 0
     return State(
-        current=current,
-        ahead=ahead,
-        edges=edges,
-        weight=weight,
-        weight_stride=LANES if mapped else 0,
-        borders=_borders(tuple(space)),
-        strides=strides,
-        couplings=couplings,
-        packs=packs,
-        width=space[-1],
-        channels=channels,
-        multichannel=channels > 1 or None,
-        linear=linear or None,
+        memory[weights + guard :],
+        memory[:weights],
+        stride,
+        *_borders(space, couplings, dtype),
+        couplings,
+        strides,
+        packs,
+        space[-1],
+        channels,
+        channels > 1 or None,
+        linear or None,
     )
 
 
@@ -105,5 +102,16 @@ def channel_count(state: State) -> int:
 
 @inline
 def locate(state: State, pack: int, channel: int) -> int:
-    """The index in a plane of a channel's scalar. Its vector follows."""
-    return (pack * channel_count(state) + channel) * (1 + dimensions(state)) * LANES
+    """The index of a channel's cell."""
+    size = 3 + 2 * dimensions(state) if given(state.linear) else 2 + dimensions(state)
+    return (pack * channel_count(state) + channel) * size * LANES
+
+
+@inline
+def normal_at(state: State, cell: int) -> int:
+    return cell + DUAL + dimensions(state) * LANES
+
+
+@inline
+def earlier_at(state: State, cell: int) -> int:
+    return cell + DUAL + 2 * dimensions(state) * LANES

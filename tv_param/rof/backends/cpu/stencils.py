@@ -8,15 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from tv_param.rof.backends.cpu.state import State, channel_count, dimensions, locate
-from tv_param.rof.problem import GAP_ALLOWANCE, SMALLEST_SQUARE, TINY, Array, coefficients
-from tv_param.simd.compiler import inline, kernel
+from tv_param.rof.backends.cpu.state import (
+    DATA,
+    DUAL,
+    IMAGE,
+    State,
+    channel_count,
+    dimensions,
+    earlier_at,
+    locate,
+    normal_at,
+)
+from tv_param.rof.problem import GAP_ALLOWANCE, PROBE_STEP, SMALLEST_SQUARE, TINY, Array
+from tv_param.simd.compiler import inline
 from tv_param.simd.packs import (
     LANES,
     fma,
     given,
     load,
-    masked,
+    maximum,
     minimum,
     next_lanes,
     over_sqrt,
@@ -25,27 +35,27 @@ from tv_param.simd.packs import (
     sqrt,
     store,
     total,
+    where_positive,
     widen,
 )
 
 Vector = tuple[Any, Any, Any]
 #: Errors are summed in blocks of this many packs, so that no sum depends on the threads.
 BLOCK_PACKS = 256
-_coefficients = inline(coefficients)
 
 
 @inline
-def load_vector(state: State, plane: Array, at: int) -> Vector:
-    z = load(plane, at + 3 * LANES) if dimensions(state) == 3 else splat(plane, 0)
-    return load(plane, at + LANES), load(plane, at + 2 * LANES), z
+def load_vector(state: State, array: Array, at: int) -> Vector:
+    z = load(array, at + 2 * LANES) if dimensions(state) == 3 else splat(array, 0)
+    return load(array, at), load(array, at + LANES), z
 
 
 @inline
-def store_vector(state: State, plane: Array, at: int, vector: Vector) -> None:
-    store(plane, at + LANES, vector[0])
-    store(plane, at + 2 * LANES, vector[1])
+def store_scaled(state: State, at: int, factor: Any, vector: Vector) -> None:
+    store(state.cells, at, factor * vector[0])
+    store(state.cells, at + LANES, factor * vector[1])
     if dimensions(state) == 3:
-        store(plane, at + 3 * LANES, vector[2])
+        store(state.cells, at + 2 * LANES, factor * vector[2])
 
 
 @inline
@@ -55,126 +65,137 @@ def add_inner(state: State, a: Vector, b: Vector, start: Any) -> Any:
 
 
 @inline
-def add_scaled(factor: Any, a: Vector, b: Vector) -> Vector:
+def _add_scaled(factor: Any, a: Vector, b: Vector) -> Vector:
     return fma(factor, a[0], b[0]), fma(factor, a[1], b[1]), fma(factor, a[2], b[2])
 
 
 @inline
-def _couplings(state: State, factor: float) -> Vector:
-    (x, y, z), like = state.couplings, state.current
-    return splat(like, factor * x), splat(like, factor * y), splat(like, factor * z)
-
-
-@inline
-def add_divergence(state: State, plane: Array, at: int, start: Any) -> Any:
-    """Vectors are zero on the far borders, so reading across a border adds nothing."""
-    x, y, z = load_vector(state, plane, at)
-    left = previous_lanes(load(plane, at + locate(state, -1, 0) + LANES), x)
-    above = load(plane, at - locate(state, state.strides[0], 0) + 2 * LANES)
+def add_divergence(state: State, cell: int, start: Any) -> Any:
+    """The dual is zero on the far borders, so reading across a border adds nothing."""
+    cells, at, along = state.cells, cell + DUAL, state.couplings
+    x, y, z = load_vector(state, cells, at)
+    x -= previous_lanes(load(cells, at - locate(state, 1, 0)), x)
+    y -= load(cells, at - locate(state, state.strides[0], 0) + LANES)
     if dimensions(state) == 3:
-        z -= load(plane, at - locate(state, state.strides[-1], 0) + 3 * LANES)
-    return add_inner(state, _couplings(state, 1.0), (x - left, y - above, z), start)
+        z -= load(cells, at - locate(state, state.strides[-1], 0) + 2 * LANES)
+    couplings = splat(x, along[0]), splat(x, along[1]), splat(x, along[2])
+    return add_inner(state, couplings, (x, y, z), start)
 
 
 @inline
-def _differences(state: State, pack: int, here: Any, right: Any, below: Any, behind: Any) -> Vector:
-    first = np.uint64(pack * dimensions(state))
-    x = masked(state.borders[first], next_lanes(here, right) - here)
-    y = masked(state.borders[first + np.uint64(1)], below - here)
+def _slope(state: State, pack: int, here: Any, right: Any, below: Any, behind: Any) -> Vector:
+    x, y, z = load_vector(state, state.factors, np.int64(state.borders[np.uint64(pack)]))
     if dimensions(state) == 3:
-        return x, y, masked(state.borders[first + np.uint64(2)], behind - here)
-    return x, y, splat(here, 0)
+        z *= behind - here
+    return x * (next_lanes(here, right) - here), y * (below - here), z
 
 
 @inline
-def _ascend(state: State, pack: int, at: int, steps: Vector) -> Vector:
-    """``y + τ∇u``, where ``steps`` is τ over each spacing."""
-    ahead = state.ahead
-    slope = _differences(
-        state,
-        pack,
-        load(ahead, at),
-        load(ahead, at + locate(state, 1, 0)),
-        load(ahead, at + locate(state, state.strides[0], 0)),
-        load(ahead, at + locate(state, state.strides[-1], 0)),
-    )
-    x, y, z = load_vector(state, ahead, at)
-    return fma(steps[0], slope[0], x), fma(steps[1], slope[1], y), fma(steps[2], slope[2], z)
+def image_slope(state: State, pack: int, cell: int) -> Vector:
+    """``∇u``."""
+    cells, at = state.cells, cell + IMAGE
+    right = load(cells, at + locate(state, 1, 0))
+    below = load(cells, at + locate(state, state.strides[0], 0))
+    behind = load(cells, at + locate(state, state.strides[-1], 0))
+    return _slope(state, pack, load(cells, at), right, below, behind)
 
 
 @inline
-def update_images(state: State, first: int, last: int) -> None:
-    """``u ← f + div y`` on a range of packs."""
+def _certified(state: State, cell: int) -> Any:
+    """``f + div v``."""
+    return add_divergence(state, cell, load(state.cells, cell + DATA))
+
+
+@inline
+def _certified_slope(state: State, pack: int, cell: int) -> Vector:
+    right = _certified(state, cell + locate(state, 1, 0))
+    below = _certified(state, cell + locate(state, state.strides[0], 0))
+    behind = _certified(state, cell + locate(state, state.strides[-1], 0))
+    return _slope(state, pack, _certified(state, cell), right, below, behind)
+
+
+@inline
+def update_images(state: State, first: int, last: int, friction: Any) -> None:
+    """``u ← u + θ (f + div v − u)`` on a range of packs."""
     for pack in range(first, last):
         for channel in range(channel_count(state)):
-            at = locate(state, pack, channel)
-            store(state.ahead, at, add_divergence(state, state.ahead, at, load(state.current, at)))
+            cell = locate(state, pack, channel)
+            image = load(state.cells, cell + IMAGE)
+            store(state.cells, cell + IMAGE, fma(friction, _certified(state, cell) - image, image))
 
 
 @inline
-def update_duals(state: State, first: int, last: int, count: int) -> None:
-    """``v ← P(y + τ∇u)``, then extrapolate ``y``, on a range of packs."""
-    x, y, z = state.couplings
-    scalars = _coefficients(count, x * x + y * y + z * z)
-    steps, momentum = _couplings(state, scalars[0]), splat(state.ahead, scalars[1])
+def update_duals(state: State, first: int, last: int, step: Any) -> None:
+    """``v ← P(v + σ∇u)`` on a range of packs."""
+    cells, zero, one = state.cells, splat(step, 0), splat(step, 1)
+    w = zero, zero, zero
     for pack in range(first, last):
-        product = splat(momentum, 0 if given(state.linear) else TINY)
-        for channel in range(channel_count(state)):
-            at = locate(state, pack, channel)
-            w = _ascend(state, pack, at, steps)
-            other = load_vector(state, state.edges, at) if given(state.linear) else w
-            product = add_inner(state, w, other, product)
         shrink = load(state.weight, pack * state.weight_stride)
-        if not given(state.linear):
-            shrink = minimum(over_sqrt(shrink, product), splat(shrink, 1))
+        product = splat(step, 0 if given(state.linear) else TINY)
         for channel in range(channel_count(state)):
-            at = locate(state, pack, channel)
-            w = _ascend(state, pack, at, steps)
+            cell = locate(state, pack, channel)
+            slope = image_slope(state, pack, cell)
+            w = _add_scaled(step, slope, load_vector(state, cells, cell + DUAL))
+            other = load_vector(state, cells, normal_at(state, cell)) if given(state.linear) else w
+            product = add_inner(state, w, other, product)
+            if given(state.multichannel):
+                store_scaled(state, cell + DUAL, one, w)
+        if given(state.linear):
+            shrink = one / fma(step, shrink, one)
+        else:
+            shrink = minimum(over_sqrt(shrink, product), one)
+        for channel in range(channel_count(state)):
+            cell = locate(state, pack, channel)
+            if given(state.multichannel):
+                w = load_vector(state, cells, cell + DUAL)
             if given(state.linear):
-                w = add_scaled(splat(product, 0) - product, load_vector(state, state.edges, at), w)
-            old = load_vector(state, state.current, at)
-            new = shrink * w[0], shrink * w[1], shrink * w[2]
-            move = new[0] - old[0], new[1] - old[1], new[2] - old[2]
-            store_vector(state, state.current, at, new)
-            store_vector(state, state.ahead, at, add_scaled(momentum, move, new))
+                normal = load_vector(state, cells, normal_at(state, cell))
+                w = _add_scaled(zero - product, normal, w)
+            store_scaled(state, cell + DUAL, shrink, w)
 
 
 @inline
-def _image(state: State, at: int) -> Any:
-    return add_divergence(state, state.current, at, load(state.current, at))
+def linearise(state: State, first: int, last: int) -> None:
+    """Find the normal, and put the compliance in the place of the weight, on a range of packs."""
+    cells, step = state.cells, splat(state.cells, PROBE_STEP)
+    zero, one = splat(step, 0), splat(step, 1)
+    for pack in range(first, last):
+        square = splat(step, TINY)
+        for channel in range(channel_count(state)):
+            cell = locate(state, pack, channel)
+            slope = _certified_slope(state, pack, cell)
+            w = _add_scaled(step, slope, load_vector(state, cells, cell + DUAL))
+            square = add_inner(state, w, w, square)
+            store_scaled(state, normal_at(state, cell), one, w)
+        length, weight = sqrt(square), load(state.weight, pack * LANES)
+        store(state.weight, pack * LANES, maximum(length - weight, zero) / (step * weight))
+        reciprocal = where_positive(length - weight, one / length)
+        for channel in range(channel_count(state)):
+            at = normal_at(state, locate(state, pack, channel))
+            store_scaled(state, at, reciprocal, load_vector(state, cells, at))
 
 
 @inline
-def _sum_block(state: State, first: int, last: int) -> tuple[float, float]:
+def sum_errors(state: State, first: int, last: int) -> tuple[float, float]:
     """The gap (for a linear problem, u's squared change) and ``‖u‖²`` over a range of packs."""
-    zero = splat(state.current, 0)
+    cells, zero = state.cells, splat(state.cells, 0)
     # With np.finfo here, loading the kernel from the cache would import SciPy.
-    eps = 2.0**-23 if state.current.itemsize == 4 else 2.0**-52
+    eps = 2.0**-23 if cells.itemsize == 4 else 2.0**-52
     allowance = splat(zero, 1 + GAP_ALLOWANCE * eps)
     errors = squares = widen(zero)
-    along = _couplings(state, 1.0)
     for pack in range(first, last):
         error = square = norm = zero
         for channel in range(channel_count(state)):
-            at = locate(state, pack, channel)
-            here = _image(state, at)
-            square = fma(here, here, square)
+            cell = locate(state, pack, channel)
             if given(state.linear):
-                change = here - load(state.edges, at)
-                error = fma(change, change, error)
-                store(state.edges, at, here)
+                here = load(cells, cell + IMAGE)
+                change = here - load(cells, earlier_at(state, cell))
+                store(cells, earlier_at(state, cell), here)
+                error, square = fma(change, change, error), fma(here, here, square)
             else:
-                slope = _differences(
-                    state,
-                    pack,
-                    here,
-                    _image(state, at + locate(state, 1, 0)),
-                    _image(state, at + locate(state, state.strides[0], 0)),
-                    _image(state, at + locate(state, state.strides[-1], 0)),
-                )
-                slope = along[0] * slope[0], along[1] * slope[1], along[2] * slope[2]
-                norm = add_inner(state, slope, slope, norm)
-                error = add_inner(state, slope, load_vector(state, state.current, at), error)
+                here, slope = _certified(state, cell), _certified_slope(state, pack, cell)
+                norm, square = add_inner(state, slope, slope, norm), fma(here, here, square)
+                error = add_inner(state, slope, load_vector(state, cells, cell + DUAL), error)
         if not given(state.linear):
             error = allowance * load(state.weight, pack * state.weight_stride) * sqrt(norm) - error
         errors += widen(error)
@@ -182,20 +203,12 @@ def _sum_block(state: State, first: int, last: int) -> tuple[float, float]:
     return total(errors), total(squares)
 
 
-@kernel
-def sum_errors(state: State, first: int, last: int, sums: Array) -> None:
-    """Fill a range of the rows of ``sums``, which is ``(blocks, 2)``."""
-    for block in range(first, last):
-        stop = min(state.packs, (block + 1) * BLOCK_PACKS)
-        sums[block, 0], sums[block, 1] = _sum_block(state, block * BLOCK_PACKS, stop)
-
-
-@kernel
+@inline
 def to_residual(sums: Array, values: int, linear: bool) -> float:
-    """Turn the sums of all blocks into the residual of a sample with so many values."""
+    """Turn the pairs of sums of all blocks into the residual of a sample with so many values."""
     error = square = 0.0
-    for block in range(len(sums)):
-        error, square = error + sums[block, 0], square + sums[block, 1]
+    for at in range(0, len(sums), 2):
+        error, square = error + sums[at], square + sums[at + 1]
     if linear:
         return math.sqrt(error / max(square, SMALLEST_SQUARE * values))
     return math.sqrt(max(error if error < square else square, 0.0) / values)

@@ -8,10 +8,13 @@ values that it would see in whole sweeps: the result depends on neither blocking
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tv_param.rof.backends.cpu.state import State, dimensions
 from tv_param.rof.backends.cpu.stencils import update_duals, update_images
-from tv_param.simd.compiler import kernel
-from tv_param.simd.packs import FLUSH_SUBNORMALS, swap_float_mode
+from tv_param.rof.problem import Array
+from tv_param.simd.compiler import inline
+from tv_param.simd.packs import FLUSH_SUBNORMALS, splat, swap_float_mode
 
 #: What the iterations in flight may touch: a safe share of a level-2 cache.
 _CACHE_BYTES = 400 << 10
@@ -23,7 +26,7 @@ _SHORTEST_RUN = 32
 class Region(NamedTuple):
     """Slabs from ``top`` up to ``bottom``. Each end moves by its drift at every iteration.
 
-    Threads first take bands that shrink where they meet, and then the wedges left between them.
+    Threads first take bands that shrink at both ends, and then the wedges that those leave.
     """
 
     top: int
@@ -39,10 +42,10 @@ class Blocking(NamedTuple):
 
 
 def choose_blocking(state: State) -> Blocking:
-    pack_bytes = (state.current.nbytes + state.ahead.nbytes + state.edges.nbytes) // state.packs
+    pack_bytes = (state.cells.nbytes + state.weight.nbytes) // state.packs
     slab, slabs = state.strides[-1], state.packs // state.strides[-1]
     if state.packs * pack_bytes <= _CACHE_BYTES:
-        return Blocking(_DEPTH, slabs + _DEPTH + 1, slab)
+        return Blocking(2 * _DEPTH, slabs + 2 * _DEPTH + 1, slab)
     volume = len(state.strides) == 2
     unit, depth = (state.strides[0], _DEPTH // 2) if volume else (1, _DEPTH)
     if 2 * depth * slab * pack_bytes <= _CACHE_BYTES:
@@ -51,32 +54,35 @@ def choose_blocking(state: State) -> Blocking:
     return Blocking(depth, max(1, _SHORTEST_RUN // slab) if tile * unit >= slab else 1, tile)
 
 
-@kernel
-def advance(state: State, blocking: Blocking, region: Region, first: int, last: int) -> None:
-    """Run the iterations from ``first`` up to ``last`` on a region."""
+@inline
+def advance(state: State, blocking: Blocking, region: Region, schedule: Array, length: int) -> None:
+    """Run ``length`` iterations on a region. ``schedule`` holds θ and σ for each in turn."""
     # A field that spreads into a flat area has a front of subnormals, which x86 handles slowly.
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     slab = state.strides[-1]
     unit = state.strides[0] if dimensions(state) == 3 else 1
     units = slab // unit
     tiled = blocking.tile < units
-    for start in range(first, last, blocking.depth):
-        depth = min(blocking.depth, last - start)
-        reach = start - first + depth
+    for start in range(0, length, blocking.depth):
+        depth = min(blocking.depth, length - start)
+        reach = start + depth
         highest = region.top + min(region.top_drift * reach, region.top_drift * (reach - depth))
         lowest = region.bottom + max(region.bottom_drift * reach, 0) + depth
         for left in range(0, units + depth if tiled else 1, blocking.tile):
             for front in range(highest, lowest, blocking.slabs):
                 for lag in range(depth):
                     count = start + lag
-                    top = region.top + region.top_drift * (count - first)
-                    bottom = region.bottom + region.bottom_drift * (count - first)
+                    top = region.top + region.top_drift * count
+                    bottom = region.bottom + region.bottom_drift * count
                     upper = max(top, front - lag)
                     lower = min(bottom, front - lag + blocking.slabs)
                     begin = max(0, left - lag) * unit
                     end = min(units, left - lag + blocking.tile) * unit if tiled else slab
                     if upper < lower:
-                        update_images(state, upper * slab + begin, (lower - 1) * slab + end)
+                        friction = splat(state.cells, schedule[np.uint64(2 * count)])
+                        update_images(
+                            state, upper * slab + begin, (lower - 1) * slab + end, friction
+                        )
                     # The dual needs u one slab and one unit further on, so it trails by that.
                     upper = max(top + min(region.top_drift, 0), front - lag - 1)
                     lower = min(
@@ -85,5 +91,6 @@ def advance(state: State, blocking: Blocking, region: Region, first: int, last: 
                     begin = max(0, left - lag - 1) * unit
                     end = min(units, left - lag - 1 + blocking.tile) * unit if tiled else slab
                     if upper < lower:
-                        update_duals(state, upper * slab + begin, (lower - 1) * slab + end, count)
+                        step = splat(state.cells, schedule[np.uint64(2 * count + 1)])
+                        update_duals(state, upper * slab + begin, (lower - 1) * slab + end, step)
     swap_float_mode(mode)

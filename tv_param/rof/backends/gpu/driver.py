@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tv_param.rof.backends.gpu import kernels
 from tv_param.rof.backends.reference import Iteration
-from tv_param.rof.problem import GAP_ALLOWANCE, Array, Problem, Solution, coefficients
+from tv_param.rof.problem import GAP_ALLOWANCE, Array, Problem, Solution
 
 _TILE_PIXELS = 256
 _NARROWEST, _WIDEST = 16, 64
@@ -30,7 +30,6 @@ class FusedIteration(Iteration):
         columns = min(_WIDEST, max(_NARROWEST, triton.next_power_of_2(width)))
         rows = _TILE_PIXELS // columns
         self.tiles = samples, depth * triton.cdiv(height, rows) * triton.cdiv(width, columns)
-        self.spare = torch.empty_like(self.dual)
         self.geometry = {
             "depth": depth,
             "height": height,
@@ -43,21 +42,21 @@ class FusedIteration(Iteration):
             "LINEAR": self.normal is not None,
         }
 
-    def iterate(self, first: int, last: int, active: Tensor) -> None:
+    def iterate(self, schedule: Tensor) -> None:
         normal = self.dual if self.normal is None else self.normal
-        for count in range(first, last):
-            step, momentum = coefficients(count, self.problem.stiffness)
-            # Neighbouring tiles still read the old extrapolated point, so the new one goes aside.
-            fields = self.dual, self.extrapolated, self.spare, normal
-            self._launch(kernels.iterate, active, *fields, step, momentum)
-            self.extrapolated, self.spare = self.spare, self.extrapolated
+        # Neighbouring tiles still read the old point, so the new one goes aside. A stopped sample
+        # is not written, and so must be in both places.
+        spare = self.image.clone(), self.dual.clone()
+        for friction, step in schedule:
+            point = self.image, self.dual
+            self._launch(kernels.iterate, *point, *spare, normal, friction, step)
+            (self.image, self.dual), spare = spare, point
 
-    def errors(self, active: Tensor) -> tuple[Tensor, Tensor]:
+    def errors(self) -> tuple[Tensor, Tensor]:
         # A slot for each tile: atomic sums would differ from run to run.
-        sums = self.data.new_zeros(2, *self.tiles, dtype=torch.float64)
-        previous = self.data if self.normal is None else self.previous
+        sums = self.data.new_empty(2, *self.tiles, dtype=torch.float64)
         allowance = 1 + GAP_ALLOWANCE * torch.finfo(self.data.dtype).eps
-        self._launch(kernels.sum_errors, active, self.dual, previous, *sums, allowance)
+        self._launch(kernels.sum_errors, self.image, self.earlier, self.dual, *sums, allowance)
         error, square = sums.sum(2) / self.data[0].numel()
         return error, square
 

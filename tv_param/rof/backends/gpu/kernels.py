@@ -90,24 +90,27 @@ def _image(data, field, at, mask, grid, AXES: tl.constexpr):
 
 
 @triton.jit
-def _slope(data, field, at, here, inner, grid, AXES: tl.constexpr):
-    """``∇(f + div v)`` in one channel, where ``here`` is ``f + div v``."""
-    right = _image(data, field, at + 1, inner[0], grid, AXES)
-    below = _image(data, field, at + grid[0], inner[1], grid, AXES)
-    along, z = grid[3], tl.zeros_like(here)
-    if AXES == 3:
-        behind = _image(data, field, at + grid[1], inner[2], grid, AXES)
-        z = tl.where(inner[2], along[2] * (behind - here), 0.0)
-    x = tl.where(inner[0], along[0] * (right - here), 0.0)
-    return x, tl.where(inner[1], along[1] * (below - here), 0.0), z
+def _relax(data, image, field, at, mask, grid, friction, AXES: tl.constexpr):
+    """``u + θ (f + div v − u)`` in one channel; without θ, ``f + div v``."""
+    result = _image(data, field, at, mask, grid, AXES)
+    if friction is not None:
+        old = tl.load(image + at, mask, 0.0)
+        result = old + friction * (result - old)
+    return result
 
 
 @triton.jit
-def _ascend(data, field, at, inside, inner, grid, step, AXES: tl.constexpr):
-    """``y + τ∇(f + div y)`` in one channel."""
-    here = _image(data, field, at, inside, grid, AXES)
-    slope = _slope(data, field, at, here, inner, grid, AXES)
-    return _add_scaled(step, slope, _load_vector(field, at, inside, grid[2], AXES))
+def _slope(data, image, field, at, inside, inner, grid, friction, AXES: tl.constexpr):
+    """The result of ``_relax`` and its gradient."""
+    here = _relax(data, image, field, at, inside, grid, friction, AXES)
+    right = _relax(data, image, field, at + 1, inner[0], grid, friction, AXES)
+    below = _relax(data, image, field, at + grid[0], inner[1], grid, friction, AXES)
+    along, z = grid[3], tl.zeros_like(here)
+    if AXES == 3:
+        behind = _relax(data, image, field, at + grid[1], inner[2], grid, friction, AXES)
+        z = tl.where(inner[2], along[2] * (behind - here), 0.0)
+    x = tl.where(inner[0], along[0] * (right - here), 0.0)
+    return here, (x, tl.where(inner[1], along[1] * (below - here), 0.0), z)
 
 
 @triton.jit
@@ -119,13 +122,13 @@ def _load_weight(weight, sample, at, inside, pixels, MAPPED: tl.constexpr):
 def iterate(
     data,
     weight,
-    active,
+    image,
     dual,
-    source,
-    destination,
+    new_image,
+    new_dual,
     normal,
-    step: tl.float64,
-    momentum: tl.float64,
+    frictions,
+    steps,
     along_x: tl.float64,
     along_y: tl.float64,
     along_z: tl.float64,
@@ -139,45 +142,60 @@ def iterate(
     MAPPED: tl.constexpr,
     LINEAR: tl.constexpr,
 ):
-    """One iteration from the extrapolated point ``source``. ``dual`` is updated in place."""
+    """One iteration, with each sample's own θ and σ. A sample whose σ is zero is left alone."""
     sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
-    if tl.load(active + sample):
+    friction, step = tl.load(frictions + sample), tl.load(steps + sample)
+    if step > 0:
         grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
         pixels = grid[2]
         shrink = _load_weight(weight, sample, at, inside, pixels, MAPPED)
-        tau, carry = tl.full((), step, shrink.dtype), tl.full((), momentum, shrink.dtype)
-
         product = tl.zeros_like(shrink)
+        w = product, product, product
         for channel in range(CHANNELS):
-            image = (sample * CHANNELS + channel) * pixels
-            field = image * AXES
-            w = _ascend(data + image, source + field, at, inside, inner, grid, tau, AXES)
+            plane = (sample * CHANNELS + channel) * pixels
+            field = plane * AXES
+            here, slope = _slope(
+                data + plane, image + plane, dual + field, at, inside, inner, grid, friction, AXES
+            )
+            tl.store(new_image + plane + at, here, inside)
+            w = _add_scaled(step, slope, _load_vector(dual + field, at, inside, pixels, AXES))
             other = _load_vector(normal + field, at, inside, pixels, AXES) if LINEAR else w
             product += _inner(w, other, AXES)
-        if not LINEAR:
+        if LINEAR:
+            shrink = 1.0 / (1.0 + step * shrink)
+        else:
             shrink = tl.minimum(_divide(shrink, _sqrt(product + _TINY)), 1.0)
 
-        # Computing w again reads from the cache, and needs no registers for each channel.
         for channel in range(CHANNELS):
-            image = (sample * CHANNELS + channel) * pixels
-            field = image * AXES
-            w = _ascend(data + image, source + field, at, inside, inner, grid, tau, AXES)
+            plane = (sample * CHANNELS + channel) * pixels
+            field = plane * AXES
+            if CHANNELS > 1:
+                # Computing w again reads from the cache, and needs no registers for each channel.
+                here, slope = _slope(
+                    data + plane,
+                    image + plane,
+                    dual + field,
+                    at,
+                    inside,
+                    inner,
+                    grid,
+                    friction,
+                    AXES,
+                )
+                w = _add_scaled(step, slope, _load_vector(dual + field, at, inside, pixels, AXES))
             if LINEAR:
                 w = _add_scaled(-product, _load_vector(normal + field, at, inside, pixels, AXES), w)
-            old = _load_vector(dual + field, at, inside, pixels, AXES)
             new = shrink * w[0], shrink * w[1], shrink * w[2]
-            ahead = _add_scaled(carry, (new[0] - old[0], new[1] - old[1], new[2] - old[2]), new)
-            _store_vector(dual + field, at, inside, pixels, new, AXES)
-            _store_vector(destination + field, at, inside, pixels, ahead, AXES)
+            _store_vector(new_dual + field, at, inside, pixels, new, AXES)
 
 
 @triton.jit
 def sum_errors(
     data,
     weight,
-    active,
+    image,
+    earlier,
     dual,
-    previous,
     errors,
     squares,
     allowance: tl.float64,
@@ -196,25 +214,23 @@ def sum_errors(
 ):
     """Each tile's gap (for a linear problem, u's squared change) and ``‖u‖²``."""
     sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
-    if tl.load(active + sample):
-        grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
-        pixels = grid[2]
-        radius = _load_weight(weight, sample, at, inside, pixels, MAPPED)
-        error, square, norm = tl.zeros_like(radius), tl.zeros_like(radius), tl.zeros_like(radius)
-        for channel in range(CHANNELS):
-            image = (sample * CHANNELS + channel) * pixels
-            field = dual + image * AXES
-            here = _image(data + image, field, at, inside, grid, AXES)
-            square += here * here
-            if LINEAR:
-                change = here - tl.load(previous + image + at, inside, 0.0)
-                error += change * change
-                tl.store(previous + image + at, here, inside)
-            else:
-                slope = _slope(data + image, field, at, here, inner, grid, AXES)
-                norm += _inner(slope, slope, AXES)
-                error += _inner(slope, _load_vector(field, at, inside, pixels, AXES), AXES)
-        if not LINEAR:
-            error = tl.full((), allowance, radius.dtype) * radius * _sqrt(norm) - error
-        tl.store(errors + tl.program_id(0), tl.sum(error.to(tl.float64)))
-        tl.store(squares + tl.program_id(0), tl.sum(square.to(tl.float64)))
+    grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
+    pixels = grid[2]
+    radius = _load_weight(weight, sample, at, inside, pixels, MAPPED)
+    error, square, norm = tl.zeros_like(radius), tl.zeros_like(radius), tl.zeros_like(radius)
+    for channel in range(CHANNELS):
+        plane = (sample * CHANNELS + channel) * pixels
+        field = dual + plane * AXES
+        if LINEAR:
+            here = tl.load(image + plane + at, inside, 0.0)
+            change = here - tl.load(earlier + plane + at, inside, 0.0)
+            error += change * change
+        else:
+            here, slope = _slope(data + plane, image, field, at, inside, inner, grid, None, AXES)
+            norm += _inner(slope, slope, AXES)
+            error += _inner(slope, _load_vector(field, at, inside, pixels, AXES), AXES)
+        square += here * here
+    if not LINEAR:
+        error = tl.full((), allowance, radius.dtype) * radius * _sqrt(norm) - error
+    tl.store(errors + tl.program_id(0), tl.sum(error.to(tl.float64)))
+    tl.store(squares + tl.program_id(0), tl.sum(square.to(tl.float64)))

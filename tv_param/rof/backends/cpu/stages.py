@@ -1,0 +1,165 @@
+"""A whole solve as one kernel: a chain of stages, each cut into parts that any thread may take.
+
+A sample is read, iterated and measured until it stops, and written. A linear problem first
+linearises what it has read, and then reads the incoming gradient in its place.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tv_param.rof.backends.cpu.state import State
+from tv_param.rof.backends.cpu.stencils import BLOCK_PACKS, linearise, sum_errors, to_residual
+from tv_param.rof.backends.cpu.transfer import Source, read_rows, write_rows
+from tv_param.rof.backends.cpu.wavefront import Blocking, Region, advance
+from tv_param.rof.problem import Array, coefficients, next_check
+from tv_param.simd.compiler import inline, kernel
+from tv_param.simd.crew import BOARD_SIZE, all_finished, claim, dismissed, finish, give_way, post
+from tv_param.simd.packs import given
+
+_IDLE, _READ, _LINEARISE, _READ_INCOMING, _BANDS, _WEDGES, _MEASURE, _WRITE = range(8)
+#: On the board: the stage and its parts; the sample and the end of the samples to solve; the
+#: iterations of this stage; and the checks that they lie between.
+_STAGE, _PARTS, SAMPLE, END, _COUNT, _STOP, _CHECKED, _CHECK, BOARD_LENGTH = range(
+    BOARD_SIZE, BOARD_SIZE + 9
+)
+#: A stage has at most this many iterations.
+LONGEST = 32
+#: The leader returns to Python after so many updates of a pack, and so hears Ctrl-C.
+_PATIENCE = 1 << 22
+#: The passes over a shared sample are cut finer than its bands, in case a thread comes late.
+_PARTS_A_BAND = 8
+_coefficients, _next_check = inline(coefficients), inline(next_check)
+
+
+class Job(NamedTuple):
+    """A batch and its solution as flat arrays. Those that are absent are empty."""
+
+    problem: Source
+    mapped: bool
+    incoming: Array
+    incoming_scale: Array
+    image: Array
+    dual: Array
+    limit: Array
+    target: Array
+    residual: Array
+    iterations: Array
+
+
+@kernel
+def work(
+    state: State, blocking: Blocking, board: Array, notes: Array, job: Job, bands: int, leads: bool
+) -> None:
+    """Take parts. The leader also posts the stages, and must be called until ``SAMPLE`` is ``END``.
+
+    ``notes`` has room for ``LONGEST`` pairs of coefficients, and a pair of sums for each block.
+    """
+    schedule, sums, spent = notes[: 2 * LONGEST], notes[2 * LONGEST :], 0
+    while True:
+        part = claim(board)
+        if part >= 0:
+            _perform(state, blocking, job, board, schedule, sums, bands, part)
+            finish(board)
+        elif leads and all_finished(board):
+            if spent > _PATIENCE:
+                return
+            stage = board[_STAGE] = _next_stage(state, job, board, sums, bands)
+            if stage == _IDLE:
+                return
+            parts = _PARTS_A_BAND * bands if bands > 1 else 1
+            if stage == _BANDS:
+                spent += _schedule(state, board, schedule, bands) * state.packs * state.channels
+            board[_PARTS] = bands if stage == _BANDS else bands + 1 if stage == _WEDGES else parts
+            post(board, board[_PARTS])
+        elif dismissed(board):
+            return
+        else:
+            give_way(board)
+
+
+@inline
+def _next_stage(state: State, job: Job, board: Array, sums: Array, bands: int) -> int:
+    stage, linear = board[_STAGE], given(state.linear)
+    if stage in (_IDLE, _WRITE):
+        sample = board[SAMPLE] = board[SAMPLE] + (stage == _WRITE)
+        if sample == board[END]:
+            return _IDLE
+        board[_STOP] = board[_CHECKED] = job.residual[sample] = 0
+        board[_CHECK] = 0 if job.target.size else job.limit[sample]
+        return _READ
+    if linear and stage < _READ_INCOMING:
+        return stage + 1
+    if stage == _BANDS and bands > 1:
+        return _WEDGES
+    sample, count = board[SAMPLE], board[_STOP]
+    if stage == _MEASURE:
+        values = state.packs // state.strides[0] * state.width * state.channels
+        residual = to_residual(sums, values, linear)
+        board[_CHECK] = _next_check(count, residual, job.target[sample], job.limit[sample], linear)
+        board[_CHECKED], job.residual[sample] = count, residual
+    job.iterations[sample] = count
+    if count < board[_CHECK]:
+        return _BANDS
+    return _MEASURE if job.target.size and stage != _MEASURE else _WRITE
+
+
+@inline
+def _schedule(state: State, board: Array, schedule: Array, bands: int) -> int:
+    """Choose the next iterations, and return how many they are."""
+    # Wedges must not meet.
+    slabs = state.packs // state.strides[-1]
+    longest = min(LONGEST, slabs // bands // 4) if bands > 1 else LONGEST
+    count = board[_COUNT] = board[_STOP]
+    left = board[_CHECK] - count
+    length = -(-left // -(-left // longest))
+    board[_STOP] = count + length
+    x, y, z = state.couplings
+    for index in range(length):
+        schedule[2 * index], schedule[2 * index + 1] = _coefficients(
+            count + index,
+            board[_CHECKED],
+            board[_CHECK],
+            x * x + y * y + z * z,
+            given(state.linear),
+        )
+    return length
+
+
+@inline
+def _perform(
+    state: State,
+    blocking: Blocking,
+    job: Job,
+    board: Array,
+    schedule: Array,
+    sums: Array,
+    bands: int,
+    part: int,
+) -> None:
+    stage, parts, sample = board[_STAGE], board[_PARTS], board[SAMPLE]
+    rows, slabs = state.packs // state.strides[0], state.packs // state.strides[-1]
+    first, last = rows * part // parts, rows * (part + 1) // parts
+    source = job.problem
+    if given(state.linear) and stage != _READ:
+        none = job.incoming[:0]
+        source = Source(job.incoming, none, job.incoming_scale[:0], job.incoming_scale, none)
+    if stage in (_BANDS, _WEDGES):
+        drift: Any = np.int64(bands > 1)
+        region = Region(slabs * part // bands, drift, slabs * (part + 1) // bands, -drift)
+        if stage == _WEDGES:
+            # The half wedges at the two ends come last, and together fill one thread's time.
+            seam = slabs * ((part + 1) % parts) // bands
+            region = Region(seam, -drift * (seam > 0), seam, drift * (seam < slabs))
+        advance(state, blocking, region, schedule, board[_STOP] - board[_COUNT])
+    elif stage == _MEASURE:
+        blocks = len(sums) // 2
+        for block in range(blocks * part // parts, blocks * (part + 1) // parts):
+            stop = min(state.packs, (block + 1) * BLOCK_PACKS)
+            sums[2 * block], sums[2 * block + 1] = sum_errors(state, block * BLOCK_PACKS, stop)
+    elif stage == _WRITE:
+        write_rows(state, source, job.image, job.dual, sample, first, last)
+    elif given(state.linear) and stage == _LINEARISE:
+        linearise(state, first * state.strides[0], last * state.strides[0])
+    else:
+        read_rows(state, source, job.mapped, sample, first, last)
