@@ -1,26 +1,37 @@
 """The solver against scikit-image and DeepInverse at equal error; its gradient and scaling.
 
 The peers know when to stop for free: they get the iteration count that matches our error.
+``--headline`` prints the main ratios at 512×512 instead, also with the kernels held to AVX2.
 """
 
+import argparse
 import math
 import multiprocessing
+import os
+import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
+from unittest.mock import patch
 
 import psutil
 import skimage.data
 import torch
 from measure import peak_bytes, print_table, seconds, timed
+from numba.core.codegen import get_host_cpu_features
+from peak import peak_flops
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 from tv_param import solve_rof, tv_denoise
+from tv_param.rof import relax
 
 SIGMA, ALPHA = 0.1, 0.08
 #: The longest run of a peer, in seconds. One that needs more is reported as a lower bound.
 PATIENCE = 12.0
+#: Of an iteration on a grey pixel: 9 for u and 17 for v. A root and a quotient count as one each.
+OPERATIONS = 26
+AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "ATEN_CPU_CAPABILITY": "avx2"}
 
 Peer = Callable[[Tensor, float | Tensor, int], Tensor]
 
@@ -166,7 +177,84 @@ def scaling() -> Iterator[list[str]]:
         yield [f"{512 * repeat}×{512 * repeat}", f"{1e9 * each:.1f} ns", f"{each / first:.2f}"]
 
 
+def own_times() -> dict[tuple[str, int], float]:
+    """Median seconds for each task and number of threads. They take turns, to share any drift."""
+    clean = camera()
+    noisy, alpha = add_noise(clean), torch.full((1, 1, 1, 1), ALPHA)
+    tiles = noisy[0, 0].unfold(0, 32, 64).unfold(1, 32, 64).reshape(-1, 1, 1, 32, 32).unbind()
+
+    def both_passes() -> None:
+        leaves = noisy.detach().requires_grad_(), alpha.detach().requires_grad_()
+        torch.autograd.grad((tv_denoise(*leaves) - clean).square().sum(), leaves)
+
+    tasks = {
+        "forward": partial(tv_denoise, noisy, ALPHA),
+        "both": both_passes,
+        "small": lambda: [tv_denoise(tile, ALPHA) for tile in tiles],
+        "iteration": lambda: relax(noisy, alpha, torch.zeros(1, 1, 2, 512, 512), 512),
+    }
+    shares = {"small": len(tiles), "iteration": 512}
+    times: dict[tuple[str, int], list[float]] = {}
+    for _, threads in product(range(7), (1, 2)):
+        torch.set_num_threads(threads)
+        times.setdefault(("flop", threads), []).append(1 / peak_flops())
+        for name, task in tasks.items():
+            each = seconds(task, 5 if name in ("forward", "small") else 1) / shares.get(name, 1)
+            times.setdefault((name, threads), []).append(each)
+    return {key: statistics.median(values) for key, values in times.items()}
+
+
+def headline() -> None:
+    clean, alpha = camera(), torch.tensor(ALPHA)
+    noisy = add_noise(clean)
+    error_of = true_error(noisy, ALPHA)
+    goal = error_of(tv_denoise(noisy, ALPHA))
+    count, theirs, reached = match(scikit_image, noisy, ALPHA, error_of, goal)
+    print(f"Our true RMS error is {goal:.1e}.")
+    print(f"scikit-image reaches {reached:.1e} in {count} iterations and {theirs:.2f} s.")
+    converged = gradients(partial(tv_denoise, tol=1e-4), clean, alpha.double())
+    pairs = zip(gradients(tv_denoise, clean, alpha), converged, strict=True)
+    errors = (f"{100 * rms(found - exact) / rms(exact):.2f} %" for found, exact in pairs)
+    print("The gradient's error is {} for the image and {} for α.\n".format(*errors))
+
+    def column(times: dict[tuple[str, int], float]) -> Iterator[str]:
+        for name, threads in product(("forward", "both"), (2, 1)):
+            yield f"{theirs / times[name, threads]:.0f}× ({1e3 * times[name, threads]:.1f} ms)"
+        for threads in 2, 1:
+            small = times["small", threads]
+            yield f"{256 * small / times['forward', threads]:.1f} ({1e6 * small:.0f} µs)"
+        for name in "forward", "both":
+            yield f"{times[name, 1] / times[name, 2]:.2f}×"
+        flops, peak = OPERATIONS * noisy.numel() / times["iteration", 1], 1 / times["flop", 1]
+        yield f"{100 * flops / peak:.0f} % ({flops / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)"
+
+    columns = {"This processor": column(own_times())}
+    if "+avx512f" in get_host_cpu_features():
+        with (
+            patch.dict(os.environ, AVX2_ONLY),
+            multiprocessing.get_context("spawn").Pool(1) as pool,
+        ):
+            columns["Held to AVX2"] = column(pool.apply(own_times))
+    labels = [
+        "Forward, against scikit-image at equal error",
+        "The same on one thread",
+        "Forward and backward, against that same solve",
+        "The same on one thread",
+        "A pixel of a 32×32 call, over a pixel of 512×512",
+        "The same on one thread",
+        "Two threads over one",
+        "The same for both passes",
+        "The iteration's share of one core's measured peak",
+    ]
+    print_table(["512×512, two threads", *columns], zip(labels, *columns.values(), strict=True))
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--headline", action="store_true")
+    if parser.parse_args().headline:
+        headline()
+        return
     print(f"σ = {SIGMA}, α = {ALPHA}, float32, {torch.get_num_threads()} threads.\n")
     peers = ["scikit-image", "Ratio", "DeepInverse", "Ratio"]
     print_table(["Case", "True RMS error", "tv-param (iterations)", *peers], compare_speed())
