@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
@@ -59,7 +60,7 @@ def to_cpu(tensors):
     return tree_map(lambda x: x if x is None else x.cpu(), tensors)
 
 
-@pytest.mark.parametrize("kind", ["auto", "learned"])
+@pytest.mark.parametrize("kind", ["auto", "learned", "quadratic", "parameter"])
 def test_the_layer_gives_the_cpus_results_and_gradients(kind, device):
     def run(layer, images):
         images = images.clone().requires_grad_()
@@ -69,6 +70,8 @@ def test_the_layer_gives_the_cpus_results_and_gradients(kind, device):
 
     if kind == "auto":
         layer = TVDenoiseLayer.pretrained("auto").requires_grad_()
+    elif kind == "parameter":
+        layer = TVDenoiseLayer(nn.Parameter(torch.tensor(0.1)))
     else:
         layer = TVDenoiseLayer(random_predictor(kind))
     expected = run(layer, NOISY)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     )
     from tv_param.models.transform import TVDenoise
     from tv_param.rof import ROFResult, solve_rof, tv_denoise
+    from tv_param.rof.backends import set_backend
     from tv_param.training import HPGCGTrainer
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "measure_noise",
     "optimal_alpha",
     "save_predictor",
+    "set_backend",
     "solve_rof",
     "tv_denoise",
 ]
@@ -55,6 +57,7 @@ _HOMES = {
     "denoise": "denoising",
     "measure_noise": "denoising",
     "optimal_alpha": "evaluation",
+    "set_backend": "rof.backends",
     "solve_rof": "rof",
     "tv_denoise": "rof",
 }

@@ -11,11 +11,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from tv_param.cli.messages import any_encoding, explain, report
+from tv_param.cli.options import using_backend
 
 _COMMANDS = (
     "train",
     "denoise",
     "evaluate",
+    "check",
 )
 _INTERRUPTED = 130
 
@@ -40,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Bad input gives one line, not a traceback."""
     args = build_parser().parse_args(sys.argv[1:] if argv is None else argv)
     try:
-        return args.run(args)
+        with using_backend(args.backend):
+            return args.run(args)
     except (ValueError, OSError, MemoryError) as error:
         report(f"error: {explain(error)}")
         return 1

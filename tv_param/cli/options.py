@@ -1,8 +1,11 @@
 """Flags that several subcommands share."""
 
 import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from tv_param.cli.messages import report
 from tv_param.limits import DEFAULT_LIMITS, Limits
 
 if TYPE_CHECKING:
@@ -61,18 +64,48 @@ def add_device_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--device", help="cpu, cuda or cuda:N (default: cuda if there is a GPU, else cpu)"
     )
+    parser.add_argument(
+        "--backend",
+        choices=("auto", "numba", "triton", "torch"),
+        help="the kernels: numba on a CPU, triton on a GPU, or the slower torch on either "
+        "(default: TV_PARAM_BACKEND, or else auto, the fastest that works)",
+    )
+
+
+@contextmanager
+def using_backend(name: str | None) -> Iterator[None]:
+    """None leaves the process's choice as it is."""
+    if name is None:
+        yield
+        return
+    from tv_param.rof.backends import set_backend
+
+    previous = set_backend(name)
+    try:
+        yield
+    finally:
+        set_backend(previous)
 
 
 def device_from(args: argparse.Namespace) -> "torch.device":
     import torch
 
-    name = args.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    from tv_param.host import needs_host
+    from tv_param.rof.backends import FUSED
+
+    kind = {backend: kind for kind, backend in FUSED.items()}.get(args.backend)
+    name = args.device or kind or ("cuda" if torch.cuda.is_available() else "cpu")
     try:
         device = torch.device(name)
     except RuntimeError:
         device = None
+    if device is not None and needs_host(device):
+        report(f"{name} has no float64, so the work is done on the CPU")
+        device = torch.device("cpu")
     if device is None or device.type not in ("cpu", "cuda"):
         raise ValueError(f"unknown device {name!r}; use cpu, cuda or cuda:N")
+    if kind not in (None, device.type):
+        raise ValueError(f"--backend {args.backend} runs on {kind}, not on {name}")
     if device.type == "cuda":
         if not torch.cuda.is_available():
             raise ValueError("CUDA was asked for, but it is not available; use --device cpu")

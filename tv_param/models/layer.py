@@ -8,12 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.host import needs_host, view_on_host
-from tv_param.models.adaptive import AdaptiveAlphaPredictor
 from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.models.auto.geometry import upright
 from tv_param.models.auto.solve import solve_planes
 from tv_param.models.auto.survey import survey_batch
-from tv_param.models.files import load_pretrained
+from tv_param.models.files import kind_of, load_pretrained
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.result import Denoised
 from tv_param.models.rotation import solve_rotated
@@ -154,9 +153,12 @@ class TVDenoiseLayer(nn.Module):
         self, images: Tensor, sigma: float | Tensor | None, spacing: Steps = None
     ) -> Denoised:
         batch, predictor = as_batch(images, "images"), self.predictor
-        # Any other predictor needs nothing that a device may lack, or is the user's to place.
-        measures = isinstance(predictor, AdaptiveAlphaPredictor | AutoAlphaPredictor)
-        if measures and needs_host(images.device):
+        # A feature map or a module of the user's own stays where it is, and only the solve moves.
+        if (
+            needs_host(images.device)
+            and isinstance(predictor, AlphaPredictor)
+            and kind_of(predictor) != "custom"
+        ):
             fields = view_on_host(self)._denoise(images.cpu(), sigma, spacing)
             return Denoised._make(x if x is None else x.to(images.device) for x in fields)
         spacing = as_spacing(self.spacing if spacing is None else spacing, batch)

@@ -109,6 +109,13 @@ def test_a_file_too_large_for_memory_is_named(monkeypatch, capsys):
     assert capsys.readouterr().err == "tv-param: in.png: there is not enough memory\n"
 
 
+def test_mps_gives_way_to_the_cpu(capsys):
+    files.fill(".", {"in.png": PNG})
+    assert denoise("in.png", "-o", "out.tif", "--device", "mps") == 0
+    np.testing.assert_allclose(tifffile.imread("out.tif") / 255, solved(GREY), atol=1 / 255)
+    assert "done on the CPU" in capsys.readouterr().err
+
+
 def test_transparency_is_kept_as_it_is():
     files.fill(".", {"in.png": files.pillow(np.dstack([COLOUR, GREY]), "PNG")})
     assert denoise("in.png", "-o", "out.png") == 0
@@ -225,6 +232,7 @@ def test_results_within_the_input_are_not_denoised_again():
         ("a -o out --max-pages 0", "must be positive"),
         ("a -o out --device cuda:99", "asked for"),
         ("a -o out --device abacus", "unknown device"),
+        ("a -o out --device cpu --backend triton", "runs on cuda, not on cpu"),
         ("a -o out --tol 0", "tol"),
         ("a -o out --model phot", "neither a file nor one of photo"),
         ("a -o out --model a/x.png", "x.png"),

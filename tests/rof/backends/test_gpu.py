@@ -16,7 +16,7 @@ from tests.rof.backends.agreement import assert_agrees, make_problem
 from tests.rof.problems import blocks, rms, weight_map
 from tv_param import solve_rof, tv_denoise
 from tv_param.rof import relax
-from tv_param.rof.backends import reference, select_backend
+from tv_param.rof.backends import select_backend, triton_obstacle
 
 pytest.importorskip("triton")
 gpu = select_backend(torch.device("cpu"), "triton")
@@ -44,6 +44,9 @@ class TestKernels:
     def test_agrees_with_the_reference(self, shape, mapped, linear, dtype):
         problem = make_problem(shape, mapped=mapped, linear=linear, dtype=dtype, device=DEVICE)
         assert_agrees(gpu, problem, 2, 1e-9)
+
+    def test_the_first_trial_passes(self):
+        assert triton_obstacle(torch.device(DEVICE)) is None
 
     def test_a_stopped_sample_is_frozen(self):
         problem = make_problem((3, 1, 5, 6), device=DEVICE)
@@ -93,12 +96,6 @@ def test_kernels_compile_for_ampere_and_hopper(tmp_path, request):
 def test_cpu_tensors_are_refused():
     with pytest.raises(ValueError, match="takes CUDA tensors"):
         tv_denoise(blocks(1, 1, 4, 5), 0.1, backend="triton")
-
-
-def test_cuda_uses_triton_if_it_is_installed_and_otherwise_torch(monkeypatch):
-    assert select_backend(torch.device("cuda")) is gpu
-    monkeypatch.setattr("tv_param.rof.backends.find_spec", lambda _: None)
-    assert select_backend(torch.device("cuda")) is reference
 
 
 @needs_gpu

@@ -1,23 +1,106 @@
-"""Implementations of the iteration. Each is imported only when a tensor needs it."""
+"""Implementations of the iteration, and the choice among them. Each is imported when needed."""
 
+import os
+import warnings
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import cast
 
+import numpy as np
 import torch
 
-from tv_param.rof.problem import Backend
+from tv_param.rof.problem import Backend, Problem
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "gpu"}
+#: The fused back end of each kind of device.
+FUSED = {"cpu": "numba", "cuda": "triton"}
+_VARIABLE = "TV_PARAM_BACKEND"
+#: For an older GPU, Triton's compiler may abort the process instead of raising an error.
+_OLDEST_GPU = (7, 0)
+
+_preferred: str | None = None
+
+
+def set_backend(name: str | None) -> str | None:
+    """Choose the kernels of all that this process solves or trains, and return the last choice.
+
+    It holds for layers, compiled and exported ones too, for ``denoise`` and for the trainer. A
+    ``backend`` that is given to ``solve_rof`` or ``tv_denoise`` comes first.
+
+    Args:
+        name: ``"auto"`` takes Numba on a CPU, and Triton on CUDA if it works there. ``"triton"``
+            and ``"numba"`` do the same, but the former raises an error instead of falling back.
+            ``"torch"`` compiles nothing, and is slower. None leaves the choice to the environment
+            variable ``TV_PARAM_BACKEND``, which also reaches spawned workers.
+
+    Example:
+        >>> previous = set_backend("torch")
+        >>> set_backend(previous)
+        'torch'
+    """
+    global _preferred
+    previous, _preferred = _preferred, None if name is None else _checked(name)
+    return previous
+
+
+def backend_name(device: torch.device) -> str:
+    """What ``"auto"`` stands for on a device, under the process's choice."""
+    preferred = _preferred or _checked(os.environ.get(_VARIABLE) or "auto", _VARIABLE)
+    name = "torch" if preferred == "torch" else FUSED.get(device.type, "torch")
+    if name != "triton" or (obstacle := triton_obstacle(device)) is None:
+        return name
+    if preferred == "triton":
+        raise ValueError(f"the triton back end was asked for, but {obstacle}")
+    if find_spec("triton") is not None:  # Windows has none, and nothing to mend.
+        _warn_once(obstacle)
+    return "torch"
 
 
 def select_backend(device: torch.device, name: str = "auto") -> Backend:
-    """Numba on a CPU, Triton on CUDA where it is installed, and otherwise plain torch."""
-    if name == "auto":
-        has_triton = device.type == "cuda" and find_spec("triton") is not None
-        name = "numba" if device.type == "cpu" else "triton" if has_triton else "torch"
-    if name not in _MODULES:
-        raise ValueError(f"backend must be 'auto', 'torch', 'numba' or 'triton', not {name!r}")
+    name = backend_name(device) if _checked(name) == "auto" else name
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"the numba back end takes CPU tensors, and these are on {device}")
     return cast(Backend, import_module(f"{__name__}.{_MODULES[name]}"))
+
+
+@cache
+def triton_obstacle(device: torch.device) -> str | None:
+    """Why Triton cannot serve a device, or None if a trial there went well.
+
+    Its first launch needs a C compiler, Python's headers, the driver and a cache to write to.
+    """
+    if find_spec("triton") is None:
+        return "Triton is not installed"
+    try:
+        if device.type == "cuda" and torch.cuda.get_device_capability(device) < _OLDEST_GPU:
+            return "this GPU is too old for Triton"
+        found, expected = (_trial(device, name) for name in ("triton", "torch"))
+    except torch.OutOfMemoryError:  # It may pass, so it must not be remembered.
+        raise
+    except Exception as error:  # Each of those causes has another type.
+        cause = " ".join(str(error).split())[:300]
+        return f"Triton failed at its first launch ({type(error).__name__}: {cause})"
+    return None if torch.allclose(found, expected, atol=1e-4) else "Triton gave a wrong result"
+
+
+def _trial(device: torch.device, name: str) -> torch.Tensor:
+    data = torch.eye(8, dtype=torch.float32, device=device)[None, None]
+    problem = Problem(data, data.new_full((1, 1, 1, 1), 0.1))
+    return select_backend(device, name).solve(problem, np.full(1, 4), np.full(1, 1e-9), False).image
+
+
+@cache
+def _warn_once(obstacle: str) -> None:
+    warnings.warn(
+        f"{obstacle}, so the slower torch back end is used; `tv-param check` says more, and "
+        f"{_VARIABLE}=torch silences this",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
+def _checked(name: str, setting: str = "backend") -> str:
+    if name != "auto" and name not in _MODULES:
+        raise ValueError(f"{setting} must be 'auto', 'torch', 'numba' or 'triton', not {name!r}")
+    return name

@@ -1,0 +1,103 @@
+"""Which back end runs, with stand-ins for a GPU and for Triton's failures."""
+
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from tests import image_files as files
+from tests.models.samples import noise
+from tv_param import TVDenoiseLayer, denoise, set_backend, tv_denoise
+from tv_param.cli import main
+from tv_param.rof import backends
+from tv_param.rof.backends import backend_name, cpu, reference, select_backend
+
+CPU, CUDA = torch.device("cpu"), torch.device("cuda")
+
+
+@pytest.fixture(autouse=True)
+def _nothing_is_remembered(monkeypatch):
+    monkeypatch.delenv("TV_PARAM_BACKEND", raising=False)
+    monkeypatch.setattr(backends, "_preferred", None)
+    for remembering in backends.triton_obstacle, backends._warn_once:
+        remembering.cache_clear()
+    yield
+    backends.triton_obstacle.cache_clear()
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The trial runs on the CPU, with ``gpu.launch`` for Triton's kernels."""
+
+    def solve(*arguments):
+        gpu.launches += 1
+        return gpu.launch(reference.solve(*arguments))
+
+    gpu = SimpleNamespace(solve=solve, launch=lambda x: x, launches=0, capability=(8, 0))
+    trial = backends._trial
+    monkeypatch.setattr(backends, "find_spec", lambda _: gpu)
+    monkeypatch.setattr(backends, "_trial", lambda _, name: trial(CPU, name))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: gpu.capability)
+    monkeypatch.setitem(sys.modules, "tv_param.rof.backends.gpu", gpu)
+    return gpu
+
+
+def no_headers(_):
+    raise subprocess.CalledProcessError(1, "gcc")
+
+
+def test_a_triton_that_works_is_tried_once(gpu):
+    assert [select_backend(CUDA) for _ in range(3)] == [gpu] * 3
+    assert gpu.launches == 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause", "launches"),
+    [
+        ({"launch": no_headers}, "CalledProcessError: Command 'gcc'", 1),
+        ({"launch": lambda x: x._replace(image=1.01 * x.image)}, "wrong result", 1),
+        ({"capability": (6, 1)}, "too old", 0),
+    ],
+)
+def test_one_that_does_not_gives_way_to_torch_with_one_warning(fault, cause, launches, gpu):
+    vars(gpu).update(fault)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        assert [select_backend(CUDA) for _ in range(3)] == [reference] * 3
+    assert (len(caught), gpu.launches) == (1, launches)
+    set_backend("triton")
+    with pytest.raises(ValueError, match=cause):
+        select_backend(CUDA)
+    assert select_backend(CPU) is cpu
+
+
+def test_without_triton_torch_is_used_in_silence(monkeypatch):
+    monkeypatch.setattr(backends, "find_spec", lambda _: None)
+    assert select_backend(CUDA) is reference
+
+
+def test_an_argument_comes_before_the_setting_and_that_before_the_variable(gpu, monkeypatch):
+    monkeypatch.setenv("TV_PARAM_BACKEND", "torch")
+    assert (backend_name(CPU), backend_name(CUDA), gpu.launches) == ("torch", "torch", 0)
+    assert select_backend(CPU, "numba") is cpu
+    assert set_backend("auto") is None
+    assert (backend_name(CPU), backend_name(CUDA)) == ("numba", "triton")
+    with pytest.raises(ValueError, match="backend must be"):
+        set_backend("cuda")
+    set_backend(None)
+    monkeypatch.setenv("TV_PARAM_BACKEND", "cuda")
+    with pytest.raises(ValueError, match="TV_PARAM_BACKEND must be"):
+        tv_denoise(torch.eye(3), 0.1)
+
+
+def test_the_choice_reaches_layers_arrays_and_commands(tmp_path, monkeypatch):
+    for entry in cpu.__all__:
+        monkeypatch.setattr(cpu, entry, lambda *_: pytest.fail("Numba ran"))
+    path = files.fill(tmp_path, {"in.npy": files.npy(files.noisy_picture())}) / "in.npy"
+    assert main(["denoise", str(path), "-o", str(tmp_path / "out"), "--backend", "torch"]) == 0
+    assert set_backend("torch") is None
+    images = (0.1 * noise(1, 1, 12, 12)).requires_grad_()
+    TVDenoiseLayer.pretrained("photo")(images).sum().backward()
+    torch.testing.assert_close(images.grad, torch.ones_like(images), atol=1e-2, rtol=0)
+    assert denoise(images.detach()[0, 0], alpha=0.1).std() < images.std() / 2
