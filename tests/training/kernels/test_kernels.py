@@ -111,7 +111,10 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def test_torch_stands_in_without_triton_and_for_colour(monkeypatch):
-    monkeypatch.setattr(kernels, "find_spec", lambda name: None)
+    monkeypatch.setattr("tv_param.rof.backends.triton_obstacle", lambda _: "it is missing")
+    monkeypatch.setattr("tv_param.rof.backends.find_spec", lambda _: None)
     assert kernels.backend_for(torch.device("cuda"), 1) is reference
     assert kernels.backend_for(torch.device("cpu"), 3) is reference
     assert kernels.backend_for(torch.device("cpu"), 1) is cpu
+    monkeypatch.setenv("TV_PARAM_BACKEND", "torch")
+    assert kernels.backend_for(torch.device("cpu"), 1) is reference

@@ -46,7 +46,6 @@ class SlopeTables:
             chunk.shift.copy_(chunk.slope.flatten() - slope)
 
         def model(whitened: Tensor) -> tuple[float, Tensor]:
-            store.stop_if_agreed()
             factor = whitening.forward @ whitened
             rows = store.to_device(factor.T)
 
