@@ -205,8 +205,9 @@ def own_times() -> dict[tuple[str, int], float]:
 
 
 def headline() -> None:
-    clean, alpha = camera(), torch.tensor(ALPHA)
-    noisy = add_noise(clean)
+    clean = camera()
+    # α is nearly the best constant, so the sum of its gradient over the pixels is nearly zero.
+    noisy, alpha = add_noise(clean), torch.full_like(clean, ALPHA)
     error_of = true_error(noisy, ALPHA)
     goal = error_of(tv_denoise(noisy, ALPHA))
     count, theirs, reached = match(scikit_image, noisy, ALPHA, error_of, goal)
@@ -215,7 +216,7 @@ def headline() -> None:
     converged = gradients(partial(tv_denoise, tol=1e-4), clean, alpha.double())
     pairs = zip(gradients(tv_denoise, clean, alpha), converged, strict=True)
     errors = (f"{100 * rms(found - exact) / rms(exact):.2f} %" for found, exact in pairs)
-    print("The gradient's error is {} for the image and {} for α.\n".format(*errors))
+    print("The gradient's error is {} for the image and {} for α as a map.\n".format(*errors))
 
     def column(times: dict[tuple[str, int], float]) -> Iterator[str]:
         for name, threads in product(("forward", "both"), (2, 1)):

@@ -23,7 +23,7 @@ from tv_param.rof.strategy import Task, bounded_alpha, carry_out, split_spacing
 #: The edges settle later than the image, so the solution is first taken to this share of tol.
 _POLISH = 0.05
 #: The linear iteration stops when z changes by this multiple of tol between two checks.
-_CHANGE = 3.0
+_CHANGE = 4.0
 
 
 def differentiate(

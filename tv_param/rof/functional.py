@@ -103,7 +103,7 @@ def solve(
 
     ``ranges``, ``(B,)``, replaces the samples' max − min in the tolerance.
     """
-    if needs_host(batch.device):
+    if not batch.is_cpu and needs_host(batch.device):
         # The certificate's sums need float64. Gradients follow the copies back.
         on_cpu = like, batch.cpu(), alpha, tol, max_iter, coupled, dual, backend, keep_dual
         result = solve(*on_cpu, None if ranges is None else ranges.cpu(), spacing)

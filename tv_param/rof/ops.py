@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 from tv_param.rof.backends import select_backend
 from tv_param.rof.backward import differentiate
@@ -148,10 +148,10 @@ def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:
     eager = not torch.compiler.is_compiling()
     if eager and torch._C._are_functorch_transforms_active():
         return _Solve.apply(*arguments)
-    if unpack_dual(noisy).tangent is not None or unpack_dual(alpha).tangent is not None:
-        raise NotImplementedError(_NO_FORWARD_MODE)
     if eager and _unobserved(noisy, alpha, start, ranges):
         return _solve(*arguments)
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):
+        raise NotImplementedError(_NO_FORWARD_MODE)
     return solve_op(*arguments)
 
 
@@ -161,7 +161,8 @@ def _unobserved(*tensors: Tensor | None) -> bool:
         if x is not None and (type(x) is not Tensor or x.requires_grad or not x.is_cpu):
             return False
     return not (
-        torch._C._len_torch_dispatch_stack()
+        forward_ad._current_level >= 0
+        or torch._C._len_torch_dispatch_stack()
         or torch._C._is_torch_function_mode_enabled()
         or torch._C._is_tracing()
         or torch.autograd._profiler_enabled()

@@ -129,16 +129,16 @@ def coefficients(
 def next_check(count: int, residual: float, target: float, limit: int, linear: bool) -> int:
     """When to measure a sample again, or ``count`` if it stops.
 
-    A residual falls about as ``count^-1.4``. Every check costs some momentum, so the next is
-    placed a little beyond where that meets the target. A linear problem's residual compares two
-    checks, so those keep a fixed ratio.
+    A residual falls about as ``count^-1.4``, so the aim is a little beyond where that meets the
+    target. The way there is cut into equal ratios of at most 3: a check costs some momentum, but
+    the damping before it speeds up easy problems. A linear problem's residual compares two checks,
+    so those keep a fixed ratio.
     """
     if not residual > target:
         return count
     excess = residual / target
     if count == 0:
         return min(limit, 20 if excess > 40 else 16 if excess > 2 else 8)
-    ratio = 1.3 if linear else max(1.2, 1.1 * excess**0.7)
-    if ratio > 8:
-        ratio = min(8.0, ratio**0.5)
+    ratio = 1.3 if linear else max(1.2, 1.1 * min(excess, 1e30) ** 0.7)
+    ratio **= 1 / math.ceil(math.log(ratio) / math.log(3))
     return min(limit, 4 * math.ceil(count * ratio / 4))
