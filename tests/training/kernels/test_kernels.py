@@ -99,6 +99,17 @@ def test_settling_is_feasible_at_once_and_optimal_in_the_end(backend, per_pixel,
     torch.testing.assert_close(noisy + divergence(out), exact, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("per_pixel", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_settling_takes_the_solvers_steps(per_pixel, shape):
+    noisy, dual, alpha, _ = patches(shape, per_pixel, torch.float64)
+    reference.settle(noisy, dual, alpha, 1, dual)
+    found, expected = torch.empty_like(dual), torch.empty_like(dual)
+    cpu.settle(noisy, dual, alpha, 13, found)
+    reference.settle(noisy, dual, alpha, 13, expected)
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-12)
+
+
 def test_threads_change_nothing(monkeypatch):
     noisy, dual, alpha, target = patches((16, 16), False, torch.float32, count=1001)
     results = []
@@ -111,10 +122,7 @@ def test_threads_change_nothing(monkeypatch):
 
 
 def test_torch_stands_in_without_triton_and_for_colour(monkeypatch):
-    monkeypatch.setattr("tv_param.rof.backends.triton_obstacle", lambda _: "it is missing")
-    monkeypatch.setattr("tv_param.rof.backends.find_spec", lambda _: None)
+    monkeypatch.setattr(kernels, "find_spec", lambda name: None)
     assert kernels.backend_for(torch.device("cuda"), 1) is reference
     assert kernels.backend_for(torch.device("cpu"), 3) is reference
     assert kernels.backend_for(torch.device("cpu"), 1) is cpu
-    monkeypatch.setenv("TV_PARAM_BACKEND", "torch")
-    assert kernels.backend_for(torch.device("cpu"), 1) is reference

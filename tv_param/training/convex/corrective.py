@@ -25,7 +25,7 @@ TRIAL_FIELDS = {
 }
 # These constants set only the speed: whatever they are, a trial must pass the same test.
 # Steps of the first dual solves. A still moves far then, so closer solves would be thrown away.
-FIRST_STEPS = 25
+FIRST_STEPS = 32
 # The gap falls about as 1/steps², so this factor takes most of a digit off it.
 GROWTH = 2.5
 # Bounds an iteration's time where rounding keeps the gap from falling, as with tol = 0.
@@ -65,6 +65,7 @@ class CorrectiveProblem(LearningProblem):
         polishing &= target.residual < POLISH_RESIDUAL * self.tol
 
         for factor in self._candidates(point, target):
+            self.store.stop_if_agreed()
             trial = self._try(factor, steps // POLISH_DIVISOR if polishing else steps)
             if trial.objective <= promised:
                 break

@@ -5,6 +5,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from tv_param.training.kernels import products
+
 # On a CPU, each thread's part of a temporary should stay in its cache.
 VALUES_A_THREAD = 1 << 18
 # Products of larger matrices skip the blocks that symmetry or zeros make needless.
@@ -20,6 +22,9 @@ def triangular(factor: Tensor) -> Tensor:
 
 def evaluate(features: Tensor, factor: Tensor, out: Tensor) -> None:
     """``out = zᵀ L Lᵀ z`` for a ``triangular`` factor ``L``, ``(F, r)``."""
+    if products.suits(features):
+        products.evaluate(features, factor, out)
+        return
     rows = _rows_at_once(features)
     for z, alpha in zip(features.split(rows), out.flatten(1).split(rows), strict=True):
         if z.ndim == 2:
@@ -33,6 +38,11 @@ def evaluate(features: Tensor, factor: Tensor, out: Tensor) -> None:
 
 def gram(features: Tensor, weights: Tensor) -> Tensor:
     """``Σ weight · z zᵀ``: ``(F, F)``."""
+    upper = (products.gram if products.suits(features) else _upper_gram)(features, weights)
+    return upper.triu() + upper.triu(1).T
+
+
+def _upper_gram(features: Tensor, weights: Tensor) -> Tensor:
     size, rows = features.shape[1], _rows_at_once(features)
     total = features.new_zeros(size, size)
     buffer = torch.empty_like(features[:rows])
@@ -47,7 +57,7 @@ def gram(features: Tensor, weights: Tensor) -> Tensor:
             for top in range(0, size, step):
                 left, right = weighted[:, top : top + step].flatten(2), z[:, top:].flatten(2)
                 total[top : top + step, top:] += (left @ right.mT).sum(0)
-    return total.triu() + total.triu(1).T
+    return total
 
 
 def _blocks(size: int) -> list[tuple[int, int]]:

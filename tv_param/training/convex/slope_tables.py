@@ -5,6 +5,7 @@ whose slope is ``TV(clean) − TV(u^α)``. That slope is tabulated once. Before 
 to agree with the patch's current slope, so the table's errors do not move the solution.
 """
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
@@ -12,18 +13,19 @@ from torch import Tensor
 
 from tv_param.training.convex.problem import LearningProblem, Point, Vertex
 from tv_param.training.convex.semidefinite import Whitening, minimise_factored, starting_factor
+from tv_param.training.kernels import products
 from tv_param.training.store.chunk import Chunk, Shapes
 
 # α in units of the patch's own noise level. They are closest where the best α usually lies.
 KNOTS = (0.0, 0.4, 0.7, 1.0, 1.5, 3.0)
 # Few will do: each knot starts from the last one's dual field, and the shift absorbs the error.
-STEPS_A_KNOT = 10
+STEPS_A_KNOT = 8
 # For each pixel. It keeps the model bounded below.
 LEAST_CURVATURE = 1e-3
 # Each evaluation is a sweep, and the next iteration carries on where this one stops.
 MAX_ITER = 200
 # The model is minimised until it gains this share of the gap.
-ACCURACY = 2e-3
+ACCURACY = 4e-3
 
 
 class SlopeTables:
@@ -46,20 +48,15 @@ class SlopeTables:
             chunk.shift.copy_(chunk.slope.flatten() - slope)
 
         def model(whitened: Tensor) -> tuple[float, Tensor]:
+            store.stop_if_agreed()
             factor = whitening.forward @ whitened
-            rows = store.to_device(factor.T)
-
-            def visit(chunk: Chunk) -> list[Tensor]:
-                projected = rows @ chunk.features.T
-                alpha = projected.square().sum(0).double()
-                value, slope = self._look_up(chunk, alpha)
-                projected *= (chunk.shift + slope).to(store.dtype)
-                return [(chunk.shift * alpha + value).sum(), projected @ chunk.features]
-
+            on_device = store.to_device(factor)
             value, gradient = store.sweep(
-                visit, reads=[Chunk.features, *self.FIELDS], sums=[(), rows.shape]
+                lambda chunk: self._evaluate(on_device, chunk),
+                reads=[Chunk.features, *self.FIELDS],
+                sums=[(), factor.shape],
             )
-            gradient = 2 * whitening.forward.T @ (gradient.T + penalty * factor)
+            gradient = 2 * whitening.forward.T @ (gradient + penalty * factor)
             return (value + penalty * factor.square().sum()).item(), gradient
 
         store.sweep(
@@ -81,6 +78,17 @@ class SlopeTables:
             max_iter=MAX_ITER,
         )
         return whitening.forward @ whitened
+
+    def _evaluate(self, factor: Tensor, chunk: Chunk) -> Sequence[Tensor]:
+        """The model's value, and half its gradient in the factor."""
+        if products.suits(chunk.features):
+            fields = chunk.features, chunk.unit, chunk.table, chunk.shift
+            return products.tabulated(factor, self.knots, *fields)
+        projected = factor.T @ chunk.features.T
+        alpha = projected.square().sum(0).double()
+        value, slope = self._look_up(chunk, alpha)
+        projected *= (chunk.shift + slope).to(projected.dtype)
+        return (chunk.shift * alpha + value).sum(), (projected @ chunk.features).T
 
     def _tabulate(self, chunk: Chunk) -> None:
         noisy = chunk.noisy

@@ -6,20 +6,23 @@ are contiguous. Nothing is validated, and nothing waits for the host.
 
 ``reference`` defines the functions; ``cpu`` and ``cuda`` are fused versions for one channel.
 ``measure``, ``distance`` and ``advance`` belong to Algorithm 2, and the solver has no such passes.
-``settle`` is the solver's iteration, except in ``cpu``, which says why.
+``settle`` is the solver's iteration; ``cpu`` has a kernel of its own for it, and says why.
+
+``products`` holds the CPU's products with the features, for models with one weight a patch.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 import torch
 
-from tv_param.rof.backends import backend_name
-
-_MODULES = {"torch": "reference", "numba": "cpu", "triton": "cuda"}
-
 
 def backend_for(device: torch.device, channels: int) -> ModuleType:
-    """The module with the functions of ``reference`` that goes with the solver's back end."""
-    name = backend_name(device) if channels == 1 else "torch"
-    return import_module(f"{__name__}.{_MODULES[name]}")
+    """The fastest module with the functions of ``reference``."""
+    name = "reference"
+    if channels == 1 and device.type == "cpu":
+        name = "cpu"
+    elif channels == 1 and device.type == "cuda" and find_spec("triton") is not None:
+        name = "cuda"
+    return import_module(f"{__name__}.{name}")

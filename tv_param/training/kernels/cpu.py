@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.rof.problem import coefficients
 from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
     LANES,
@@ -29,10 +30,8 @@ from tv_param.simd.threads import run_all, split_evenly
 
 # Rows of a thread's workspace. The first three are constant: the masks of the pixels that have a
 # neighbour below and to the right, and the smallest normal number.
-ROWS = 11
-BELOW, RIGHT, TINY, IMAGE, SPARE, NOISY, WEIGHT, V0, V1, Y0, Y1 = range(ROWS)
-# 1.3 / ‖∇‖², which is stable under any momentum.
-STEP = 1.3 / 8
+ROWS = 9
+BELOW, RIGHT, TINY, IMAGE, SPARE, NOISY, WEIGHT, V0, V1 = range(ROWS)
 # Less work than this does not repay waking a thread.
 MIN_PIXELS_A_THREAD = 1 << 16
 
@@ -54,16 +53,13 @@ def advance(noisy: Tensor, dual: Tensor, alpha: Tensor, step: float) -> None:
 
 
 def settle(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
-    """The solver's step with other momentum, for a few steps on many small patches.
+    """The solver's iteration, for a few steps on many small patches.
 
-    With the solver in its place, a fit on 16×16 patches takes at least half as long again.
-    ``benchmarks/settling.py`` measures that.
+    On 16×16 patches the solver's own kernel takes twice as long. ``benchmarks/settling.py``
+    measures what that would cost a fit.
     """
-    # Momentum that is high from the start and tapers off damps the ripples that make up most of
-    # the gap. For a known number of steps it takes about half as many as FISTA's rising one.
-    left = np.arange(steps, 0, -1)
-    momenta = np.minimum((left - 1) / (left + 1.5), 1 - 5 / (steps + 15))
-    _launch(_settle, [noisy, dual, alpha, out], momenta)
+    schedule = np.array([coefficients(count, 0, steps, 2.0, False) for count in range(steps)])
+    _launch(_settle, [noisy, dual, alpha, out], schedule)
 
 
 def _launch(function: Callable[..., None], tensors: list[Tensor], *settings: Any) -> None:
@@ -97,14 +93,21 @@ def _read(workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any) -> None
     """Copy a patch into the padded rows, so that the other loops need no checks."""
     pixels = len(noisy)
     _copy(noisy, 0, workspace[NOISY], 0, pixels)
-    _copy(dual, 0, workspace[Y0], width, pixels)  # A row of zeros comes first.
-    _copy(dual, pixels, workspace[Y1], 0, pixels)
+    _copy(dual, 0, workspace[V0], width, pixels)  # A row of zeros comes first.
+    _copy(dual, pixels, workspace[V1], 0, pixels)
     if len(alpha) > 1:
         _copy(alpha, 0, workspace[WEIGHT], 0, pixels)
     else:
         weight = splat(alpha, alpha[0])
         for at in range(0, pixels, LANES):
             store(workspace[WEIGHT], at, weight)
+
+
+@inline
+def _write(workspace: Any, width: int, dual: Any) -> None:
+    pixels = len(dual) // 2
+    _copy(workspace[V0], width, dual, 0, pixels)
+    _copy(workspace[V1], 0, dual, pixels, pixels)
 
 
 @inline
@@ -117,13 +120,17 @@ def _copy(source: Any, first: int, destination: Any, place: int, count: int) -> 
 
 
 @inline
-def _reconstruct(workspace: Any, width: int, pixels: int, scale: float) -> None:
-    """``image = scale · (noisy + div y)``. Zeros across the far border make row ends harmless."""
-    y0, scales, previous = workspace[Y0], splat(workspace, scale), splat(workspace, 0)
+def _reconstruct(workspace: Any, width: int, pixels: int, friction: Any) -> None:
+    """Set the image to ``noisy + div v``, or move it the share ``friction`` of the way there."""
+    # Zeros across the far border make row ends harmless.
+    v0, previous = workspace[V0], splat(workspace, 0)
     for at in range(0, pixels, LANES):
-        right = load(workspace[Y1], at)
-        flow = (load(y0, at + width) - load(y0, at)) + (right - previous_lanes(previous, right))
-        store(workspace[IMAGE], at, scales * (load(workspace[NOISY], at) + flow))
+        right = load(workspace[V1], at)
+        flow = (load(v0, at + width) - load(v0, at)) + (right - previous_lanes(previous, right))
+        image = load(workspace[NOISY], at) + flow
+        if friction is not None:
+            image = fma(friction, image - load(workspace[IMAGE], at), load(workspace[IMAGE], at))
+        store(workspace[IMAGE], at, image)
         previous = right
 
 
@@ -137,13 +144,13 @@ def _gradient(workspace: Any, width: int, at: int) -> tuple[Any, Any]:
 
 @inline
 def _towards_vertex(workspace: Any, width: int, at: int) -> tuple[Any, Any]:
-    """Both components of ``ṽ − y``."""
+    """Both components of ``ṽ − v``."""
     down, right = _gradient(workspace, width, at)
     squared = fma(down, down, fma(right, right, load(workspace[TINY], 0)))
     inverse, weight = over_sqrt(splat(down, 1), squared), load(workspace[WEIGHT], at)
     return (
-        down * inverse * weight - load(workspace[Y0], at + width),
-        right * inverse * weight - load(workspace[Y1], at),
+        down * inverse * weight - load(workspace[V0], at + width),
+        right * inverse * weight - load(workspace[V1], at),
     )
 
 
@@ -154,13 +161,13 @@ def _measure(
     pixels, sizes, half = noisy.shape[1], workspace[SPARE], splat(workspace, 0.5)
     for patch in range(len(noisy)):
         _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
-        _reconstruct(workspace, width, pixels, 1)
+        _reconstruct(workspace, width, pixels, None)
         gap = energy = variation = splat(workspace, 0)
         for at in range(0, pixels, LANES):
             _prefetch_next(noisy, dual, patch, at)
             down, right = _gradient(workspace, width, at)
             size = sqrt(fma(down, down, right * right))
-            alignment = fma(down, load(workspace[Y0], at + width), right * load(workspace[Y1], at))
+            alignment = fma(down, load(workspace[V0], at + width), right * load(workspace[V1], at))
             change = load(workspace[IMAGE], at) - load(workspace[NOISY], at)
             gap += load(workspace[WEIGHT], at) * size - alignment
             energy -= fma(half * change, change, alignment)
@@ -185,7 +192,7 @@ def _distance(
     pixels, above = noisy.shape[1], workspace[SPARE]
     for patch in range(len(noisy)):
         _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
-        _reconstruct(workspace, width, pixels, 1)
+        _reconstruct(workspace, width, pixels, None)
         squares = previous = splat(workspace, 0)
         for at in range(0, pixels, LANES):
             _prefetch_next(noisy, dual, patch, at)
@@ -204,52 +211,43 @@ def _advance(workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, step
     pixels, steps = noisy.shape[1], splat(workspace, step)
     for patch in range(len(noisy)):
         _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
-        _reconstruct(workspace, width, pixels, 1)
+        _reconstruct(workspace, width, pixels, None)
         for at in range(0, pixels, LANES):
             _prefetch_next(noisy, dual, patch, at)
             down, right = _towards_vertex(workspace, width, at)
-            store(workspace[V0], at, fma(steps, down, load(workspace[Y0], at + width)))
-            store(workspace[V1], at, fma(steps, right, load(workspace[Y1], at)))
-        _copy(workspace[V0], 0, dual[patch], 0, pixels)
-        _copy(workspace[V1], 0, dual[patch], pixels, pixels)
+            store(workspace[V0], at + width, fma(steps, down, load(workspace[V0], at + width)))
+            store(workspace[V1], at, fma(steps, right, load(workspace[V1], at)))
+        _write(workspace, width, dual[patch])
 
 
 @kernel
 def _settle(
-    workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, out: Any, momenta: Any
+    workspace: Any, width: int, noisy: Any, dual: Any, alpha: Any, out: Any, schedule: Any
 ) -> None:
     pixels = noisy.shape[1]
     for patch in range(len(noisy)):
         _read(workspace, width, noisy[patch], dual[patch], alpha[patch])
-        _copy(workspace[Y0], width, workspace[V0], 0, pixels)
-        _copy(workspace[Y1], 0, workspace[V1], 0, pixels)
-        for index in range(len(momenta)):
+        _copy(workspace[NOISY], 0, workspace[IMAGE], 0, pixels)
+        for index in range(len(schedule)):
             _prefetch_next(noisy, dual, patch, min(index * LANES, pixels))
-            _reconstruct(workspace, width, pixels, STEP)
-            _ascend(workspace, width, pixels, splat(workspace, momenta[index]))
-        _copy(workspace[V0], 0, out[patch], 0, pixels)
-        _copy(workspace[V1], 0, out[patch], pixels, pixels)
+            _reconstruct(workspace, width, pixels, splat(workspace, schedule[index, 0]))
+            _ascend(workspace, width, pixels, splat(workspace, schedule[index, 1]))
+        _write(workspace, width, out[patch])
 
 
 @inline
-def _ascend(workspace: Any, width: int, pixels: int, momentum: Any) -> None:
-    """One projected gradient step from ``y`` to ``v``, and the extrapolation to the next ``y``."""
-    v0, v1, y0, y1 = workspace[V0], workspace[V1], workspace[Y0], workspace[Y1]
-    shrinks, one, tiny = workspace[SPARE], splat(workspace, 1), load(workspace[TINY], 0)
+def _ascend(workspace: Any, width: int, pixels: int, step: Any) -> None:
+    """``v ← P(v + σ∇u)``."""
+    v0, v1 = workspace[V0], workspace[V1]
+    squares, one, tiny = workspace[SPARE], splat(workspace, 1), load(workspace[TINY], 0)
     for at in range(0, pixels, LANES):
         down, right = _gradient(workspace, width, at)
-        down, right = down + load(y0, at + width), right + load(y1, at)
-        store(y0, at + width, down)
-        store(y1, at, right)
-        store(shrinks, at, fma(down, down, fma(right, right, tiny)))
+        down, right = fma(step, down, load(v0, at + width)), fma(step, right, load(v1, at))
+        store(v0, at + width, down)
+        store(v1, at, right)
+        store(squares, at, fma(down, down, fma(right, right, tiny)))
     # Short loops let the processor overlap many packs, which hides the root's latency.
     for at in range(0, pixels, LANES):
-        shrink = over_sqrt(load(workspace[WEIGHT], at), load(shrinks, at))
-        store(shrinks, at, minimum(shrink, one))
-    for at in range(0, pixels, LANES):
-        shrink = load(shrinks, at)
-        down, right = load(y0, at + width) * shrink, load(y1, at) * shrink
-        store(y0, at + width, fma(momentum, down - load(v0, at), down))
-        store(y1, at, fma(momentum, right - load(v1, at), right))
-        store(v0, at, down)
-        store(v1, at, right)
+        shrink = minimum(over_sqrt(load(workspace[WEIGHT], at), load(squares, at)), one)
+        store(v0, at + width, shrink * load(v0, at + width))
+        store(v1, at, shrink * load(v1, at))

@@ -38,7 +38,7 @@ def settle(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) 
     """Write to ``out`` the result of ``steps ≥ 1`` accelerated steps of the ROF problem's dual.
 
     It starts from ``dual``, which may be ``out`` itself, and ends with ``|out| ≤ α``. Back ends
-    differ in their momentum, and agree in the limit.
+    agree if ``|dual| ≤ α`` too, and otherwise in the limit.
     """
     relax(noisy, alpha, out.copy_(dual), steps)
 
