@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from tv_param.data.distractions import add_distractions
 from tv_param.data.images import ImageSet
-from tv_param.noise.filters import blur, log_uniform
+from tv_param.noise.filters import blur, convolve, log_uniform, rms
 from tv_param.noise.synthetic import add_noise
 
 #: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
@@ -20,9 +20,9 @@ _RECIPES = {
     # No photograph is without noise. Calling one so would teach that real grain is content.
     "none": (0.03, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
 }
-#: The shares of the kinds, of woven scenes and of plain bodies where noise is to be told from
-#: content. White noise on a photograph is then the easy case.
-_HARD_SHARES, _HARD_EXTRAS = (0.26, 0.26, 0.23, 0.13, 0.12), 0.2
+#: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
+#: bodies, and of all-over texture. White noise on a photograph is then the easy case.
+_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.32, 0.24, 0.21, 0.11, 0.12), 0.15, 0.4
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
 
 
@@ -56,6 +56,8 @@ class Scenes:
         if kind == "none":
             noisy = clean = (np.rint(clean * 255) / 255).astype(np.float32)
         else:
+            # Faint white noise is what lets texture pass for noise.
+            low = 1.0 if self.hard and kind == "white" else low
             noisy = add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
             if kind == "white" and random.random() < 0.2:
                 noisy = np.rint(noisy.clip(0, 1) * 255) / 255
@@ -63,12 +65,16 @@ class Scenes:
         return torch.from_numpy(noisy), torch.from_numpy(clean)
 
     def _crop(
-        self, images: ImageSet, random: np.random.Generator, zoom: float, colour: bool
+        self,
+        images: ImageSet,
+        random: np.random.Generator,
+        zoom: float,
+        colour: bool,
+        side: int | None = None,
     ) -> np.ndarray:
-        image = images[int(random.integers(len(images)))].numpy()
-        size = round(self.side / zoom)
-        missing = [(0, max(0, size - length)) for length in image.shape[1:]]
-        image = np.pad(image, [(0, 0), *missing], "symmetric")
+        side = side or self.side
+        size = round(side / zoom)
+        image = _mirror_out(images[int(random.integers(len(images)))].numpy(), size)
         top, left = (random.integers(length - size + 1) for length in image.shape[1:])
         image = np.rot90(
             image[:, top : top + size, left : left + size], int(random.integers(4)), (1, 2)
@@ -76,16 +82,20 @@ class Scenes:
         if len(image) == 3 and not colour:
             image = (image * _LUMA).sum(0, keepdims=True)
         batch = torch.from_numpy(image.copy())[None]
-        if size != self.side:
-            batch = functional.interpolate(batch, self.side, mode="bicubic", antialias=True)
+        if size != side:
+            batch = functional.interpolate(batch, side, mode="bicubic", antialias=True)
         return batch[0].numpy()
 
     def _sharp(self, random: np.random.Generator, colour: bool) -> np.ndarray:
         zoom = 1 if random.random() < 0.75 else random.uniform(0.6, 1.3)
-        # Some are the roughest of several, since texture without a calm spot is rare and hard.
-        tries = 4 if random.random() < 0.15 else 1
-        crops = [self._crop(self.photos, random, zoom, colour) for _ in range(tries)]
-        image = _saturate(max(crops, key=_roughness), random)
+        # Texture without a calm spot is rare and hard, so it is sought out and spread.
+        if random.random() < (_HARD_TEXTURES if self.hard else 0.06):
+            side = min(self.side, int(random.integers(56, 160)))
+            crops = [self._crop(self.photos, random, zoom, colour, side) for _ in range(5)]
+            image = _mirror_out(max(crops, key=_roughness), self.side)
+        else:
+            image = self._crop(self.photos, random, zoom, colour)
+        image = _saturate(image, random)
         woven = random.random() < (_HARD_EXTRAS if self.hard else 0.04)
         if woven and self.hard:
             image = 0.5 + random.random() * (image - 0.5)
@@ -112,8 +122,10 @@ class Scenes:
         ridges = (image - _soften(image, random.uniform(2, 8))).clip(0)
         glow = _soften(image, log_uniform(random, 0.5, 6)).clip(0) ** random.uniform(1, 4)
         light = random.random() * _unit(ridges) + random.random() * _unit(glow)
-        if random.random() < 0.5:
+        if random.random() < 0.65:
             light += random.random() * _unit(_fibres(self.side, random)) * (0.3 + _unit(glow))
+        if random.random() < 0.5:  # A cell is hardly smooth anywhere.
+            light *= np.exp(random.uniform(0.05, 0.35) * _clouds(self.side, random))
         if random.random() < 0.3:
             beads = random.random(light.shape) < log_uniform(random, 1e-4, 3e-3)
             light += blur(beads * random.exponential(8, light.shape), random.uniform(0.6, 2))
@@ -130,6 +142,11 @@ class Scenes:
             return image
         shades = random.random((3 if colour else 1, 3))
         return np.stack([np.interp(image[0], [0, 0.5, 1], row) for row in shades], dtype=np.float32)
+
+
+def _mirror_out(image: np.ndarray, side: int) -> np.ndarray:
+    missing = [(0, max(0, side - length)) for length in image.shape[1:]]
+    return np.pad(image, [(0, 0), *missing], "symmetric") if np.any(missing) else image
 
 
 def _unit(image: np.ndarray) -> np.ndarray:
@@ -171,7 +188,7 @@ def _discs(side: int, random: np.random.Generator) -> np.ndarray:
 
 
 def _fibres(side: int, random: np.random.Generator) -> np.ndarray:
-    count, steps = int(log_uniform(random, 10, 300)), int(random.integers(60, 500))
+    count, steps = int(log_uniform(random, 10, 600)), int(random.integers(60, 500))
     angles = random.normal(random.uniform(0, np.pi), log_uniform(random, 0.1, 2), (count, 1))
     angles = angles + random.normal(0, log_uniform(random, 0.003, 0.04), (count, steps)).cumsum(1)
     paths = np.exp(1j * angles).cumsum(1) / 2 + random.uniform(0, side, (count, 2)) @ [[1], [1j]]
@@ -180,6 +197,13 @@ def _fibres(side: int, random: np.random.Generator) -> np.ndarray:
     )
     light = np.bincount(places.ravel(), random.exponential(1, count).repeat(steps), side * side)
     return blur(light.reshape(1, side, side).astype(np.float32), 0.7)
+
+
+def _clouds(side: int, random: np.random.Generator) -> np.ndarray:
+    """Detail at every scale, with an RMS of 1."""
+    power, white = random.uniform(0.5, 0.9), random.standard_normal((side, side), np.float32)
+    clouds = convolve(white, lambda y, x: (y**2 + x**2 + 0.005) ** -power)
+    return clouds / rms(clouds)
 
 
 def _roughness(image: np.ndarray) -> float:

@@ -19,10 +19,12 @@ SCALES = 4
 MOST_CELLS = 1500
 _LONGEST_PIECE = 4096
 _RINGS = (0.5, 2, 3, 4.5, 6, 8, 10.5, 13, 16, 22)
-FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5
+FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5 + 10
 #: Powers are floored at this share of their cell's, which keeps logarithms finite.
 _FLOOR = 1e-6
 _TINY = 1e-30
+#: A second difference below this share of its cell's range is zero but for rounding.
+_PLAIN = 1e-4
 #: A cell's brightness leaves out this many of its brightest pixels. A hot pixel would otherwise
 #: make it both bright and rough, and so pass for noise that grows with brightness.
 _SPIKES = 3
@@ -94,8 +96,8 @@ def describe_cells(
     low, high = cells.detach().amin((2, 3)), cells.detach().amax((2, 3))
     # Squares of very small or large values would leave float32's range.
     unit = (high - low).clamp_min(_TINY)
-    others = [(cells.detach() - end[..., None, None]).sign_().sum((2, 3)) for end in (low, high)]
-    clipped = 1 - torch.minimum(others[0], -others[1]) / SIDE**2
+    ties = [(cells.detach() - end[..., None, None]).sign_().sum((2, 3)) for end in (low, high)]
+    clipped = 1 - torch.minimum(ties[0], -ties[1]) / SIDE**2
     cells = cells / unit[..., None, None]
 
     spectrum, groups = _spectrum(cells), _GROUPS.to(cells, copy=True)
@@ -106,12 +108,15 @@ def describe_cells(
 
     # Noise fills a cell evenly and all its frequencies. An edge or a JPEG's block does neither.
     fine = cells.diff(dim=2).diff(dim=3)[..., :14, :14]
+    plain = (fine.detach().abs() < _PLAIN).to(fine).mean((2, 3))
     quarters = fine.square().reshape(*fine.shape[:2], 2, 7, 14).sum(3)
     quarters = quarters.unflatten(3, (2, 7)).sum(4).flatten(2) / (4 * 49)
     extremes = torch.stack([quarters.amin(2), quarters.amax(2)], 2)
     sizes = torch.stack([fine.abs().mean((2, 3)) / 2, spectrum.abs() @ groups[:, 0]], 2)
     texture = (torch.cat([extremes, sizes.square()], 2) + floor).log() / 2 - logs[..., :1]
-    features = torch.cat([logs - level, 2 * texture, 2 * clipped[..., None]], 2)
+    peaks = ((spectrum.abs() @ groups[:, 1]).square() + floor[..., 0]).log() - 2 * logs[..., 1]
+    others = 2 * clipped, 3 * plain, 2 * peaks + 1, *_moments(spectrum, floor)
+    features = torch.cat([logs - level, 2 * texture, torch.stack(others, 2)], 2)
 
     usable = (high > low) * (1 - clipped).square()
     log_levels = logs[..., :SCALES] + unit.log()[..., None]
@@ -122,6 +127,26 @@ def describe_cells(
     shades = brightness.flatten(2)
     means = (shades.sum(2) - shades.topk(_SPIKES).values.sum(2)) / (SIDE**2 - _SPIKES)
     return Cells(log_levels, features, means, places.to(cells).expand(len(cells), -1, -1), usable)
+
+
+def _moments(spectrum: Tensor, floor: Tensor) -> list[Tensor]:
+    """How far a coarse and a fine band are from Gaussian noise. Each is near zero for that."""
+    basis, grid = _BASIS.to(spectrum, copy=True), spectrum.unflatten(2, (SIDE, SIDE))
+    moments, bands = [], []
+    for start, stop in (2, SIDE // 2), (4, SIDE):
+        kept = grid[..., :stop, :stop] * (_WAVES[:stop, :stop] >= start).to(grid)
+        band = ((kept @ basis[:stop]).mT @ basis[:stop]).flatten(2)
+        band = band * (band.square().mean(2, keepdim=True) + floor).rsqrt()
+        power = band.square()
+        # The cosine transform cannot tell the two diagonals apart.
+        slant = band[..., : -SIDE - 1] * band[..., SIDE + 1 :]
+        slant = (slant - band[..., 1:-SIDE] * band[..., SIDE:-1]).mean(2)
+        skew, tails = (power * band).mean(2), power.square().mean(2)
+        moments += [2 * skew.tanh(), 4 * ((tails + 1) / 4).log(), 2 * (30 * slant**2).log1p()]
+        bands.append((band, power))
+    (coarse, coarse_power), (_, power) = bands
+    together = ((power * coarse_power).mean(2) + 1).log() - 0.8
+    return [*moments, 2 * (power * coarse).mean(2).tanh(), 3 * together]
 
 
 def _spectrum(cells: Tensor) -> Tensor:
@@ -155,3 +180,4 @@ def _averages() -> Tensor:
 
 _BASIS = _basis()
 _GROUPS = _averages()
+_WAVES = torch.arange(SIDE, device="cpu").maximum(torch.arange(SIDE, device="cpu")[:, None])

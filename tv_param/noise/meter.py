@@ -7,7 +7,7 @@ from torch.nn import functional
 from tv_param.noise.cells import FEATURES, SCALES, Cells
 from tv_param.noise.description import Noise, Regression
 
-_WIDTH = 48
+_WIDTH = 64
 _PASSES = 3
 #: A cell's distance from the fit, in natural logarithms, counts up to about this much.
 _FARTHEST = 4.0
@@ -38,11 +38,13 @@ class NoiseMeter(nn.Module):
         prior = (cells.usable + 1e-30).log()
         weights = regression.typical
         fitted = [weights[:, None] @ cells.log_levels]
-        blank = (cells.usable == 0).to(prior).mean(1, keepdim=True)
+        # In a drawing, most cells that are not blank are partly so, and hardly count as usable.
+        seen = (cells.usable > 0).to(prior)
+        blank, evenly = 1 - seen.mean(1, keepdim=True), seen / seen.sum(1, keepdim=True).clamp_min(1)
         state = functional.silu(self.first(cells.features))
         for step in self.passes:
             excess = _FARTHEST * ((cells.log_levels - fitted[-1]) / _FARTHEST).tanh()
-            pooled = (torch.stack([weights, regression.typical], 1) @ state).flatten(1)
+            pooled = (torch.stack([weights, regression.typical, evenly], 1) @ state).flatten(1)
             state, trust, shares, ridges = step(state, excess, torch.cat([pooled, blank], 1))
             weights = (prior + trust).softmax(1)
             log_levels, coefficients, logs = regression.fit(
@@ -55,7 +57,7 @@ class NoiseMeter(nn.Module):
 class _Pass(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.summary = nn.Linear(2 * _WIDTH + 1, _WIDTH)
+        self.summary = nn.Linear(3 * _WIDTH + 1, _WIDTH)
         self.context = nn.Linear(_WIDTH, _WIDTH + SCALES + 3)
         self.inner = nn.Linear(_WIDTH + SCALES, _WIDTH)
         self.outer = nn.Linear(_WIDTH, _WIDTH)

@@ -87,16 +87,19 @@ def _filtered_noise(clean: np.ndarray, random: np.random.Generator) -> np.ndarra
 
 def _correlate(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
     choice = random.random()
-    if choice < 0.25:  # Linear interpolation at a fraction of a pixel.
+    if choice < 0.2:  # Linear interpolation at a fraction of a pixel.
         shifts = random.uniform(0, 0.5, 2) if random.random() < 0.6 else (0.5, 0.5)
         a, b = map(float, shifts)
         return convolve(
             noise, lambda y, x: (1 - a + a * np.exp(1j * y)) * (1 - b + b * np.exp(1j * x))
         )
-    if choice < 0.4:  # A detector's lag along the scanned line.
+    if choice < 0.32:  # A detector's lag along the scanned line.
         lag, across = random.uniform(0.05, 0.6), random.random() < 0.5
         return convolve(noise, lambda y, x: 1 / (1 - lag * np.exp(1j * (x if across else y))))
-    if choice < 0.55:  # A band limit, with the ramp of filtered back-projection or without.
+    if choice < 0.52:  # Enlargement, by a kernel as soft as a cubic or as sharp as a sinc.
+        edge, order = np.pi / random.uniform(1.15, 2.5), 2 * int(random.integers(2, 6))
+        return convolve(noise, lambda y, x: 1 / (1 + (y / edge) ** order) / (1 + (x / edge) ** order))
+    if choice < 0.67:  # A band limit, with the ramp of filtered back-projection or without.
         cutoff, ramp = random.uniform(1.2, 3), random.choice([0, 0.25])
         return convolve(
             noise,

@@ -1,6 +1,6 @@
 """Teach the meter the noise that a made-up scene is known to have."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -18,8 +18,9 @@ SCENE_CELLS = 300
 #: squares are often all texture, which is the hard case.
 _GRID = 10
 _BATCH = 24
-#: Making a scene costs about as much as a step, so each step adds one to those it draws from.
-_FIRST_SCENES = 100
+#: Making a scene costs half as much as a step, so each step adds one to those it draws from.
+#: The oldest are dropped, or they would be learned by heart.
+_FIRST_SCENES, _WINDOW = 100, 2000
 #: Noise below this, where white is 1, counts as none.
 _NEGLIGIBLE = 0.15 / 255
 #: The last pass gives the result. The earlier ones only have to prepare it.
@@ -38,7 +39,7 @@ class MeterStage:
         self.optimiser = Optimiser(
             dict(meter.named_parameters()), lambda p: p.ndim == 2 and len(p) > 8
         )
-        self._scene = cache(self._describe)
+        self._scene = lru_cache(2 * _WINDOW)(self._describe)
 
     def _describe(self, index: int) -> tuple[Cells, Tensor]:
         """Its cells in the scene's own units, and the true power of the noise in each."""
@@ -52,7 +53,7 @@ class MeterStage:
         return describe_cells(planes[0], frame.brightness(planes)[0], places), powers
 
     def _example(self, random: np.random.Generator, scenes: int) -> list[Tensor]:
-        cells, powers = self._scene(int(random.integers(scenes)))
+        cells, powers = self._scene(int(random.integers(max(0, scenes - _WINDOW), scenes)))
         plane, side = int(random.integers(len(powers))), round(powers.shape[1] ** 0.5)
         places = cells.places
         if random.random() < 0.5:
