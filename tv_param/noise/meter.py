@@ -40,7 +40,10 @@ class NoiseMeter(nn.Module):
         fitted = [weights[:, None] @ cells.log_levels]
         # In a drawing, most cells that are not blank are partly so, and hardly count as usable.
         seen = (cells.usable > 0).to(prior)
-        blank, evenly = 1 - seen.mean(1, keepdim=True), seen / seen.sum(1, keepdim=True).clamp_min(1)
+        blank, evenly = (
+            1 - seen.mean(1, keepdim=True),
+            seen / seen.sum(1, keepdim=True).clamp_min(1),
+        )
         state = functional.silu(self.first(cells.features))
         for step in self.passes:
             excess = _FARTHEST * ((cells.log_levels - fitted[-1]) / _FARTHEST).tanh()

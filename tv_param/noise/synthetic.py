@@ -98,7 +98,9 @@ def _correlate(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
         return convolve(noise, lambda y, x: 1 / (1 - lag * np.exp(1j * (x if across else y))))
     if choice < 0.52:  # Enlargement, by a kernel as soft as a cubic or as sharp as a sinc.
         edge, order = np.pi / random.uniform(1.15, 2.5), 2 * int(random.integers(2, 6))
-        return convolve(noise, lambda y, x: 1 / (1 + (y / edge) ** order) / (1 + (x / edge) ** order))
+        return convolve(
+            noise, lambda y, x: 1 / (1 + (y / edge) ** order) / (1 + (x / edge) ** order)
+        )
     if choice < 0.67:  # A band limit, with the ramp of filtered back-projection or without.
         cutoff, ramp = random.uniform(1.2, 3), random.choice([0, 0.25])
         return convolve(

@@ -110,7 +110,6 @@ def test_windows_and_groups_give_the_whole_images_weights(layer, monkeypatch):
     whole = layer.solve(images)
     for name, value in ("_WINDOW", 72), ("_WEIGHED_PIXELS", 1), ("_SOLVED_PIXELS", 25_000):
         monkeypatch.setattr(solve, name, value)
-    monkeypatch.setattr("tv_param.models.auto.network._BAND_PIXELS", 64)
     parts = layer.solve(images)
     assert_close(parts.alpha, whole.alpha, rtol=1e-3, atol=1e-5)
     assert rms(parts.image - whole.image) < 1e-4

@@ -9,9 +9,10 @@ from tv_param import AutoAlphaPredictor, load_predictor
 from tv_param.cli import main
 from tv_param.data import cartoons, load_images
 from tv_param.data.scenes import Scenes
+from tv_param.data.volumes import Volumes
 from tv_param.models import load_pretrained
 from tv_param.training import RunSettings
-from tv_param.training.auto import feature_stage, meter_stage, stages
+from tv_param.training.auto import feature_stage, meter_stage, stages, volume_stage
 
 
 @pytest.fixture(autouse=True)
@@ -19,19 +20,23 @@ def _small(monkeypatch):
     for module, values in (
         (feature_stage, {"_BATCH": 2, "_CROP": 32, "_WINDOW": 2}),
         (meter_stage, {"_BATCH": 4, "_FIRST_SCENES": 3}),
-        (stages, {"SCENE_SIDE": 64}),
+        (stages, {"SCENE_SIDE": 64, "VOLUME_DEPTH": 6, "VOLUME_SIDE": 32}),
+        (volume_stage, {"_BATCH": 2, "_DEPTH": 4, "_CROP": 16, "_WINDOW": 2}),
     ):
         for name, value in values.items():
             monkeypatch.setattr(module, name, value)
 
 
-@pytest.mark.parametrize("name", ["meter", "features"])
+@pytest.mark.parametrize("name", ["meter", "features", "volumes"])
 def test_steps_lower_the_loss(name):
     torch.manual_seed(0)
     drawings, predictor = load_images(cartoons("test")), AutoAlphaPredictor()
     scenes = Scenes(drawings, drawings, 64)
     if name == "meter":
         stage = meter_stage.MeterStage(predictor.feature_map.meter, scenes, 0)
+    elif name == "volumes":
+        predictor.feature_map.meter = load_pretrained("auto").feature_map.meter
+        stage = volume_stage.VolumeStage(predictor, Volumes(drawings, 6, 32), 0)
     else:
         predictor.feature_map.meter = load_pretrained("auto").feature_map.meter
         stage = feature_stage.FeatureStage(predictor, scenes, 0)
@@ -47,13 +52,23 @@ def test_the_command_trains_and_resumes_to_the_same_model(tmp_path, capsys):
         Image.fromarray(pixels).resize((70, 80)).save(tmp_path / f"{seed}.png")
     out = tmp_path / "out"
     command = ["train", "--model", "auto", "--data", str(tmp_path), "--out", str(out)]
-    command += ["--meter-steps", "2", "--refine-steps", "3", "--checkpoint-every", "0"]
+    command += [
+        "--meter-steps",
+        "2",
+        "--refine-steps",
+        "3",
+        "--volume-steps",
+        "2",
+        "--checkpoint-every",
+        "0",
+    ]
     assert main(command) == 0
     assert "scenes go from" in capsys.readouterr().out
     metrics = json.loads((out / "metrics.json").read_text())
     assert metrics["training"]["images"] == 2
     whole = load_predictor(out / "model.safetensors").state_dict()
     max(out.glob("run-001/checkpoints/features/*.zip")).unlink()
+    max(out.glob("run-001/checkpoints/volumes/*.zip")).unlink()
     assert main([*command, "--resume"]) == 0
     torch.testing.assert_close(load_predictor(out / "model.safetensors").state_dict(), whole)
 
@@ -63,6 +78,7 @@ def test_the_command_trains_and_resumes_to_the_same_model(tmp_path, capsys):
     [
         ({"model": "auto", "sigma": 0.1}, "give neither"),
         ({"meter_steps": 5}, "has none"),
+        ({"volume_steps": 5}, "has none"),
         ({"noise": "pink"}, "one of white"),
     ],
 )

@@ -7,7 +7,7 @@ from tv_param.models.auto.pyramid import LEVELS
 from tv_param.noise.cells import SIDE
 
 #: A part's weights depend on no pixel further away within its slice, and on no further slice.
-REACH, DEPTH_REACH = 64, 12
+REACH, DEPTH_REACH = 64, 16
 #: Steps within this factor of each other count as equal when the axis of depth is chosen.
 _EVEN = 1.2
 #: Halving brings a slice's pixels further apart than the slices are. A stronger tie than this

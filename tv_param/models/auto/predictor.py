@@ -1,6 +1,5 @@
 """One α a pixel at three resolutions, for noise that the model measures itself."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -8,8 +7,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tv_param.models.auto import mosaic
+from tv_param.models.auto.geometry import couplings
 from tv_param.models.auto.inputs import FAINTEST, Inputs, mirror_out
-from tv_param.models.auto.network import FEATURES, LEVELS, FeatureNetwork, Finish
+from tv_param.models.auto.network import (
+    FEATURES,
+    FeatureNetwork,
+    FusedLayers,
+    Hidden,
+    Layers,
+    TorchLayers,
+)
+from tv_param.models.auto.pyramid import LEVELS
 from tv_param.models.auto.survey import survey_batch
 from tv_param.models.predictors import AlphaPredictor, Problems
 from tv_param.noise.cells import SCALES
@@ -48,25 +56,23 @@ class AutoFeatures(nn.Module):
 
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
         """Each level's features, for planes whose values are in the ``(P,)`` units."""
-        _, sigmas, values = self.look(inputs, self.network.features)
-        features = []
+        layers, features = TorchLayers(1), []
+        _, sigmas, hidden = self.look(inputs, layers, couplings(None))
         for level in range(LEVELS):
-            z = values[level].unflatten(3, (4, FEATURES))
+            z = layers.project(*hidden[level]).unflatten(3, (4, FEATURES))
             z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
             size = safe_root(sigmas[level] * unit[:, None, None, None])
             features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
         return features
 
     def look(
-        self, inputs: Inputs, finish: Finish
-    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-        """Each level's image, its noise, and what ``finish`` makes of its last hidden layer."""
+        self, inputs: Inputs, layers: Layers[Any], ties: list[float]
+    ) -> tuple[list[Tensor], list[Tensor], list[Hidden]]:
+        """Each level's image, its noise, and the network's last hidden layer."""
         images, sigmas = inputs.pyramid()
         units = [sigma.clamp_min(FAINTEST) for sigma in sigmas]
-        flat = [[x.flatten(0, 1)[:, None] for x in part] for part in (images, units)]
-        guide = None if inputs.guide is None else inputs.guide.flatten(0, 1)[:, None]
-        slopes = inputs.slopes.repeat_interleave(inputs.image.shape[1], 0)
-        return images, sigmas, self.network(flat[0], flat[1], slopes, guide, finish)
+        hidden = self.network(layers, images, units, inputs.slopes, inputs.guide, ties)
+        return images, sigmas, hidden
 
 
 class AutoAlphaPredictor(AlphaPredictor):
@@ -114,23 +120,25 @@ class AutoAlphaPredictor(AlphaPredictor):
     def weigh(
         self, inputs: Inputs, factor: Tensor | None = None, ties: list[float] | None = None
     ) -> Weighed:
-        """α at every level, for ``A = factor · factorᵀ`` if a factor is given."""
-        values = torch.ones_like(self.A[0])
+        """α at every level, for ``A = factor · factorᵀ`` if a factor is given.
+
+        ``ties`` are a volume's ``couplings``, by default those of cubic voxels.
+        """
+        values, depth = torch.ones_like(self.A[0]), inputs.image.shape[1]
         # A sum of squares takes half the passes, but has no stable derivative in A.
         if factor is None and not (self.A.requires_grad and torch.is_grad_enabled()):
             values, factor = torch.linalg.eigh((self.A + self.A.T) / 2)
-        sums = torch.kron(torch.eye(4).to(values), values[:, None])
-
-        def forms(level: int, hidden: Tensor) -> Tensor:
-            head = partial(self.feature_map.network.features, level, hidden)
-            products = head() * head(self.A) if factor is None else head(factor.T).square()
-            return products @ sums
-
-        images, sigmas, outputs = self.feature_map.look(inputs, forms)
-        alphas = [
-            functional.pixel_shuffle(
-                (form.movedim(3, 1).clamp_min(0) * sigma.flatten(0, 1)[:, None]).contiguous(), 2
-            ).view_as(image)
-            for form, sigma, image in zip(outputs, sigmas, images, strict=True)
-        ]
+        network, plain = self.feature_map.network, TorchLayers(depth)
+        fused = factor is not None and FusedLayers.suit(factor, *inputs[:3], *network.parameters())
+        layers: Layers[Any] = FusedLayers(depth) if fused else plain
+        images, sigmas, outputs = self.feature_map.look(inputs, layers, ties or couplings(None))
+        alphas = []
+        for (hidden, weight, bias), sigma in zip(outputs, sigmas, strict=True):
+            if factor is None:
+                terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
+                form = plain.sums(terms * plain.project(hidden, weight, bias), values)
+            else:
+                form = layers.squares(hidden, factor.T @ weight, bias @ factor, values)
+            rows = form.clamp_min(0).view(*sigma.shape[:3], 2, -1)
+            alphas.append((rows * sigma.repeat_interleave(2, 3)[:, :, :, None]).flatten(2, 3))
         return Weighed(images, alphas, self.feature_map.shares(inputs.slopes).sigmoid())

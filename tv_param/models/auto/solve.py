@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from tv_param.models.auto.geometry import REACH, couplings
+from tv_param.models.auto.geometry import REACH, couplings, level_spacing
 from tv_param.models.auto.inputs import Inputs
 from tv_param.models.auto.predictor import AutoAlphaPredictor, Weighed
 from tv_param.models.auto.pyramid import LEVELS, join, levels_of
@@ -137,7 +137,8 @@ def _solve_group(
         # A level may use what the coarser ones have left, and half of its budget in any case.
         budget = _BUDGETS[level] * ranges
         budget = torch.maximum(budget - error / tol, budget / 2)
-        results.append(solve(data, data, alpha, tol, max_iter, True, ranges=budget))
+        steps = level_spacing(spacing, level, data.ndim == 5)
+        results.append(solve(data, data, alpha, tol, max_iter, True, ranges=budget, spacing=steps))
         changes.insert(0, results[-1].image.view_as(image) - image)
         error = error + results[-1].error
     return (

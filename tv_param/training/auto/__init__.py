@@ -1,1 +1,1 @@
-"""Training of the automatic model on made-up scenes: first its meter, then its features."""
+"""Training of the automatic model on made-up scenes: its meter, its features, then volumes."""

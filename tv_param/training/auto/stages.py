@@ -1,4 +1,4 @@
-"""Both stages in turn, each with its checkpoints."""
+"""The three stages in turn, each with its checkpoints."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -9,14 +9,17 @@ from torch import Tensor
 
 from tv_param.data import ImageSet, cartoons, load_images
 from tv_param.data.scenes import Scenes
+from tv_param.data.volumes import Volumes
 from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.training.auto.feature_stage import FeatureStage
 from tv_param.training.auto.meter_stage import MeterStage
+from tv_param.training.auto.volume_stage import VolumeStage
 from tv_param.training.refinement.checkpoints import Snapshots
 from tv_param.training.refinement.descent import LEARNING_RATE, descend
 from tv_param.training.tensorboard import RefinementLogger
 
 SCENE_SIDE = 256
+VOLUME_DEPTH, VOLUME_SIDE = 20, 96
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], object]]]
 
 
@@ -28,6 +31,7 @@ def train_auto(
     photos: ImageSet,
     meter_steps: int,
     feature_steps: int,
+    volume_steps: int,
     *,
     seed: int,
     device: torch.device | str,
@@ -43,7 +47,7 @@ def train_auto(
     scenes = make_scenes(photos, seed)
     first = f"{scenes[0][0].double().abs().sum():.4g}"
 
-    def run(name: str, stage: MeterStage | FeatureStage, steps: int) -> None:
+    def run(name: str, stage: MeterStage | FeatureStage | VolumeStage, steps: int) -> None:
         settings = {"steps": steps, "seed": seed, "images": len(photos), "first scene (sum)": first}
         snapshots = Snapshots(folder and folder / "checkpoints" / name, checkpoint_every, settings)
         with ExitStack() as stack:
@@ -62,4 +66,7 @@ def train_auto(
     features = FeatureStage(predictor, scenes, seed)
     run("features", features, feature_steps)
     predictor.A.detach().copy_(features.matrix.detach())
-    return predictor
+    volumes = Volumes(photos, VOLUME_DEPTH, VOLUME_SIDE, seed)
+    predictor.requires_grad_(False)
+    run("volumes", VolumeStage(predictor, volumes, seed), volume_steps)
+    return predictor.requires_grad_()

@@ -14,7 +14,7 @@ from tv_param.training.run.patches import RunPatches
 from tv_param.training.run.settings import RunSettings
 
 #: The shipped model's steps.
-METER_STEPS, FEATURE_STEPS = 5000, 17_000
+METER_STEPS, FEATURE_STEPS, VOLUME_STEPS = 12_000, 27_000, 5000
 _SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
 
 
@@ -32,6 +32,7 @@ def train_general(
         training,
         settings.meter_steps or METER_STEPS,
         settings.refine_steps or FEATURE_STEPS,
+        settings.volume_steps or VOLUME_STEPS,
         seed=settings.seed,
         device=device,
         folder=folder,

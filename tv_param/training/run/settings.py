@@ -43,8 +43,9 @@ class RunSettings:
         lam, tol: By default the paper's, scaled to the patches' size and noise.
         penalty: By default 0, or the best of three on the held-out images if the patches are few.
         refine_steps: Gradient steps on the true error, after HPGCG. The automatic model takes
-            17,000 by default.
-        meter_steps: The automatic model's steps for its noise meter; by default 5,000.
+            27,000 by default.
+        meter_steps: The automatic model's steps for its noise meter; by default 12,000.
+        volume_steps: Its steps for the layers that read across slices; by default 5,000.
         width, rounds: The network whose features those steps learn. Width 0 keeps the fixed ones.
 
     Example:
@@ -81,6 +82,7 @@ class RunSettings:
     meter_steps: int = 0
     width: int = 0
     rounds: int = 2
+    volume_steps: int = 0
 
     def __post_init__(self) -> None:
         """The second stage would notice its own faults only after the whole fit."""
@@ -94,7 +96,8 @@ class RunSettings:
             raise ValueError(f"init (--init) takes patches of side {side}, not {self.side}")
         if self.model not in MODEL_KINDS:
             raise ValueError(f"model must be one of {', '.join(MODEL_KINDS)}, not {self.model!r}")
-        for name, steps in ("refine", self.refine_steps), ("meter", self.meter_steps):
+        for name in "refine", "meter", "volume":
+            steps = getattr(self, f"{name}_steps")
             if not isinstance(steps, int) or steps < 0:
                 raise ValueError(
                     f"{name}_steps (--{name}-steps) must be a whole number and not negative, "
@@ -107,12 +110,11 @@ class RunSettings:
             )
         if self.from_scenes and (self.sigma is not None or self.noise != "white"):
             raise ValueError("the auto model draws every kind and level of noise; give neither")
-        if self.meter_steps and self.model != "auto":
-            raise ValueError(
-                f"meter_steps trains a noise meter, and the {self.model} model has none"
-            )
-        if self.meter_steps and not self.from_scenes:
-            raise ValueError("meter_steps trains a new noise meter, and init keeps its own")
+        for name, part in ("meter", "noise meter"), ("volume", "network for volumes"):
+            if getattr(self, f"{name}_steps") and not self.from_scenes:
+                why = f"the {self.model} model has none"
+                why = "init keeps its own" if self.model == "auto" else why
+                raise ValueError(f"{name}_steps trains a new {part}, and {why}")
         if self.width:
             if self.kind.network is None:
                 raise ValueError(f"width sizes a network, and the {self.model} model has none")

@@ -1,0 +1,76 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.models.samples import noise
+from tv_param import AutoAlphaPredictor
+from tv_param.models.auto.inputs import Inputs
+from tv_param.models.auto.network import FusedLayers
+
+
+def random_model():
+    """A is indefinite and of full rank, and no layer is zero."""
+    torch.manual_seed(0)
+    predictor = AutoAlphaPredictor().requires_grad_(False)
+    predictor.A.copy_(torch.eye(12) + 0.3 * noise(12, 12))
+    for parameter in predictor.feature_map.network.across.parameters():
+        parameter.normal_(0, 0.03)
+    return predictor
+
+
+def random_inputs(planes, depth, height, width):
+    half = planes, depth, height // 2, width // 2
+    guide = noise(*half, seed=3) if planes > 1 else None
+    gain, levels = 1 + noise(*half, seed=1).abs(), 1 + noise(planes, 4, seed=2).abs()
+    return Inputs(noise(planes, depth, height, width), gain, levels, guide)
+
+
+def compare(shape):
+    predictor, inputs = random_model(), random_inputs(*shape)
+    assert FusedLayers.suit(*inputs[:3], *predictor.parameters())
+    fused = predictor.weigh(inputs, ties=[0.5, 1, 2]).alphas
+    exact = Inputs(*(x if x is None else x.double() for x in inputs))
+    expected = predictor.double().requires_grad_().weigh(exact, ties=[0.5, 1, 2]).alphas
+    for alpha, truth in zip(fused, expected, strict=True):
+        assert truth.max() > 0
+        assert_close(alpha.double(), truth, rtol=1e-4, atol=1e-5 * truth.max().item())
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 8, 8), (3, 1, 16, 104), (2, 3, 24, 8), (1, 2, 40, 216)])
+def test_the_kernel_gives_torchs_weights(shape):
+    compare(shape)
+
+
+def test_so_does_the_kernel_for_narrow_vectors(tmp_path):
+    script = (
+        "from tests.models.auto.network.test_fused import compare\n"
+        "from tv_param.models.auto.network.kernel import PIXELS\n"
+        "assert PIXELS == 6\n"
+        "compare((2, 2, 16, 104))"
+    )
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+
+
+def test_threads_change_no_bit():
+    predictor, inputs, before = random_model(), random_inputs(1, 3, 88, 96), torch.get_num_threads()
+    results = []
+    try:
+        for threads in 1, 3:
+            torch.set_num_threads(threads)
+            results.append(predictor.weigh(inputs).alphas[0])
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
+def test_a_volume_whose_slices_are_not_tied_is_weighed_as_images():
+    predictor, volume = random_model(), random_inputs(1, 3, 16, 16)
+    pages = Inputs(*(x.transpose(0, 1) for x in volume[:2]), volume.levels.expand(3, -1), None)
+    apart = predictor.weigh(volume, ties=[0, 0, 0]).alphas[0]
+    assert_close(apart.transpose(0, 1), predictor.weigh(pages).alphas[0])
+    assert not torch.allclose(apart, predictor.weigh(volume).alphas[0], rtol=0.01)

@@ -1,0 +1,188 @@
+"""The layers for float32 on the CPU without gradients, each in one pass over its maps."""
+
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tv_param.models.auto.network.kernel import PIXELS, STRIP, Finish, convolve
+from tv_param.models.auto.network.layers import FIRST_GAIN, LATER_GAIN, WIDTH, Filter
+from tv_param.rof.problem import Array
+from tv_param.simd.threads import run_all, split_evenly
+
+#: A thread is worth waking for about this many entries of a map.
+_ENTRIES_PER_THREAD = 2048
+
+
+class Grid(NamedTuple):
+    """Where the entries of a map lie in a flat array."""
+
+    values: Array
+    start: int = 0
+    plane: int = 0
+    row: int = 0
+    pixel: int = 0
+    shape: tuple[int, int, int] = (0, 0, 0)  # slices, rows, columns
+
+
+class _Pass(NamedTuple):
+    source: Grid
+    taps: list[tuple[int, int, int]]
+    weights: Array
+    other: Grid
+    target: Grid
+
+
+_ZERO, _ONE = Grid(np.zeros(WIDTH, np.float32)), Grid(np.ones(1, np.float32))
+
+
+class FusedLayers:
+    """As ``TorchLayers``, to about 1e-6. Maps have a border of zeros."""
+
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+
+    @staticmethod
+    def suit(*tensors: Tensor) -> bool:
+        """Whether they can stand in for torch, given the network's inputs and parameters."""
+        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+            return False
+        learning = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+        plain = all(x.is_cpu and x.dtype == torch.float32 for x in tensors)
+        return plain and not learning and not torch.jit.is_tracing()
+
+    def constant(self, values: Tensor) -> Grid:
+        return Grid(_flat(values), plane=WIDTH)
+
+    def filter(
+        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: Grid | None
+    ) -> tuple[Grid, Grid]:
+        height, width, channels = image.shape[2:]
+        # The rows below the last are slack for the kernel's last block.
+        margins = (0, 0), (2, 2 + -(-2 * PIXELS // width)), (2, 2), (0, 0)
+        padded = np.pad(image.numpy(force=True).reshape(-1, *image.shape[2:]), margins, "edge")
+        row, shape = (width + 4) * channels, (len(padded), height // 2, width // 2)
+        source = Grid(padded.reshape(-1), 0, padded[0].size, 2 * row, 2 * channels)
+        taps = [(0, k * row, 6 * channels) for k in range(6)]
+        response, total = _new_map(shape), _new_map(shape)
+        scales = _ONE if scale is None else Grid(_flat(scale), 0, shape[1] * shape[2], shape[2], 1)
+        job = _Pass(source, taps, _pack(None, weight), _ZERO, response)
+        self._run([job], shape, Finish.RESPOND, FIRST_GAIN, (energy or _ZERO, total, scales))
+        return response, total
+
+    def add_relu(self, onto: Grid, source: Grid, layer: Filter) -> Grid:
+        target = _new_map(onto.shape) if source is onto else onto
+        self._run([_Pass(*_windows(source, layer), onto, target)], onto.shape, Finish.ADD_RELU)
+        return target
+
+    def add_doubled(self, onto: Grid, source: Grid, layer: Filter) -> Grid:
+        jobs = []
+        for down, right in product(range(2), repeat=2):
+            start = onto.start + down * onto.row + right * WIDTH
+            part = Grid(onto.values, start, onto.plane, 2 * onto.row, 2 * WIDTH)
+            weights = _pack(layer.bias, layer.weight[:, :, down, right].T[..., None, None])
+            jobs.append(_Pass(source, [(0, 0, WIDTH)], weights, part, part))
+        self._run(jobs, source.shape, Finish.ADD)
+        return onto
+
+    def gate(self, response: Grid, energy: Grid, layer: Filter) -> Grid:
+        target = _new_map(response.shape)
+        self._run([_Pass(*_windows(energy, layer), response, target)], target.shape, Finish.GATE)
+        return target
+
+    def respond(
+        self, onto: Grid | None, energy: Grid, source: Grid, layer: Filter
+    ) -> tuple[Grid, Grid]:
+        target = onto or _new_map(source.shape)
+        job = _Pass(*_windows(source, layer), onto or _ZERO, target)
+        self._run([job], source.shape, Finish.RESPOND, LATER_GAIN, (energy, energy, _ONE))
+        return target, energy
+
+    def squares(self, source: Grid, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
+        count, height, width = source.shape
+        result = torch.zeros(count, 1, 2 * height, 2 * width, dtype=torch.float32, device="cpu")
+        target = Grid(_flat(result), 0, 4 * height * width, 4 * width, 2)
+        # A pass takes a quarter of WIDTH terms. Those that rounding hides are not worth another.
+        order = factors.abs().argsort(descending=True)
+        needed = int((factors.abs() > 1e-6 * factors.abs().max()).sum())
+        jobs = []
+        for first in range(0, needed, WIDTH // 4):
+            chosen = order[first : first + WIDTH // 4]
+            missing = [0, WIDTH // 4 - len(chosen)]
+            rows = functional.pad(weight[:, chosen], [0, 0, *missing]).view(WIDTH, WIDTH, 1, 1)
+            weights = _pack(functional.pad(bias[:, chosen], missing), rows)
+            other = Grid(_flat(functional.pad(factors[chosen], missing).repeat(4)))
+            jobs.append(_Pass(source, [(0, 0, WIDTH)], weights, other, target))
+        self._run(jobs, source.shape, Finish.SQUARES)
+        return result
+
+    def _run(
+        self,
+        jobs: list[_Pass],
+        shape: tuple[int, int, int],
+        finish: Finish,
+        gain: float = 0.0,
+        energy: tuple[Grid, Grid, Grid] = (_ZERO, _ZERO, _ONE),
+    ) -> None:
+        """``energy`` has the kernel's base, energy and scale."""
+        calls = []
+        for source, taps, weights, other, target in jobs:
+            grids = source, other, target, *energy
+            arrays = tuple(grid.values for grid in grids)
+            tables = (np.array(x, np.int64) for x in ([grid[1:5] for grid in grids], taps))
+            settings = (self.depth, *shape[1:]), int(finish), gain
+            calls.append(partial(convolve, arrays, *tables, weights, *settings))
+
+        def work(first: int, last: int) -> None:
+            sums = _aligned(STRIP * WIDTH)
+            for call in calls:
+                call(first, last, sums)
+
+        lines = shape[0] * shape[1]
+        threads = min(torch.get_num_threads(), lines * shape[2] // _ENTRIES_PER_THREAD)
+        run_all([partial(work, *span) for span in split_evenly(lines, threads)])
+
+
+def _windows(source: Grid, layer: Filter) -> tuple[Grid, list[tuple[int, int, int]], Array]:
+    """The grid of the outputs within the source, the taps around each, and their weights."""
+    side = layer.weight.shape[2]
+    stride, margin = (1, side // 2) if side % 2 else (2, 0)
+    windows = source._replace(row=stride * source.row, pixel=stride * WIDTH)
+    taps = [(0, (k - margin) * source.row - margin * WIDTH, side * WIDTH) for k in range(side)]
+    if layer.across is None:
+        return windows, taps, _pack(layer.bias, layer.weight)
+    weight = layer.weight + functional.pad(layer.across[:, :, 1:2], [margin] * 4)
+    taps += [(-1, 0, WIDTH), (1, 0, WIDTH)]
+    return windows, taps, _pack(layer.bias, weight, layer.across[:, :, ::2])
+
+
+def _pack(bias: Tensor | None, *weights: Tensor) -> Array:
+    """The bias, and then the ``(WIDTH, in, rows, columns)`` weights in the order of reading."""
+    parts = [_ZERO.values if bias is None else _flat(bias)]
+    parts += [weight.numpy(force=True).transpose(2, 3, 1, 0).reshape(-1) for weight in weights]
+    return np.concatenate(parts, out=_aligned(sum(part.size for part in parts)))
+
+
+def _new_map(shape: tuple[int, int, int]) -> Grid:
+    count, height, width = shape
+    row = (width + 2) * WIDTH
+    size = count * (height + 2) * row
+    values = _aligned(size + 2 * PIXELS * WIDTH)
+    framed = values[:size].reshape(count, height + 2, width + 2, WIDTH)
+    framed[:, :: height + 1] = framed[:, :, :: width + 1] = values[size:] = 0
+    return Grid(values, row + WIDTH, (height + 2) * row, row, WIDTH, shape)
+
+
+def _flat(tensor: Tensor) -> Array:
+    return tensor.contiguous().numpy(force=True).reshape(-1)
+
+
+def _aligned(size: int) -> Array:
+    """Uninitialised values that start a cache line."""
+    memory = np.empty(size + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size]

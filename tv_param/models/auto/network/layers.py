@@ -1,0 +1,147 @@
+"""The kinds of layer that the network is made of, and their definition in torch."""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+WIDTH = 32
+#: A response r has the energy ``log(1 + gain · r²)``: for the first filters, and for later ones.
+FIRST_GAIN, LATER_GAIN = 1.0, 4.0
+
+#: WIDTH values at each entry of each slice.
+Map = TypeVar("Map")
+
+
+class Filter(NamedTuple):
+    """A convolution: at stride 2 if its side is even, and else padded with zeros."""
+
+    weight: Tensor  # (WIDTH, WIDTH, side, side)
+    bias: Tensor | None
+    across: Tensor | None = None  # (WIDTH, WIDTH, 3, 1), for the slice before, its own, the next
+
+
+class Layers(Protocol[Map]):
+    """A method may overwrite the maps that it adds to."""
+
+    def constant(self, values: Tensor) -> Map:
+        """From ``(P · D, WIDTH)``."""
+
+    def filter(
+        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: Map | None
+    ) -> tuple[Map, Map]:
+        """The scaled responses of 6×6 filters to ``(P, D, H, W, k)``, and their added energy."""
+
+    def add_relu(self, onto: Map, source: Map, layer: Filter) -> Map:
+        """``onto + max(layer(source), 0)``. The source stays, even if it is ``onto``."""
+
+    def add_doubled(self, onto: Map, source: Map, layer: Filter) -> Map:
+        """``onto`` plus the transposed convolution of a map of half its size."""
+
+    def gate(self, response: Map, energy: Map, layer: Filter) -> Map:
+        """``response · sigmoid(layer(energy))``."""
+
+    def respond(self, onto: Map | None, energy: Map, source: Map, layer: Filter) -> tuple[Map, Map]:
+        """``onto + layer(source)``, and its energy added to ``energy``."""
+
+    def squares(self, source: Map, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
+        """``Σ_k factors_k (weight_qk · source + bias_qk)²`` at the four pixels q under each entry.
+
+        Returns ``(P · D, 1, 2h, 2w)``.
+        """
+
+
+class TorchLayers:
+    """Differentiable, and for any device. Maps are ``(P · D, WIDTH, h, w)``, channels last."""
+
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+
+    def constant(self, values: Tensor) -> Tensor:
+        return values[..., None, None]
+
+    def filter(
+        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        padded = functional.pad(image.flatten(0, 1).movedim(3, 1), [2] * 4, "replicate")
+        # With one input channel, only the strides tell the convolution to put channels last.
+        padded = padded.movedim(1, 3).flatten(2).unflatten(2, (-1, image.shape[4])).movedim(3, 1)
+        response = functional.conv2d(padded, weight, stride=2)
+        response = response.contiguous(memory_format=torch.channels_last)
+        if scale is not None:
+            response = response.mul_(scale.flatten(0, 1)[:, None])
+        own = _energy(response, FIRST_GAIN)
+        return response, own if energy is None else own.add_(energy)
+
+    def add_relu(self, onto: Tensor, source: Tensor, layer: Filter) -> Tensor:
+        return onto + self._convolve(source, layer).relu_()
+
+    def add_doubled(self, onto: Tensor, source: Tensor, layer: Filter) -> Tensor:
+        # One product and one sum, which spares two copies.
+        bias = None if layer.bias is None else layer.bias.repeat(4)
+        weight = layer.weight.permute(2, 3, 1, 0).flatten(0, 2)
+        spread = functional.linear(source.movedim(1, 3), weight, bias)
+        count, height, width = spread.shape[:3]
+        pairs = onto.movedim(1, 3).reshape(count, height, 2, width, 2 * WIDTH)
+        total = pairs + spread.view(count, height, width, 2, -1).transpose(2, 3)
+        return total.reshape(count, 2 * height, 2 * width, WIDTH).movedim(3, 1)
+
+    def gate(self, response: Tensor, energy: Tensor, layer: Filter) -> Tensor:
+        return self._convolve(energy, layer).sigmoid_() * response
+
+    def respond(
+        self, onto: Tensor | None, energy: Tensor, source: Tensor, layer: Filter
+    ) -> tuple[Tensor, Tensor]:
+        response = self._convolve(source, layer)
+        response = response if onto is None else response.add_(onto)
+        return response, _energy(response, LATER_GAIN).add_(energy)
+
+    def squares(self, source: Tensor, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
+        return self.sums(self.project(source, weight, bias).square(), factors)
+
+    def project(self, source: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        """``(P · D, h, w, 4 · K)`` for a weight of ``(4, K, WIDTH)``."""
+        return functional.linear(source.movedim(1, 3), weight.flatten(0, 1), bias.flatten())
+
+    def sums(self, terms: Tensor, factors: Tensor) -> Tensor:
+        """Weigh and add up the K terms of each of the four pixels."""
+        sums = terms @ torch.kron(torch.eye(4).to(factors), factors[:, None])
+        return functional.pixel_shuffle(sums.movedim(3, 1).contiguous(), 2)
+
+    def _convolve(self, source: Tensor, layer: Filter) -> Tensor:
+        side = layer.weight.shape[2]
+        stride, padding = (1, side // 2) if side % 2 else (2, 0)
+        result = functional.conv2d(source, layer.weight, layer.bias, stride, padding)
+        if layer.across is None:
+            return result
+        count, _, height, width = source.shape
+        columns = source.movedim(1, 3).reshape(-1, self.depth, height * width, WIDTH).movedim(3, 1)
+        others = functional.conv2d(columns, layer.across, padding=(1, 0)).movedim(1, 3)
+        return result.add_(others.reshape(count, height, width, WIDTH).movedim(3, 1))
+
+
+class _Energy(torch.autograd.Function):
+    """``log(1 + gain · response²)``. Autograd's own derivative would take twice the passes."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(responses: Tensor, gain: float) -> Tensor:
+        return torch.addcmul(responses.new_ones(()), responses, responses, value=gain).log_()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.gain = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None]:
+        (responses,) = ctx.saved_tensors
+        half = torch.addcmul(
+            responses.new_full((), 0.5 / ctx.gain), responses, responses, value=0.5
+        )
+        return (incoming * responses).div_(half), None
+
+
+_energy = _Energy.apply
