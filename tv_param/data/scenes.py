@@ -91,8 +91,11 @@ class Scenes:
         # Texture without a calm spot is rare and hard, so it is sought out and spread.
         if random.random() < (_HARD_TEXTURES if self.hard else 0.06):
             side = min(self.side, int(random.integers(56, 160)))
+            zoom = zoom if random.random() < 0.6 else random.uniform(0.45, 0.9)
             crops = [self._crop(self.photos, random, zoom, colour, side) for _ in range(5)]
             image = _mirror_out(max(crops, key=_roughness), self.side)
+            if random.random() < 0.4:  # Sharpened, its spectrum is nearly as flat as noise's.
+                image = image + random.uniform(0, 1.5) * (image - _soften(image, 0.8))
         else:
             image = self._crop(self.photos, random, zoom, colour)
         image = _saturate(image, random)
@@ -133,11 +136,14 @@ class Scenes:
         return random.uniform(0, 0.08) + random.uniform(0.25, 0.9) * light
 
     def _drawing(self, random: np.random.Generator, colour: bool) -> np.ndarray:
-        if random.random() < 0.3:
+        if random.random() < (0.15 if self.hard else 0.3):
             image = _discs(self.side, random)
         else:
             zoom = 1 if random.random() < 0.6 else random.uniform(1, 3)
-            image = self._crop(self.drawings, random, zoom, False)
+            # Dense hairlines are what lets a drawing pass for noise.
+            tries = 8 if self.hard and random.random() < 0.5 else 1
+            crops = [self._crop(self.drawings, random, zoom, False) for _ in range(tries)]
+            image = max(crops, key=lambda crop: np.count_nonzero(np.diff(np.diff(crop), axis=1)))
         if not colour and random.random() < 0.5:
             return image
         shades = random.random((3 if colour else 1, 3))

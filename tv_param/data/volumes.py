@@ -10,7 +10,7 @@ from tv_param.noise.filters import log_uniform
 from tv_param.noise.synthetic import add_noise
 
 #: The distance between slices, in pixels. The volumes take these in turn.
-THICKNESSES = 1.0, 1.0, 2.0, 1.0, 1.0, 4.0, 1.0, 1.5, 1.0, 3.0, 1.0, 8.0
+THICKNESSES = 1.0, 1.0, 2.0, 1.0, 1.0, 4.0, 1.0, 1.5, 0.6, 3.0, 1.0, 1.25
 _NOISES = {"white": 0.6, "photon": 0.22, "filtered": 0.18}
 
 
@@ -29,9 +29,8 @@ class Volumes:
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         random = np.random.default_rng([self.seed, index, 3])
-        # Content is rarely as even as the voxels say, and some files do not say.
-        step = self.spacing(index)[0] * log_uniform(random, 0.6, 1.4)
-        step *= log_uniform(random, 2, 6) if random.random() < 0.08 else 1
+        # Content is rarely as even as the voxels say.
+        step = self.spacing(index)[0] * log_uniform(random, 0.7, 1.4)
         layers = 1 if step < 1.7 else 2  # A thick slice is a mean over its depth.
         grid = _Grid((self.depth * layers, self.side, self.side), step / layers, random)
         makers = _tissue, _bodies, _specimen, self._swept

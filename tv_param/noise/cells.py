@@ -43,11 +43,13 @@ class Cells(NamedTuple):
 def cell_index(space: Sequence[int], most: int = MOST_CELLS) -> tuple[Tensor, ...]:
     """Indices that cut ``(N, SIDE, SIDE)`` evenly spread cells out of an image or a volume.
 
-    A volume's cells lie within its slices. Slices too thin for a cell give a long piece instead.
+    A volume's cells lie within its slices, and come in pairs from one slice and the next. Slices
+    too thin for a cell give a long piece instead.
     """
     *depth, height, width = space
     slices = depth[0] if depth else 1
-    layers = max(1, min(slices, most * SIDE**2 // (height * width)))
+    most = most // 2 if slices > 1 else most
+    layers = max(1, min(slices - 1, most * SIDE**2 // (height * width)))
     # An odd stride does not fall in step with a JPEG's blocks.
     stride = max(3, math.ceil(math.sqrt(layers * height * width / most))) | 1
     tall = wide = SIDE
@@ -58,7 +60,10 @@ def cell_index(space: Sequence[int], most: int = MOST_CELLS) -> tuple[Tensor, ..
     number = torch.arange(layers * len(tops) * len(lefts))[:, None, None]
     rows = tops[number // len(lefts) % len(tops)] + torch.arange(tall)[:, None]
     columns = lefts[number % len(lefts)] + torch.arange(wide)
-    return (scatter(number, slices), rows, columns) if depth else (rows, columns)
+    if slices == 1:
+        return (0 * number, rows, columns)[-len(space) :]
+    first = scatter(number, slices - 1)
+    return torch.cat([first, first + 1]), rows.repeat(2, 1, 1), columns.repeat(2, 1, 1)
 
 
 def scatter(number: Tensor, count: int) -> Tensor:

@@ -86,6 +86,13 @@ def _filtered_noise(clean: np.ndarray, random: np.random.Generator) -> np.ndarra
 
 
 def _correlate(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Whatever is added after the filter, such as rounding, leaves a floor of white noise."""
+    smooth = _filter(noise, random)
+    signs = np.sign(random.standard_normal(noise.shape, np.float32))
+    return smooth + max(0, random.uniform(-0.1, 0.3)) * signs * noise
+
+
+def _filter(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
     choice = random.random()
     if choice < 0.2:  # Linear interpolation at a fraction of a pixel.
         shifts = random.uniform(0, 0.5, 2) if random.random() < 0.6 else (0.5, 0.5)
@@ -101,11 +108,13 @@ def _correlate(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
         return convolve(
             noise, lambda y, x: 1 / (1 + (y / edge) ** order) / (1 + (x / edge) ** order)
         )
-    if choice < 0.67:  # A band limit, with the ramp of filtered back-projection or without.
-        cutoff, ramp = random.uniform(1.2, 3), random.choice([0, 0.25])
+    if choice < 0.72:  # A band limit, with the ramp of filtered back-projection or without.
+        cutoff, ramp = random.uniform(1.2, 3), random.choice([0, 0, 0.25])
+        order = random.uniform(3, 9)
         return convolve(
             noise,
-            lambda y, x: (y**2 + x**2 + 0.01) ** float(ramp) / (1 + (np.hypot(y, x) / cutoff) ** 8),
+            lambda y, x: (
+                (y**2 + x**2 + 0.01) ** float(ramp) / (1 + (np.hypot(y, x) / cutoff) ** order)
+            ),
         )
-    smooth = blur(noise, log_uniform(random, 0.4, 1.4), log_uniform(random, 0.8, 1.25))
-    return smooth + random.uniform(0, 1) ** 2 * 0.4 * noise
+    return blur(noise, log_uniform(random, 0.4, 1.4), log_uniform(random, 0.8, 1.25))

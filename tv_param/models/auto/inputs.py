@@ -29,7 +29,7 @@ class Inputs(NamedTuple):
     @classmethod
     def of(cls, batch: Tensor, survey: Survey, origin: Sequence[int] = (0, 0)) -> Self:
         """For ``(B, C, *space)``, which starts at ``origin`` within what was surveyed."""
-        frame, noise, space = survey
+        frame, noise, space = survey[:3]
         samples, channels = batch.shape[:2]
         planes = frame.to_planes(batch).to(noise.levels.dtype)
         image = mirror_out(planes if batch.ndim == 5 else planes[:, :, None])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.models.auto.geometry import measure_thickness
 from tv_param.models.auto.planes import Frame, choose_frame
 from tv_param.noise.cells import MOST_CELLS, SIDE, cell_places, cut_cells, describe_cells
 from tv_param.noise.description import Noise
@@ -19,6 +20,7 @@ class Survey(NamedTuple):
     frame: Frame
     noise: Noise
     space: tuple[int, ...]  # of the whole
+    thickness: Tensor | None = None  # (B,): how many pixels apart a volume's slices look
 
     def covering(self, batch: Tensor) -> "Survey":
         """The same, in a unit that also covers the values which the cells have missed."""
@@ -27,7 +29,7 @@ class Survey(NamedTuple):
         reach = torch.maximum(high - frame.centre, frame.centre - low).amax(1)
         unit = torch.maximum(frame.unit, reach)
         factor = (frame.unit / unit).repeat_interleave(batch.shape[1]).to(self.noise.levels)
-        return Survey(frame._replace(unit=unit), self.noise.scaled(factor), self.space)
+        return self._replace(frame=frame._replace(unit=unit), noise=self.noise.scaled(factor))
 
 
 def survey_batch(
@@ -54,14 +56,20 @@ def survey_cells(
 ) -> Survey:
     """The same from ``(B, C, N, h, w)``, the values at ``cell_index(space, most)``."""
     frame, dtype = choose_frame(cells, rotate), meter.first.weight.dtype
+    planes, thin = frame.to_planes(cells).to(dtype), min(cells.shape[3:]) < SIDE
+    brightness = frame.brightness(planes).flatten(0, 1)
     if sigma is not None:
         levels = as_levels(sigma, cells) / frame.unit
         noise = Noise.white(levels.repeat_interleave(cells.shape[1]).to(dtype))
-    elif min(cells.shape[3:]) < SIDE:
-        noise = Noise.white(estimate_sigma(frame.to_planes(cells).flatten(0, 1)[:, None]).to(dtype))
+    elif thin:
+        noise = Noise.white(estimate_sigma(planes.flatten(0, 1)[:, None]))
     else:
-        planes = frame.to_planes(cells).to(dtype)
         valid = None if valid is None else valid.expand_as(planes).flatten(0, 1)
-        parts = planes.flatten(0, 1), frame.brightness(planes).flatten(0, 1)
-        noise = meter(describe_cells(*parts, cell_places(space, most), valid))
-    return Survey(frame, noise, tuple(space))
+        places = cell_places(space, most)
+        noise = meter(describe_cells(planes.flatten(0, 1), brightness, places, valid))
+    if thin or len(space) < 3 or space[0] == 1:
+        return Survey(frame, noise, tuple(space))
+    shades = brightness.chunk(2, 1)[0].mean((2, 3))[..., None, None]
+    powers = (noise.levels[:, 2:3] * noise.gain(shades).flatten(1)).square()
+    thickness = measure_thickness(planes, powers.unflatten(0, planes.shape[:2]))
+    return Survey(frame, noise, tuple(space), thickness)

@@ -68,7 +68,7 @@ class FeatureNetwork(nn.Module):
             sigmas: Its noise, ``(P, D, h / 2, w / 2)``.
             slopes: ``(P, 3)``, the logarithm of the noise's growth from each scale to the next.
             guide: The second level of another plane with the same edges, in units of its noise.
-            ties: For each level, the distance between pixels over that between slices.
+            ties: For each level, how strongly the slices are tied together.
         """
         depth = images[0].shape[1]
         ties = [min(1.0, tie) * (depth > 1) for tie in ties]
