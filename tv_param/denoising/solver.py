@@ -18,7 +18,7 @@ from tv_param.denoising.tiles.census import Index
 from tv_param.denoising.tiles.grid import Grid, cut
 from tv_param.denoising.tiles.samples import block_index, stretch_index
 from tv_param.models import AlphaPredictor, AutoAlphaPredictor, Denoised
-from tv_param.models.auto.geometry import upright
+from tv_param.models.auto.geometry import as_seen, upright
 from tv_param.models.auto.inputs import MULTIPLE
 from tv_param.models.auto.solve import solve_planes
 from tv_param.models.auto.survey import Survey, survey_cells
@@ -157,7 +157,9 @@ class Solver:
             # A tile that is all but blank need not be solved far below the noise of the whole.
             own = 0.0 if grid.is_whole else float(batch.max() - batch.min())
             tol = self.tol * (max(1.0, whole.sigma / own) if own else 1.0)
-            settings = tol, self.max_iter, self.strength, whole.paired, grid.spacing, origin
+            spacing, thickness = grid.spacing, whole.survey.thickness
+            spacing = spacing if thickness is None else as_seen(spacing, float(thickness))
+            settings = tol, self.max_iter, self.strength, whole.paired, spacing, origin
             return solve_planes(self.predictor, batch, whole.survey, *settings)
 
         assert whole.levels is not None
