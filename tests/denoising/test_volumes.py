@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from tests.pictures import gaussian, rms
 from tv_param import TVDenoiseLayer, denoise, tv_denoise
+from tv_param.models.auto import geometry
 
 Z, Y, X = np.ogrid[:18, :20, :22]
 CLEAN = 1.0 * ((Z - 9) ** 2 + (Y - 10) ** 2 + (X - 10) ** 2 < 50)
@@ -32,11 +34,31 @@ def test_a_spacing_follows_the_arrays_axes_and_ignores_those_of_one_pixel():
 
 @pytest.mark.parametrize("spacing", [None, (1, 1, 5)])
 @pytest.mark.parametrize("model", ["auto", "photo", "quadratic"])
-def test_it_is_the_layer(model, spacing):
+def test_it_is_the_layer(model, spacing, monkeypatch):
+    monkeypatch.setattr(geometry, "_DOUBT", 100)  # The layer takes a spacing at its word.
     expected = TVDenoiseLayer.pretrained(model, spacing=spacing)(torch.tensor(NOISY)[None, None])
     np.testing.assert_allclose(
         denoise(NOISY, model=model, spacing=spacing), expected[0, 0], atol=1e-4
     )
+
+
+def foam(depth):
+    return ndimage.gaussian_filter(
+        1.0 * (ndimage.gaussian_filter(gaussian(depth, 48, 48), 3) > 0), 1
+    )
+
+
+def test_the_automatic_model_gains_a_decibel_on_pages():
+    clean = foam(16)
+    noisy = (clean + 0.1 * gaussian(*clean.shape, seed=2)).astype(np.float32)
+    assert rms(denoise(noisy) - clean) < 10 ** (-1 / 20) * rms(denoise(noisy, axes="TYX") - clean)
+
+
+@pytest.mark.parametrize("spacing", [(8, 1, 1), None])
+def test_thick_slices_lose_nothing_on_pages_even_if_their_spacing_is_unknown(spacing):
+    clean = foam(64).reshape(8, 8, 48, 48).mean(1)
+    noisy = (clean + 0.1 * gaussian(*clean.shape, seed=2)).astype(np.float32)
+    assert rms(denoise(noisy, spacing=spacing) - clean) <= rms(denoise(noisy, axes="TYX") - clean)
 
 
 def test_the_mean_of_slices_beats_pages_and_thick_slices_are_pages():

@@ -16,6 +16,7 @@ from tv_param.models.auto.survey import survey_batch
 TINT = torch.tensor([1.0, 0.9, 0.7])[:, None, None]
 CLEAN = TINT * shapes(27, 36)
 NOISY = CLEAN + 0.05 * noise(2, 3, 27, 36)
+VOLUME = shapes(16, 19) + 0.05 * noise(2, 1, 3, 16, 19)
 
 
 @pytest.fixture(scope="module")
@@ -96,8 +97,25 @@ def test_a_sample_depends_on_neither_the_batch_nor_copying_nor_autocast(layer):
         assert_close(layer(NOISY[:1]), alone)
 
 
-def test_the_layer_is_one_graph(layer):
-    images = NOISY.clone().requires_grad_()
+def test_a_volumes_gradient_matches_finite_differences(layer):
+    predictor = copy.deepcopy(layer.predictor).double()
+    exact = TVDenoiseLayer(predictor, 1e-6, 10**6, spacing=(2, 1, 1))
+    volume = VOLUME[:1].double().requires_grad_()
+    weights = noise(*volume.shape, seed=1, dtype=torch.float64)
+    (exact(volume) * weights).sum().backward()
+    step = 2e-6 * (noise(*volume.shape, seed=2) + volume.grad / rms(volume.grad))
+    change = ((exact.solve(volume + step).image - exact.solve(volume - step).image) * weights).sum()
+    assert (volume.grad * step).sum().item() == pytest.approx(change.item() / 2, rel=0.02, abs=0)
+
+
+def test_a_volume_may_lie_any_way(layer):
+    turned = layer(VOLUME.movedim(2, 4), spacing=(1, 1, 2)).movedim(4, 2)
+    assert_close(turned, layer(VOLUME, spacing=(2, 1, 1)))
+
+
+@pytest.mark.parametrize("kind", ["colour", "volume"])
+def test_the_layer_is_one_graph(layer, kind):
+    images = (NOISY if kind == "colour" else VOLUME).clone().requires_grad_()
     expected = layer(images)
     compiled = torch.compile(layer, fullgraph=True, backend="eager")(images)
     assert rms(compiled - expected) < 1e-4
