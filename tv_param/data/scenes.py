@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
@@ -22,7 +23,7 @@ _RECIPES = {
 }
 #: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
 #: bodies, and of all-over texture. White noise on a photograph is then the easy case.
-_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.32, 0.24, 0.21, 0.11, 0.12), 0.15, 0.4
+_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.36, 0.23, 0.18, 0.09, 0.14), 0.15, 0.5
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
 
 
@@ -144,6 +145,8 @@ class Scenes:
             tries = 8 if self.hard and random.random() < 0.5 else 1
             crops = [self._crop(self.drawings, random, zoom, False) for _ in range(tries)]
             image = max(crops, key=lambda crop: np.count_nonzero(np.diff(np.diff(crop), axis=1)))
+        if self.hard and random.random() < 2 * _HARD_EXTRAS:
+            image = _letter(image, random)
         if not colour and random.random() < 0.5:
             return image
         shades = random.random((3 if colour else 1, 3))
@@ -191,6 +194,24 @@ def _discs(side: int, random: np.random.Generator) -> np.ndarray:
         inside = (rows - y) ** 2 + (columns - x) ** 2 < log_uniform(random, 3, 40) ** 2
         image[:, inside] = random.random()
     return image
+
+
+def _letter(drawing: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A page: a piece of the drawing, lines of text and hairlines, drawn large and reduced."""
+    side = drawing.shape[1]
+    piece = drawing[0, : random.integers(12, side), : random.integers(12, side)]
+    page = Image.new("L", (2 * side, 2 * side), 255)
+    pen, size = ImageDraw.Draw(page), round(log_uniform(random, 8, 40))
+    letters = random.choice(list("abcdefghiklmnoprstuwy0123456789ABMS     "), (60, 60))
+    text = "\n".join(map("".join, letters[: random.integers(1, 600 // size).clip(1, 60)]))
+    pen.text(
+        random.integers(side, size=2).tolist(), text, 0, ImageFont.load_default(size), spacing=1
+    )
+    for _ in range(int(log_uniform(random, 0.2, 300))):
+        pen.line(random.integers(2 * side, size=4).tolist(), int(random.integers(200)))
+    image = np.asarray(page.reduce(2), np.float32) / 255
+    image[: len(piece), : piece.shape[1]] *= piece
+    return np.roll(image, random.integers(side, size=2), (0, 1))[None]
 
 
 def _fibres(side: int, random: np.random.Generator) -> np.ndarray:

@@ -29,6 +29,8 @@ _PASS_WEIGHTS = 0.15, 0.3, 1.0
 _SCALE_WEIGHTS = 0.35, 0.35, 0.2, 0.1
 #: Errors in log σ below these count quadratically: for the level, and for one cell.
 _LEVEL_KNEE, _CELL_KNEE = 0.05, 0.1
+#: A level that is too high by more than this destroys detail, and is charged its square too.
+_HARMLESS = 0.2
 
 
 class MeterStage:
@@ -85,6 +87,7 @@ def _misfit(logs: Tensor, powers: Tensor, usable: Tensor) -> Tensor:
     ratios = (powers + _NEGLIGIBLE**2) / ((2 * logs.clamp(-20, 10)).exp() + _NEGLIGIBLE**2)
     levels = (weights[..., None] * ratios).sum(1).log() / 2
     relative = (ratios.log() / 2 - levels[:, None])[..., :2].mean(2)
-    by_level = (levels.square() + _LEVEL_KNEE**2).sqrt() @ levels.new_tensor(_SCALE_WEIGHTS)
+    harm = (-levels - _HARMLESS).relu().square()
+    by_level = ((levels.square() + _LEVEL_KNEE**2).sqrt() + harm) @ harm.new_tensor(_SCALE_WEIGHTS)
     by_cell = (weights * (relative.square() + _CELL_KNEE**2).sqrt()).sum(1)
     return ((by_level + by_cell) * usable.any(1)).mean()
