@@ -43,7 +43,7 @@ def measure_thickness(cells: Tensor, powers: Tensor) -> Tensor:
     ``cells`` is ``(B, C, N, SIDE, SIDE)``, whose second half lies one slice after the first.
     ``powers``, ``(B, C, N / 2)``, is the noise's in the octave of four pixels.
     """
-    first, second = cells.detach().chunk(2, 2)
+    first, second = cells.chunk(2, 2)
     alike, unlike = (octave_powers(x)[..., 2] / 4 for x in (first + second, first - second))
     # No one cell may decide, and where there is only noise, slices count as close.
     weights = 1 / (alike + unlike + 10 * powers + 1e-30)

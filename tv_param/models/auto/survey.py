@@ -71,5 +71,5 @@ def survey_cells(
         return Survey(frame, noise, tuple(space))
     shades = brightness.chunk(2, 1)[0].mean((2, 3))[..., None, None]
     powers = (noise.levels[:, 2:3] * noise.gain(shades).flatten(1)).square()
-    thickness = measure_thickness(planes, powers.unflatten(0, planes.shape[:2]))
+    thickness = measure_thickness(planes.detach(), powers.detach().unflatten(0, planes.shape[:2]))
     return Survey(frame, noise, tuple(space), thickness)
