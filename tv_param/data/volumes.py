@@ -155,5 +155,5 @@ def _specimen(grid: _Grid) -> np.ndarray:
     lens = log_uniform(random, 0.6, 2), random.uniform(1, 3)
     bodies = (grid.field(random.uniform(3, 12)) > random.uniform(0, 1.3)) * grid.mottle() ** 3
     parts = [grid.blur(part, *lens) for part in (fibres, bodies)]
-    light = sum(random.random() * x / (np.quantile(x[:, ::3, ::3], 0.998) + 1e-3) for x in parts)
-    return random.uniform(0, 0.08) + random.uniform(0.3, 0.8) * light
+    glows = [random.random() * x / (np.quantile(x[:, ::3, ::3], 0.998) + 1e-3) for x in parts]
+    return random.uniform(0, 0.08) + random.uniform(0.3, 0.8) * (glows[0] + glows[1])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -97,7 +96,7 @@ class TV(pyproximal.TV):
 
 def _checked_dims(dims: int | Sequence[int]) -> tuple[int, ...]:
     sizes = np.atleast_1d(dims).tolist()
-    if not sizes or not all(isinstance(size, Integral) and size > 0 for size in sizes):
+    if not sizes or not all(isinstance(size, int) and size > 0 for size in sizes):
         raise ValueError(f"dims must be positive integers or None, not {dims!r}")
     if sum(size > 1 for size in sizes) > 3:
         raise ValueError(f"dims={dims} has more than three axes; pyproximal.TV takes four")

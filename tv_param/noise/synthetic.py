@@ -110,11 +110,11 @@ def _filter(noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
         )
     if choice < 0.72:  # A band limit, with the ramp of filtered back-projection or without.
         cutoff, ramp = random.uniform(1.2, 3), random.choice([0, 0, 0.25])
-        order = random.uniform(3, 9)
+        steepness = random.uniform(3, 9)
         return convolve(
             noise,
             lambda y, x: (
-                (y**2 + x**2 + 0.01) ** float(ramp) / (1 + (np.hypot(y, x) / cutoff) ** order)
+                (y**2 + x**2 + 0.01) ** float(ramp) / (1 + (np.hypot(y, x) / cutoff) ** steepness)
             ),
         )
     return blur(noise, log_uniform(random, 0.4, 1.4), log_uniform(random, 0.8, 1.25))

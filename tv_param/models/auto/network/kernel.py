@@ -138,7 +138,7 @@ def convolve(
                     for pixel in range(0, count, PIXELS):
                         start = at + pixel * step + taps[tap, 1]
                         places = pixel * WIDTH, start, used, step, taps[tap, 2]
-                        _accumulate(sums, source, weights, places)
+                        _accumulate(sums, source, weights, places)  # type: ignore[call-arg]
                 used += taps[tap, 2] * WIDTH
 
             reads, read_step = _locate(grids, _OTHER, plane, row, left)

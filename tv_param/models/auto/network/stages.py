@@ -177,7 +177,8 @@ class _Stage(nn.Module):
             response, energy = layers.respond(response if k else None, energy, gated, mixing)
             del gated
         values = layers.add_relu(energy, energy, _tied(self.mix, across.mix, tie))
-        weight, bias = self.head.weight, self.head.bias
+        weight: Tensor = self.head.weight
+        bias: Tensor = self.head.bias
         if tie:
             weight, bias = weight + tie * across.head.weight, bias + tie * across.head.bias
         weight = functional.pad(weight.view(4, FEATURES - 1, WIDTH), [0, 0, 1, 0])
