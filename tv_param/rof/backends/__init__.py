@@ -61,6 +61,11 @@ def select_backend(device: torch.device, name: str = "auto") -> Backend:
     name = backend_name(device) if _checked(name) == "auto" else name
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"the numba back end takes CPU tensors, and these are on {device}")
+    return _load(name)
+
+
+@cache
+def _load(name: str) -> Backend:
     return cast(Backend, import_module(f"{__name__}.{_MODULES[name]}"))
 
 
