@@ -31,7 +31,7 @@ def set_backend(name: str | None) -> str | None:
     Args:
         name: ``"auto"`` takes Numba on a CPU, and Triton on CUDA if it works there. ``"triton"``
             and ``"numba"`` do the same, but the former raises an error instead of falling back.
-            ``"torch"`` compiles nothing, and is slower. None leaves the choice to the environment
+            ``"torch"`` takes plain, slower operations. None leaves the choice to the environment
             variable ``TV_PARAM_BACKEND``, which also reaches spawned workers.
 
     Example:
