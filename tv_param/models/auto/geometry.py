@@ -66,7 +66,8 @@ def as_seen(spacing: Sequence[float] | None, thickness: float) -> tuple[float, f
 def couplings(spacing: Sequence[float] | None) -> list[float]:
     """For each level, the weight of differences between slices beside those within one."""
     share = 1.0 if spacing is None else math.sqrt(spacing[-2] * spacing[-1]) / spacing[0]
-    tie = max(_WEAKEST, (share * _FARTHEST - 1) / (_FARTHEST - 1))
+    # The network cannot tell closer slices from those of cubes, so its weights would not fit.
+    tie = max(_WEAKEST, (min(1.0, share) * _FARTHEST - 1) / (_FARTHEST - 1))
     return [min(_STRONGEST, tie * 2**level) for level in range(LEVELS)]
 
 
