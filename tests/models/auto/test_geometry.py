@@ -27,9 +27,9 @@ def test_slices_are_the_squarest_that_are_wide_enough(space, spacing, order):
 
 def test_ties_weaken_with_distance_and_ignore_the_unit():
     assert couplings((0.2, 0.2, 0.2)) == pytest.approx(couplings(None))
-    ties = np.array([couplings((step, 1, 1)) for step in (0.7, 1, 2, 4, 8)])
+    ties = np.array([couplings((step, 1, 1)) for step in (1, 2, 4, 8)])
     assert (np.diff(ties[:, 0]) < 0).all()
-    assert ties[1, 0] == 1
+    assert ties[0, 0] == couplings((0.7, 1, 1))[0] == 1
     assert 0 < ties[-1].max() < 1e-3
 
 

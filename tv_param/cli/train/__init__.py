@@ -169,7 +169,7 @@ def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=0,
         metavar="N",
-        help="then take this many gradient steps on the true error (default: 0, or 27000 for the "
+        help="then take this many gradient steps on the true error (default: 0, or 26000 for the "
         "auto model)",
     )
     add(
@@ -177,14 +177,14 @@ def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=0,
         metavar="N",
-        help="steps that train the auto model's noise meter before that (default: 12000)",
+        help="steps that train the auto model's noise meter before that (default: 30000)",
     )
     add(
         "--volume-steps",
         type=int,
         default=0,
         metavar="N",
-        help="steps that then teach the auto model to read across slices (default: 5000)",
+        help="steps that then teach the auto model to read across slices (default: 11000)",
     )
     add(
         "--width",
