@@ -23,7 +23,9 @@ _RECIPES = {
 }
 #: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
 #: bodies, and of all-over texture. White noise on a photograph is then the easy case.
-_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.36, 0.23, 0.18, 0.09, 0.14), 0.15, 0.5
+_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.35, 0.22, 0.21, 0.08, 0.14), 0.2, 0.5
+#: Faint noise is what lets texture pass for noise, and a bright body's noise for texture.
+_HARD_FAINTEST = {"white": 1.0, "photon": 1.5}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
 
 
@@ -57,8 +59,7 @@ class Scenes:
         if kind == "none":
             noisy = clean = (np.rint(clean * 255) / 255).astype(np.float32)
         else:
-            # Faint white noise is what lets texture pass for noise.
-            low = 1.0 if self.hard and kind == "white" else low
+            low = _HARD_FAINTEST.get(kind, low) if self.hard else low
             noisy = add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
             if kind == "white" and random.random() < 0.2:
                 noisy = np.rint(noisy.clip(0, 1) * 255) / 255
@@ -117,9 +118,9 @@ class Scenes:
         """Fibres, bodies and beads that glow on a dark ground."""
         if colour:
             return np.concatenate([self._specimen(random, False) for _ in range(3)])
-        if self.hard and random.random() < _HARD_EXTRAS:
-            bodies = _discs(self.side, random)
-            bodies *= bodies != np.median(bodies)
+        if self.hard and random.random() < 1.5 * _HARD_EXTRAS:
+            bodies = _discs(self.side, random, log_uniform(random, 10, 40))
+            bodies = (bodies != np.median(bodies)) * bodies ** random.random()
             return log_uniform(random, 0.002, 0.1) + 0.7 * _soften(bodies, random.uniform(0, 1))
         image = self._crop(self.photos, random, log_uniform(random, 0.9, 3), False).clip(0, 1)
         image = 1 - image if random.random() < 0.5 else image
@@ -145,7 +146,7 @@ class Scenes:
             tries = 8 if self.hard and random.random() < 0.5 else 1
             crops = [self._crop(self.drawings, random, zoom, False) for _ in range(tries)]
             image = max(crops, key=lambda crop: np.count_nonzero(np.diff(np.diff(crop), axis=1)))
-        if self.hard and random.random() < 2 * _HARD_EXTRAS:
+        if self.hard and random.random() < 1.5 * _HARD_EXTRAS:
             image = _letter(image, random)
         if not colour and random.random() < 0.5:
             return image
@@ -179,19 +180,19 @@ def _weave(side: int, random: np.random.Generator) -> np.ndarray:
     """A factor near 1 with the look of fabric: two sets of slightly wavering threads."""
     rows, columns = np.ogrid[:side, :side]
     factor, angle = np.ones((1, side, side)), random.uniform(0, np.pi)
-    for turn in angle, angle + np.pi / 2:
-        waver = blur(random.standard_normal((side, side), np.float32), 6) * random.uniform(0, 40)
+    for turn in angle, angle + np.pi / 2 + random.normal(0, 0.3):
+        waver = blur(random.standard_normal((side, side), np.float32), 6) * 40 * random.random() ** 2
         phase = (rows * np.cos(turn) + columns * np.sin(turn)) * log_uniform(random, 0.6, 2.6)
         factor += random.uniform(0, 0.25) * np.sin(phase + waver)
     return factor
 
 
-def _discs(side: int, random: np.random.Generator) -> np.ndarray:
+def _discs(side: int, random: np.random.Generator, largest: float = 40) -> np.ndarray:
     rows, columns = np.ogrid[:side, :side]
     image = np.full((1, side, side), random.random(), np.float32)
     for _ in range(random.integers(3, 40)):
         y, x = random.uniform(0, side, 2)
-        inside = (rows - y) ** 2 + (columns - x) ** 2 < log_uniform(random, 3, 40) ** 2
+        inside = (rows - y) ** 2 + (columns - x) ** 2 < log_uniform(random, 3, largest) ** 2
         image[:, inside] = random.random()
     return image
 

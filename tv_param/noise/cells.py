@@ -19,7 +19,7 @@ SCALES = 4
 MOST_CELLS = 1500
 _LONGEST_PIECE = 4096
 _RINGS = (0.5, 2, 3, 4.5, 6, 8, 10.5, 13, 16, 22)
-FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5 + 10
+FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5 + 10 + 2
 #: Powers are floored at this share of their cell's, which keeps logarithms finite.
 _FLOOR = 1e-6
 _TINY = 1e-30
@@ -28,6 +28,8 @@ _PLAIN = 1e-4
 #: A cell's brightness leaves out this many of its brightest pixels. A hot pixel would otherwise
 #: make it both bright and rough, and so pass for noise that grows with brightness.
 _SPIKES = 3
+#: Minus the mean logarithm of a squared standard Gaussian.
+_LOG_OF_SQUARE = 1.27
 
 
 class Cells(NamedTuple):
@@ -90,7 +92,7 @@ def cell_places(space: Sequence[int], most: int = MOST_CELLS) -> Tensor:
 
 def octave_powers(cells: Tensor) -> Tensor:
     """``(..., SIDE, SIDE) -> (..., SCALES)``. White noise has σ² in each."""
-    return _spectrum(cells).square() @ _GROUPS.to(cells, copy=True)[:, :SCALES]
+    return _spectrum(cells, _BASIS).square() @ _GROUPS.to(cells, copy=True)[:, :SCALES]
 
 
 def describe_cells(
@@ -105,7 +107,7 @@ def describe_cells(
     clipped = 1 - torch.minimum(ties[0], -ties[1]) / SIDE**2
     cells = cells / unit[..., None, None]
 
-    spectrum, groups = _spectrum(cells), _GROUPS.to(cells, copy=True)
+    spectrum, groups = _spectrum(cells, _BASIS), _GROUPS.to(cells, copy=True)
     powers = spectrum.square() @ groups
     floor = _FLOOR * (powers[..., :3].mean(2, keepdim=True) + _FLOOR)
     logs = (powers + floor).log() / 2
@@ -121,7 +123,10 @@ def describe_cells(
     texture = (torch.cat([extremes, sizes.square()], 2) + floor).log() / 2 - logs[..., :1]
     peaks = ((spectrum.abs() @ groups[:, 1]).square() + floor[..., 0]).log() - 2 * logs[..., 1]
     others = 2 * clipped, 3 * plain, 2 * peaks + 1, *_moments(spectrum, floor)
-    features = torch.cat([logs - level, 2 * texture, torch.stack(others, 2)], 2)
+    # An edge or a weave has its power in few frequencies, and the logarithm sees the rest.
+    ground = (_spectrum(cells, _TAPERED).square() + floor).log() @ groups[:, :2]
+    ground = ground + _LOG_OF_SQUARE - 2 * logs[..., :2]
+    features = torch.cat([logs - level, 2 * texture, torch.stack(others, 2), ground], 2)
 
     usable = (high > low) * (1 - clipped).square()
     log_levels = logs[..., :SCALES] + unit.log()[..., None]
@@ -154,8 +159,8 @@ def _moments(spectrum: Tensor, floor: Tensor) -> list[Tensor]:
     return [*moments, 2 * (power * coarse).mean(2).tanh(), 3 * together]
 
 
-def _spectrum(cells: Tensor) -> Tensor:
-    basis = _BASIS.to(cells, copy=True)
+def _spectrum(cells: Tensor, basis: Tensor) -> Tensor:
+    basis = basis.to(cells, copy=True)
     return ((cells @ basis.T).mT.contiguous() @ basis.T).flatten(-2)
 
 
@@ -168,6 +173,14 @@ def _basis() -> Tensor:
     waves = cosine_basis(SIDE, place)
     waves[1], waves[2] = place, place.square()
     return torch.linalg.qr(waves.T).Q.T
+
+
+def _tapered(basis: Tensor) -> Tensor:
+    """Its waves under a Hann window, so that a strong frequency leaks only into its neighbours."""
+    place = (torch.arange(SIDE, dtype=torch.float64, device="cpu") + 0.5) / SIDE
+    waves = basis * (math.pi * place).sin().square()
+    waves[3:] -= waves[3:] @ basis[:3].T @ basis[:3]
+    return waves / waves.norm(dim=1, keepdim=True)
 
 
 def _averages() -> Tensor:
@@ -184,5 +197,6 @@ def _averages() -> Tensor:
 
 
 _BASIS = _basis()
+_TAPERED = _tapered(_BASIS)
 _GROUPS = _averages()
 _WAVES = torch.arange(SIDE, device="cpu").maximum(torch.arange(SIDE, device="cpu")[:, None])
