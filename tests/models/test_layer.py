@@ -56,7 +56,7 @@ def test_any_size_keeps_its_shape_and_mean(kind, patchwise):
 @pytest.mark.parametrize("kind", KINDS)
 def test_grey_stored_as_colour_is_denoised_as_grey(kind, coupled):
     layer = TVDenoiseLayer(random_predictor(kind), tol=3e-4, coupled=coupled)
-    assert rms(layer(NOISY.expand(-1, 3, -1, -1)) - layer(NOISY)) < 5e-4
+    assert rms(layer(NOISY.expand(-1, 3, -1, -1), 0.1) - layer(NOISY, 0.1)) < 2e-4
     assert rms(layer(NOISY) - NOISY) > 0.03
 
 

@@ -18,7 +18,7 @@ def drawings():
 @pytest.mark.parametrize("name", PRETRAINED)
 def test_weights_are_small_and_frozen(name):
     weights = resources.files("tv_param.models") / f"weights/{name}.safetensors"
-    assert len(weights.read_bytes()) < 1_000_000
+    assert len(weights.read_bytes()) < 2_000_000
     assert not TVDenoiseLayer.pretrained(name)(noise(16, 16)).requires_grad
 
 

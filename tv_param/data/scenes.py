@@ -23,7 +23,7 @@ _RECIPES = {
 }
 #: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
 #: bodies, and of all-over texture. White noise on a photograph is then the easy case.
-_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.35, 0.22, 0.21, 0.08, 0.14), 0.2, 0.5
+_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.34, 0.21, 0.2, 0.08, 0.17), 0.2, 0.5
 #: Faint noise is what lets texture pass for noise, and a bright body's noise for texture.
 _HARD_FAINTEST = {"white": 1.0, "photon": 1.5}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
@@ -140,6 +140,8 @@ class Scenes:
     def _drawing(self, random: np.random.Generator, colour: bool) -> np.ndarray:
         if random.random() < (0.15 if self.hard else 0.3):
             image = _discs(self.side, random)
+        elif self.hard and random.random() < _HARD_EXTRAS:
+            image = self._traced(random)
         else:
             zoom = 1 if random.random() < 0.6 else random.uniform(1, 3)
             # Dense hairlines are what lets a drawing pass for noise.
@@ -152,6 +154,13 @@ class Scenes:
             return image
         shades = random.random((3 if colour else 1, 3))
         return np.stack([np.interp(image[0], [0, 0.5, 1], row) for row in shades], dtype=np.float32)
+
+    def _traced(self, random: np.random.Generator) -> np.ndarray:
+        """A photograph as flat shapes of a few shades, drawn large and reduced."""
+        large = self._crop(self.photos, random, log_uniform(random, 1.5, 4), False, 3 * self.side)
+        steps = round(log_uniform(random, 1, 12))
+        flat = np.rint(large * steps / (large.max() + 1e-3)) / steps
+        return flat.reshape(1, self.side, 3, self.side, 3).mean((2, 4))
 
 
 def _mirror_out(image: np.ndarray, side: int) -> np.ndarray:
@@ -181,7 +190,8 @@ def _weave(side: int, random: np.random.Generator) -> np.ndarray:
     rows, columns = np.ogrid[:side, :side]
     factor, angle = np.ones((1, side, side)), random.uniform(0, np.pi)
     for turn in angle, angle + np.pi / 2 + random.normal(0, 0.3):
-        waver = blur(random.standard_normal((side, side), np.float32), 6) * 40 * random.random() ** 2
+        waver = blur(random.standard_normal((side, side), np.float32), 6)
+        waver *= 40 * random.random() ** 2
         phase = (rows * np.cos(turn) + columns * np.sin(turn)) * log_uniform(random, 0.6, 2.6)
         factor += random.uniform(0, 0.25) * np.sin(phase + waver)
     return factor
@@ -208,8 +218,9 @@ def _letter(drawing: np.ndarray, random: np.random.Generator) -> np.ndarray:
     pen.text(
         random.integers(side, size=2).tolist(), text, 0, ImageFont.load_default(size), spacing=1
     )
-    for _ in range(int(log_uniform(random, 0.2, 300))):
-        pen.line(random.integers(2 * side, size=4).tolist(), int(random.integers(200)))
+    ink = random.integers(200)
+    for _ in range(int(log_uniform(random, 0.2, 600))):
+        pen.line(random.integers(2 * side, size=4).tolist(), int(random.integers(ink, 240)))
     image = np.asarray(page.reduce(2), np.float32) / 255
     image[: len(piece), : piece.shape[1]] *= piece
     return np.roll(image, random.integers(side, size=2), (0, 1))[None]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -72,7 +73,8 @@ def compare(
     if training_images is None:
         training_images = cartoons("train") if images is None else test.images
     training = PatchDataset(training_images, size, sigma, seed + 1, max_patches=_TRAINING_PATCHES)
-    learned = _learn_constant(training, sigma, device)
+    # Learned at its first use, so that a model which does not fit is refused before that.
+    learned = cache(partial(_learn_constant, training, sigma, device))
 
     chunks: list[list[Outcome]] = []
     step = max(1, _CHUNK_PIXELS // size**2)
@@ -105,7 +107,11 @@ def _learn_constant(training: PatchDataset, sigma: float, device: torch.device |
 
 
 def _choices(
-    models: Mapping[str, AlphaPredictor], learned: float, noisy: Tensor, clean: Tensor, sigma: float
+    models: Mapping[str, AlphaPredictor],
+    learned: Callable[[], float],
+    noisy: Tensor,
+    clean: Tensor,
+    sigma: float,
 ) -> Iterator[tuple[str, Kind, Tensor]]:
     for name, model in models.items():
         yield name, "model", predict(name, model, noisy, sigma)
@@ -113,7 +119,7 @@ def _choices(
     for constant in _PAPER_CONSTANTS:
         alpha = constant * sigma / PAPER_SIGMA
         yield f"Constant {alpha:.3g}", "constant", alpha * ones
-    yield LEARNED_CONSTANT, "learned constant", learned * ones
+    yield LEARNED_CONSTANT, "learned constant", learned() * ones
     optimal = optimal_alpha(noisy, clean)
     yield GAP_ORACLE, "oracle", optimal
     yield ERROR_ORACLE, "oracle", least_error_alpha(noisy, clean, optimal, _SOLVER_TOL)

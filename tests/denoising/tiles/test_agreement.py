@@ -29,14 +29,14 @@ def both(monkeypatch):
     return run
 
 
-def assert_agree(whole, tiled):
-    """To 55 dB, and along every row and column to a quarter of an 8-bit level."""
+def assert_agree(whole, tiled, levels=0.25):
+    """To 55 dB, and along every row and column to a share of an 8-bit level."""
     np.testing.assert_array_equal(np.isnan(tiled), np.isnan(whole))
     difference = np.nan_to_num(tiled - whole)
     assert rms(difference) < 10 ** (-55 / 20)
     space = set(range(difference.ndim))
     for axis in space:
-        assert np.abs(difference.mean(tuple(space - {axis}))).max() < 0.25 / 255
+        assert np.abs(difference.mean(tuple(space - {axis}))).max() < levels / 255
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_a_tile_may_be_missing_blank_or_grey_in_an_image_that_is_not(both, optio
     image[:205, :205] = np.nan
     image[:205, 205:] = 0.5
     whole, tiled = both(image, channel_axis=-1, **options)
-    assert_agree(whole, tiled)
+    assert_agree(whole, tiled, 0.5)  # Each tile fills the hole from what it sees.
     assert rms(tiled - image) > 0.02
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -21,10 +22,8 @@ CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 def _nothing_is_remembered(monkeypatch):
     monkeypatch.delenv("TV_PARAM_BACKEND", raising=False)
     monkeypatch.setattr(backends, "_preferred", None)
-    for remembering in backends.triton_obstacle, backends._warn_once:
-        remembering.cache_clear()
-    yield
-    backends.triton_obstacle.cache_clear()
+    for name in "triton_obstacle", "_warn_once", "_load":
+        monkeypatch.setattr(backends, name, cache(getattr(backends, name).__wrapped__))
 
 
 @pytest.fixture

@@ -55,6 +55,11 @@ class Inputs(NamedTuple):
             self.image[planes, :, rows, columns], self.gain[half], self.levels[planes], guide
         )
 
+    def mirrored(self) -> "Inputs":
+        """Reversed along all three axes."""
+        guide = None if self.guide is None else self.guide.flip(1, 2, 3)
+        return Inputs(self.image.flip(1, 2, 3), self.gain.flip(1, 2, 3), self.levels, guide)
+
     def pyramid(self) -> tuple[list[Tensor], list[Tensor]]:
         """Each level, and the size of its noise at half of its resolution."""
         # Correlated noise has little at the finest scale, so that level looks at the next too.

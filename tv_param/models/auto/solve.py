@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,14 @@ _WINDOW = 640
 _BUDGETS = 0.98, 0.4, 0.15
 
 
+class _Solved(NamedTuple):
+    change: Tensor  # (P, D, H, W)
+    alpha: Tensor  # The finest level's. This and the rest have an entry for each problem.
+    error: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
 def solve_planes(
     predictor: AutoAlphaPredictor,
     batch: Tensor,
@@ -43,7 +52,7 @@ def solve_planes(
 
     The batch may be a tile that starts at ``origin`` within what was surveyed. Only the ratios
     within ``spacing`` count. With ``paired``, a sample's planes share their edges and the weight
-    ``α² = Σ_c α_c²``.
+    ``α² = Σ_c α_c²``. A volume gets the mean of its own result and that of its mirror image.
     """
     samples, channels, *_, height, width = batch.shape
     survey = survey.covering(batch)
@@ -54,11 +63,15 @@ def solve_planes(
     low, high = batch.detach().flatten(1).aminmax(dim=1)
     ranges = ((high - low) / (unit * padding)).repeat_interleave(channels)
     ties, settings = couplings(spacing), (strength, tol, max_iter, spacing)
-    parts = [
-        _solve_group(_weigh(predictor, part, ties), ranges[group][::joint], *settings)
-        for group, part in _groups(inputs, _SOLVED_PIXELS, joint)
-    ]
-    del inputs
+    parts = []
+    for group, part in _groups(inputs, _SOLVED_PIXELS, joint):
+        budgets = ranges[group][::joint]
+        solved = _solve_group(_weigh(predictor, part, ties), budgets, *settings)
+        if part.image.shape[1] > 1:
+            other = _solve_group(_weigh(predictor, part.mirrored(), ties), budgets, *settings)
+            solved = _mean_with_mirrored(solved, other)
+        parts.append(solved)
+    del inputs, part, solved
     change, alpha, error, iterations, converged = (
         (fields[0] if len(fields) == 1 else torch.cat(fields)).unflatten(0, (samples, -1))
         for fields in zip(*parts, strict=True)
@@ -121,8 +134,7 @@ def _solve_group(
     tol: float,
     max_iter: int,
     spacing: Sequence[float] | None,
-) -> tuple[Tensor, ...]:
-    """The change and the finest α; and for each problem its bound, iterations and convergence."""
+) -> _Solved:
     joint = len(weighed.shares) // len(ranges)
     shares = weighed.shares.detach().view(-1, joint, LEVELS - 1).amax(1)
     changes: list[Tensor] = []
@@ -141,12 +153,23 @@ def _solve_group(
         results.append(solve(data, data, alpha, tol, max_iter, True, ranges=budget, spacing=steps))
         changes.insert(0, results[-1].image.view_as(image) - image)
         error = error + results[-1].error
-    return (
+    return _Solved(
         join(changes, weighed.shares),
         alpha.view(-1, *image.shape[1:]),
         error,
         reduce(torch.maximum, [result.iterations for result in results]),
         reduce(torch.logical_and, [result.converged for result in results]),
+    )
+
+
+def _mean_with_mirrored(solved: _Solved, other: _Solved) -> _Solved:
+    """Forward differences favour one corner, and in a volume that costs a quarter of a decibel."""
+    return _Solved(
+        (solved.change + other.change.flip(1, 2, 3)) / 2,
+        solved.alpha,
+        (solved.error + other.error) / 2,
+        torch.maximum(solved.iterations, other.iterations),
+        solved.converged & other.converged,
     )
 
 
