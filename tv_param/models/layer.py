@@ -220,6 +220,10 @@ class TVDenoiseLayer(nn.Module):
             raise ValueError("patchwise=True needs a model of one scale, and this one has three")
         if not len(batch):
             return TVDenoiseLayer(0.0)._denoise(batch, None)._replace(sigma=batch.new_empty(0))
+        if torch.compiler.is_dynamo_compiling():
+            # The measurement depends on the size anyway, and symbols for it take minutes to trace.
+            for axis in range(1, batch.ndim):
+                torch._dynamo.mark_static(batch, axis)
         axes, turn = tuple(range(2, batch.ndim)), upright(batch.shape[2:], spacing)
         order = tuple(axes[k] for k in turn)
         spacing = None if spacing is None else [spacing[k] for k in turn]

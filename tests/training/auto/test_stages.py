@@ -35,8 +35,9 @@ def test_steps_lower_the_loss(name):
     if name == "meter":
         stage = meter_stage.MeterStage(predictor.feature_map.meter, scenes, 0)
     elif name == "volumes":
-        predictor.feature_map.meter = load_pretrained("auto").feature_map.meter
-        stage = volume_stage.VolumeStage(predictor, Volumes(drawings, 6, 32), 0)
+        shipped = load_pretrained("auto")
+        shipped.feature_map.network.across = predictor.feature_map.network.across
+        stage = volume_stage.VolumeStage(shipped, Volumes(drawings, 6, 32), 0)
     else:
         predictor.feature_map.meter = load_pretrained("auto").feature_map.meter
         stage = feature_stage.FeatureStage(predictor, scenes, 0)
