@@ -84,8 +84,8 @@ def scores(pairs: list[Pair], constant: bool) -> np.ndarray:
 
 
 def row(name: str, table: np.ndarray) -> list[str]:
-    least = (table[:, 2] - table[:, 0]).min()
-    return [name, str(len(table)), *(f"{x:.2f}" for x in table.mean(0)), f"{least:+.2f}"]
+    least = ", ".join(f"{x:+.2f}" for x in np.sort(table[:, 2] - table[:, 0])[:2])
+    return [name, str(len(table)), *(f"{x:.2f}" for x in table.mean(0)), least]
 
 
 def quality_rows(args: argparse.Namespace) -> Iterator[list[str]]:
@@ -108,11 +108,8 @@ def quality_rows(args: argparse.Namespace) -> Iterator[list[str]]:
 
 def harm_rows() -> Iterator[list[str]]:
     drawings = [image[0].numpy() for image in load_images(cartoons("test"))]
-    yield [
-        "Clean test cartoons, the worst",
-        "",
-        f"{min(psnr(denoise(u), u) for u in drawings):.1f}",
-    ]
+    lowest = sorted(psnr(denoise(u), u) for u in drawings)[:4]
+    yield ["Clean test cartoons, the four worst", "", ", ".join(f"{x:.1f}" for x in lowest)]
     for name in "grass", "gravel", "brick":
         clean = getattr(data, name)() / 255
         for level in 0, 5, 15:
@@ -158,7 +155,7 @@ def main() -> None:
     parser.add_argument("--harm", action="store_true", help="clean drawings and fine textures")
     parser.add_argument("--speed", action="store_true", help="time 512×512 beside bm3d")
     args = parser.parse_args()
-    header = "Images", "Count", "Noisy", "Best constant", "`denoise`", "Least gain"
+    header = "Images", "Count", "Noisy", "Best constant", "`denoise`", "Least gains"
     print_table(header, quality_rows(args))
     if args.harm:
         print_table(("Image", "Noisy", "`denoise`"), harm_rows())

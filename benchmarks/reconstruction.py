@@ -260,7 +260,8 @@ def constant_tv(clean: Tensor, y: Tensor, physics: Any, level: float) -> Callabl
     @cache
     def at(rung: int) -> float:
         weight = level**1.5 * 2 ** (rung / 2)
-        x = reconstruct(dinv.optim.ADMM, y, physics, weight, 0.03 / weight, TVPrior(), 25)
+        prior = TVPrior(coupled=True)  # That is the better TV for colour.
+        x = reconstruct(dinv.optim.ADMM, y, physics, weight, 0.03 / weight, prior, 25)
         return psnr(x, clean)
 
     return at
@@ -276,7 +277,8 @@ def summit(height: Callable[[int], float]) -> float:
 
 
 def deblur_rows(args: argparse.Namespace) -> Iterator[list[str]]:
-    images, filters = list(load_images(args.deblur))[:: args.every], kernels(args.data)
+    images = list(load_images(args.deblur, colour=args.colour))[:: args.every]
+    filters = kernels(args.data)
     for level in (noise / 255 for noise in args.noise):
         cases = [
             (clean[None], *blur(clean[None], filters[i % len(filters)], level, i))
@@ -364,6 +366,7 @@ def main() -> None:
     parser.add_argument("--tolerance", action="store_true", help="the outer accuracy at each tol")
     parser.add_argument("--deblur", type=Path, metavar="DIR", help="a folder of clean images")
     parser.add_argument("--every", type=int, default=1, help="take every n-th of those")
+    parser.add_argument("--colour", action="store_true", help="read them as RGB")
     parser.add_argument("--noise", type=float, nargs="+", default=[2.55, 7.65], help="of 255")
     parser.add_argument("--models", nargs="+", default=["auto", "photo"])
     parser.add_argument("--pictures", type=Path, metavar="OUT", help="draw the two real scans")
