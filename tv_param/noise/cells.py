@@ -16,7 +16,7 @@ SIDE = 16
 #: Octaves of the cell's cosine transform: detail of 1, 2, 4 and 8 pixels.
 SCALES = 4
 #: More cells than this no longer improve the measurement.
-MOST_CELLS = 1500
+MOST_CELLS = 1000
 _LONGEST_PIECE = 4096
 _RINGS = (0.5, 2, 3, 4.5, 6, 8, 10.5, 13, 16, 22)
 FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5 + 10 + 2

@@ -1,8 +1,8 @@
 """One pass over an array's blocks, in any order, for what must be decided about the whole."""
 
-import hashlib
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class Tally(NamedTuple):
     """What one block holds."""
 
     extremes: list[np.ndarray]  # each channel's least and greatest value, if it has any
-    digests: list[bytes]  # equal for channels that are
+    twins: list[int]  # for each channel, the first that equals it
     places: np.ndarray | slice  # which of the sample's values follow
     values: np.ndarray
     valid: np.ndarray | None
@@ -42,19 +42,26 @@ class Census(NamedTuple):
 
 def tally(values: np.ndarray, valid: np.ndarray | None, box: Box, index: Index) -> Tally:
     """Look at the ``(C, *space)`` values that fill ``box``."""
-    extremes, digests = [], []
-    for channel, plane in enumerate(values):
-        data = np.ascontiguousarray(plane) if valid is None else plane[valid[channel]]
-        extremes.append(np.array([data.min(), data.max()] if data.size else [], values.dtype))
-        digest = hashlib.sha1(usedforsecurity=False)
-        if len(values) > 1:
-            digest.update(data.reshape(-1).view(np.uint8).data)
-            digest.update(b"" if valid is None else np.packbits(valid[channel]).tobytes())
-        digests.append(digest.digest())
+    values = np.ascontiguousarray(values)
+    data = [plane if valid is None else plane[valid[k]] for k, plane in enumerate(values)]
+    ends = [(x.min(), x.max()) if x.size else () for x in data]
+
+    def equal(j: int, k: int) -> bool:
+        return (
+            ends[j] == ends[k]
+            and (valid is None or np.array_equal(valid[j], valid[k]))
+            and np.array_equal(data[j], data[k])
+        )
+
+    twins = [next((j for j in range(k) if equal(j, k)), k) for k in range(len(values))]
     places, within = _within(index, box)
-    picked: Any = slice(None), *within
-    known = None if valid is None else valid[picked].reshape(len(values), -1)
-    return Tally(extremes, digests, places, values[picked].reshape(len(values), -1), known)
+    flat = sum(x * math.prod(values.shape[2 + axis :]) for axis, x in enumerate(within))
+
+    def pick(array: np.ndarray) -> np.ndarray:
+        return np.stack([plane.take(np.ravel(flat)) for plane in array])
+
+    extremes = [np.array(x, values.dtype) for x in ends]
+    return Tally(extremes, twins, places, pick(values), None if valid is None else pick(valid))
 
 
 def _within(index: Index, box: Box) -> tuple[np.ndarray | slice, Index]:
@@ -78,7 +85,7 @@ def combine(tallies: Sequence[Tally], index: Index) -> Census:
     channels, dtype = len(tallies[0].values), tallies[0].values.dtype
     seen = [np.concatenate([x.extremes[k] for x in tallies]) for k in range(channels)]
     varying = [k for k, x in enumerate(seen) if x.size and x.min() != x.max()]
-    repeated = all(x.digests[k] == x.digests[varying[0]] for x in tallies for k in varying)
+    repeated = all(x.twins[k] == x.twins[varying[0]] for x in tallies for k in varying)
     sources = {k: varying[0] if repeated else k for k in varying}
     solved = sorted(set(sources.values()))
 

@@ -1,6 +1,6 @@
 """The layers for float32 on the CPU without gradients, each in one pass over its maps."""
 
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -45,6 +45,7 @@ class FusedLayers:
 
     def __init__(self, depth: int) -> None:
         self.depth = depth
+        _keep_freed_pages()
 
     @staticmethod
     def suit(*tensors: Tensor) -> bool:
@@ -145,6 +146,16 @@ class FusedLayers:
         lines = shape[0] * shape[1]
         threads = min(torch.get_num_threads(), lines * shape[2] // _ENTRIES_PER_THREAD)
         run_all([partial(work, *span) for span in split_evenly(lines, threads)])
+
+
+@cache
+def _keep_freed_pages() -> None:
+    """Fresh pages for every map would take a sixth of the time.
+
+    glibc keeps twice as much free memory as the largest block that it has seen freed, for blocks
+    of up to 32 MiB. This one is never touched, so it costs nothing there or elsewhere.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def _windows(source: Grid, layer: Filter) -> tuple[Grid, list[tuple[int, int, int]], Array]:
