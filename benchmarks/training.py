@@ -34,7 +34,7 @@ def fit(predictor, dataset, **options):
 
 
 def ratio_to_best_constant(predictor, dataset):
-    validation = Validation(*dataset.batch(range(len(dataset))))
+    validation = Validation(dataset.batch(range(len(dataset))))
     learned, constant = validation.score(predictor).mse_u, validation.best_constant[1].mse_u
     return f"{learned:.4f} against {constant:.4f}: {learned / constant:.3f}"
 
