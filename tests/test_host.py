@@ -9,8 +9,8 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from tests.models.samples import noise, random_predictor, shapes
 from tests.training import toys
-from tv_param import TVDenoiseLayer, host
-from tv_param.training import refine
+from tv_param import TVDenoiseLayer, host, optimal_alpha
+from tv_param.training import RunSettings, refine, train_model
 
 DEVICE = torch.device("meta")
 NOISY = shapes(18, 23) + 0.1 * noise(2, 1, 18, 23)
@@ -95,3 +95,14 @@ def test_both_stages_train_a_model_there_as_on_the_cpu(device):
     with device:
         assert_close(to_cpu(train(DEVICE)), expected)
     assert not torch.equal(*expected)
+
+
+def test_a_whole_run_and_the_oracle_end_there(device, tmp_path):
+    def run(place):
+        trained = train_model(images, RunSettings("constant", max_patches=9), device=place)
+        return trained.predictor.A.detach(), optimal_alpha(*(x.to(place) for x in pair))
+
+    images, pair = toys.draw(tmp_path / "set", count=2), toys.patches(2, dtype=torch.float32)
+    expected = run("cpu")
+    with device:
+        assert_close(to_cpu(run(DEVICE)), expected)

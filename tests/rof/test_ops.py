@@ -2,7 +2,9 @@
 
 import copy
 import io
+import os
 import pickle
+import shutil
 
 import pytest
 import torch
@@ -57,6 +59,7 @@ def test_compiles_to_one_graph_for_any_size():
         assert_close(output_and_gradients(compiled, noisy), output_and_gradients(module, noisy))
 
 
+@pytest.mark.skipif(os.name == "nt" and not shutil.which("cl"), reason="needs a C++ compiler")
 def test_compiles_with_the_default_compiler():
     noisy = blocks(2, 1, 6, 7)
     alpha = weight_map(noisy)

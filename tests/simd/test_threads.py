@@ -112,6 +112,7 @@ threading.Thread(target=denoise).start()
 """
 
 
+@pytest.mark.skipif(os.name == "nt", reason="no variable moves the user's cache on Windows")
 def test_a_read_only_install_compiles_only_what_it_uses_and_outlives_the_main_thread(tmp_path):
     package = tmp_path / "tv_param"
     unneeded = shutil.ignore_patterns("__pycache__", "*.zip", "*.safetensors")

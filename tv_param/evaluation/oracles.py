@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from tv_param.host import needs_host
 from tv_param.rof import ROFResult, solve_rof
 from tv_param.rof.operators import per_sample, total_variation
 
@@ -39,6 +40,8 @@ def optimal_alpha(noisy: Tensor, clean: Tensor) -> Tensor:
         0.4
     """
     _check_pair(noisy, clean)
+    if needs_host(noisy.device):
+        return optimal_alpha(noisy.cpu(), clean.cpu()).to(noisy.device)
     centred = noisy.double() - noisy.double().mean(tuple(range(2, noisy.ndim)), keepdim=True)
     target = total_variation(clean.double())
     alpha = torch.zeros_like(target)

@@ -10,10 +10,19 @@ import torch
 
 from tests import image_files as files
 from tests.models.samples import noise
-from tv_param import TVDenoiseLayer, denoise, set_backend, tv_denoise
+from tests.training import toys
+from tv_param import (
+    TVDenoiseLayer,
+    denoise,
+    set_backend,
+    tv_denoise,
+)
 from tv_param.cli import main
 from tv_param.rof import backends
 from tv_param.rof.backends import backend_name, cpu, reference, select_backend
+from tv_param.training import kernels
+from tv_param.training.kernels import cpu as cpu_passes
+from tv_param.training.kernels import reference as plain_passes
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 
@@ -64,6 +73,7 @@ def test_one_that_does_not_gives_way_to_torch_with_one_warning(fault, cause, lau
     vars(gpu).update(fault)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         assert [select_backend(CUDA) for _ in range(3)] == [reference] * 3
+    assert kernels.backend_for(CUDA, 1) is plain_passes
     assert (len(caught), gpu.launches) == (1, launches)
     set_backend("triton")
     with pytest.raises(ValueError, match=cause):
@@ -74,6 +84,7 @@ def test_one_that_does_not_gives_way_to_torch_with_one_warning(fault, cause, lau
 def test_without_triton_torch_is_used_in_silence(monkeypatch):
     monkeypatch.setattr(backends, "find_spec", lambda _: None)
     assert select_backend(CUDA) is reference
+    assert kernels.backend_for(CUDA, 1) is plain_passes
 
 
 def test_an_argument_comes_before_the_setting_and_that_before_the_variable(gpu, monkeypatch):
@@ -100,3 +111,12 @@ def test_the_choice_reaches_layers_arrays_and_commands(tmp_path, monkeypatch):
     TVDenoiseLayer.pretrained("photo")(images).sum().backward()
     torch.testing.assert_close(images.grad, torch.ones_like(images), atol=1e-2, rtol=0)
     assert denoise(images.detach()[0, 0], alpha=0.1).std() < images.std() / 2
+
+
+def test_the_choice_reaches_the_trainer(monkeypatch):
+    assert [kernels.backend_for(CPU, channels) for channels in (1, 3)] == [cpu_passes, plain_passes]
+    fused, _ = toys.fit("constant", toys.patches(4))
+    for entry in "measure", "distance", "advance", "settle":
+        monkeypatch.setattr(cpu_passes, entry, lambda *_: pytest.fail("Numba ran"))
+    set_backend("torch")
+    assert toys.fit("constant", toys.patches(4))[0].item() == pytest.approx(fused.item(), rel=0.02)

@@ -11,7 +11,6 @@ import torch
 
 from tv_param.rof import solve_rof
 from tv_param.rof.operators import divergence, gradient, magnitude
-from tv_param.training import kernels
 from tv_param.training.kernels import cpu, reference
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
@@ -119,10 +118,3 @@ def test_threads_change_nothing(monkeypatch):
         cpu.settle(noisy, dual, alpha, 3, out)
         results.append(cpu.measure(noisy, out, alpha, target, torch.empty_like(target)))
     assert torch.equal(*results)
-
-
-def test_torch_stands_in_without_triton_and_for_colour(monkeypatch):
-    monkeypatch.setattr(kernels, "find_spec", lambda name: None)
-    assert kernels.backend_for(torch.device("cuda"), 1) is reference
-    assert kernels.backend_for(torch.device("cpu"), 3) is reference
-    assert kernels.backend_for(torch.device("cpu"), 1) is cpu

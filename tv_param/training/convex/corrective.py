@@ -65,7 +65,6 @@ class CorrectiveProblem(LearningProblem):
         polishing &= target.residual < POLISH_RESIDUAL * self.tol
 
         for factor in self._candidates(point, target):
-            self.store.stop_if_agreed()
             trial = self._try(factor, steps // POLISH_DIVISOR if polishing else steps)
             if trial.objective <= promised:
                 break

@@ -48,7 +48,6 @@ class SlopeTables:
             chunk.shift.copy_(chunk.slope.flatten() - slope)
 
         def model(whitened: Tensor) -> tuple[float, Tensor]:
-            store.stop_if_agreed()
             factor = whitening.forward @ whitened
             on_device = store.to_device(factor)
             value, gradient = store.sweep(

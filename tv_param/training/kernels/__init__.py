@@ -12,17 +12,16 @@ are contiguous. Nothing is validated, and nothing waits for the host.
 """
 
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 import torch
 
+from tv_param.rof.backends import backend_name
+
+_MODULES = {"torch": "reference", "numba": "cpu", "triton": "cuda"}
+
 
 def backend_for(device: torch.device, channels: int) -> ModuleType:
-    """The fastest module with the functions of ``reference``."""
-    name = "reference"
-    if channels == 1 and device.type == "cpu":
-        name = "cpu"
-    elif channels == 1 and device.type == "cuda" and find_spec("triton") is not None:
-        name = "cuda"
-    return import_module(f"{__name__}.{name}")
+    """The module with the functions of ``reference`` that goes with the solver's back end."""
+    name = backend_name(device) if channels == 1 else "torch"
+    return import_module(f"{__name__}.{_MODULES[name]}")

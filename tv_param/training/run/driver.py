@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from tv_param.host import needs_host
 from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.training.checkpoints.archive import version_of
 from tv_param.training.checkpoints.manager import list_checkpoints
@@ -68,6 +69,12 @@ def train_model(
         (True, True)
     """
     settings, monitor = settings or RunSettings(), monitor or Monitor()
+    if needs_host(torch.device(device)):
+        options: dict[str, Any] = {"folder": folder, "resume": resume, "labels": labels}
+        trained = train_model(images, settings, noisy=noisy, monitor=monitor, **options)
+        if trained is not None:
+            trained.predictor.to(device)
+        return trained
     group = Group(torch.device(device))
     with group.together("cut its patches"):
         patches = cut_patches(images, noisy, settings)
