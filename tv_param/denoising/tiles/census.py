@@ -1,6 +1,5 @@
 """One pass over an array's blocks, in any order, for what must be decided about the whole."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,10 +54,10 @@ def tally(values: np.ndarray, valid: np.ndarray | None, box: Box, index: Index) 
 
     twins = [next((j for j in range(k) if equal(j, k)), k) for k in range(len(values))]
     places, within = _within(index, box)
-    flat = sum(x * math.prod(values.shape[2 + axis :]) for axis, x in enumerate(within))
+    flat = np.ravel(np.ravel_multi_index(within, values.shape[1:]))
 
     def pick(array: np.ndarray) -> np.ndarray:
-        return np.stack([plane.take(np.ravel(flat)) for plane in array])
+        return array.reshape(len(array), -1).take(flat, 1)
 
     extremes = [np.array(x, values.dtype) for x in ends]
     return Tally(extremes, twins, places, pick(values), None if valid is None else pick(valid))
