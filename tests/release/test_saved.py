@@ -1,4 +1,4 @@
-"""What version 0.1.0 saved through torch still opens, and gives what it gave then.
+"""What was saved through torch still opens, and gives what it gave then.
 
 Model files, checkpoints and tables have their fixtures beside the tests of their formats.
 """
@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 
 from tests.models.samples import KINDS, rms
+from tv_param import TVDenoiseLayer
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RECORDED = safetensors.torch.load_file(FIXTURES / "outputs.safetensors")
@@ -40,3 +41,11 @@ def test_an_exported_program_needs_only_the_documented_import():
     done = subprocess.run([sys.executable, "-c", RUN_PROGRAM, *files], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     assert float(done.stdout) < ALLOWED
+
+
+def test_an_exported_auto_model_runs_at_any_size():
+    """To keep the file small, it takes the weights as inputs, in the order of their names."""
+    layer, noisy = TVDenoiseLayer.pretrained("auto"), RECORDED["noisy"][:, :1]
+    weights = [weight for _, weight in sorted(layer.state_dict().items())]
+    program = torch.export.load(FIXTURES / "auto-program.pt2").module()
+    torch.testing.assert_close(program(noisy, weights), layer(noisy))

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from tv_param.host import needs_host, view_on_host
 from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.models.auto.geometry import upright
-from tv_param.models.auto.solve import solve_planes
-from tv_param.models.auto.survey import survey_batch
+from tv_param.models.auto.ops import denoise_batch
 from tv_param.models.files import kind_of, load_pretrained
 from tv_param.models.predictors import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.result import Denoised
@@ -218,26 +217,10 @@ class TVDenoiseLayer(nn.Module):
     ) -> Denoised:
         if self.patchwise:
             raise ValueError("patchwise=True needs a model of one scale, and this one has three")
-        if not len(batch):
+        if batch.shape[0] == 0:
             return TVDenoiseLayer(0.0)._denoise(batch, None)._replace(sigma=batch.new_empty(0))
-        if torch.compiler.is_dynamo_compiling():
-            # The measurement depends on the size anyway, and symbols for it take minutes to trace.
-            for axis in range(1, batch.ndim):
-                torch._dynamo.mark_static(batch, axis)
-        axes, turn = tuple(range(2, batch.ndim)), upright(batch.shape[2:], spacing)
-        order = tuple(axes[k] for k in turn)
-        spacing = None if spacing is None else [spacing[k] for k in turn]
-        batch, rotate = (
-            batch.movedim(order, axes),
-            self.decorrelate or (None if self.coupled else False),
-        )
-        with torch.autocast(batch.device.type, enabled=False):
-            survey = survey_batch(predictor.feature_map.meter, batch, sigma, None, rotate)
-            result = solve_planes(
-                predictor, batch, survey, self.tol, self.max_iter, spacing=spacing
-            )
-        image, alpha = result.image.movedim(axes, order), result.alpha.movedim(axes, order)
-        return Denoised(image, alpha, *result[2:])
+        rotate = self.decorrelate or (None if self.coupled else False)
+        return denoise_batch(predictor, batch, sigma, self.tol, self.max_iter, rotate, spacing)
 
     def _weigh(
         self, batch: Tensor, dtype: torch.dtype, sigma: float | Tensor | None

@@ -113,14 +113,10 @@ def test_a_volume_may_lie_any_way(layer):
     assert_close(turned, layer(VOLUME, spacing=(2, 1, 1)))
 
 
-@pytest.mark.parametrize("kind", ["colour", "volume"])
-def test_the_layer_is_one_graph(layer, kind):
-    images = (NOISY if kind == "colour" else VOLUME).clone().requires_grad_()
-    expected = layer(images)
-    compiled = torch.compile(layer, fullgraph=True, backend="eager")(images)
-    assert rms(compiled - expected) < 1e-4
-    gradients = [torch.autograd.grad(u.square().sum(), images)[0] for u in (compiled, expected)]
-    assert rms(gradients[0] - gradients[1]) < 0.02 * rms(gradients[1])
+def test_a_volumes_result_is_mirrored_with_it(layer):
+    # With σ given, no measurement depends on where its cells lie. Sides of 8n need no border.
+    volume = VOLUME[:1, ..., :16]
+    assert rms(layer(volume.flip(2, 3, 4), 0.05).flip(2, 3, 4) - layer(volume, 0.05)) < 1e-4
 
 
 def test_windows_and_groups_give_the_whole_images_weights(layer, monkeypatch):

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("quadratic", "constant", "adaptive", "auto"),
         default=Unset("quadratic"),
         help="the paper's one α a patch, a single α, one α a pixel, or a general model for real "
-        "noise, which takes over an hour (default: that of --init, or %(default)s)",
+        "noise, which takes hours (default: that of --init, or %(default)s)",
     )
     parser.add_argument(
         "--init",

@@ -91,8 +91,6 @@ def solve_planes(
 
 
 def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> list[tuple[slice, Inputs]]:
-    if torch.compiler.is_compiling():  # A loop would tie the graph to one batch size.
-        return [(slice(None), inputs)]
     count, depth, height, width = inputs.image.shape
     size = multiple * max(1, pixels // (depth * height * width * multiple))
     groups = (slice(first, first + size) for first in range(0, count, size))
@@ -112,7 +110,7 @@ def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> 
 
 def _weigh_in_windows(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> Weighed:
     height, width = inputs.image.shape[2:]
-    if torch.compiler.is_compiling() or height * width <= 2 * _WINDOW**2:
+    if height * width <= 2 * _WINDOW**2:
         return predictor.weigh(inputs, ties=ties)
     images = levels_of(inputs.image)
     alphas = [torch.empty_like(image) for image in images]

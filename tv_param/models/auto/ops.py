@@ -1,0 +1,139 @@
+"""The automatic model on a batch, which compilers and exporters treat as one operator.
+
+Traced, its thousands of small steps take many minutes to compile, anew for each size of image.
+The operator keeps only its inputs, so the backward pass runs the model once more.
+"""
+
+import threading
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import compress
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from tv_param.models.auto.geometry import upright
+from tv_param.models.auto.predictor import AutoAlphaPredictor
+from tv_param.models.auto.solve import solve_planes
+from tv_param.models.auto.survey import survey_batch
+from tv_param.models.result import Denoised
+from tv_param.noise.white import as_levels
+
+#: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
+_ARGUMENTS = (
+    "Tensor[] inputs, str names, float tol, SymInt max_iter, bool? rotate, float[]? spacing"
+)
+_TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
+
+_library = torch.library.Library("tv_param", "FRAGMENT")
+_library.define(f"denoise_auto({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", tags=_TAGS)
+_library.define(
+    f"denoise_auto_backward(Tensor incoming, bool[] wanted, {_ARGUMENTS}) -> Tensor[]", tags=_TAGS
+)
+denoise_op = torch.ops.tv_param.denoise_auto.default
+backward_op = torch.ops.tv_param.denoise_auto_backward.default
+
+
+def denoise_batch(
+    predictor: AutoAlphaPredictor,
+    batch: Tensor,
+    sigma: float | Tensor | None,
+    tol: float,
+    max_iter: int,
+    rotate: bool | None,
+    spacing: Sequence[float] | None,
+) -> Denoised:
+    """Measure and denoise ``(B, C, *space)``. With ``rotate=None`` each sample chooses."""
+    # The operator would not run a subclass's own methods.
+    if torch.compiler.is_compiling() and type(predictor) is AutoAlphaPredictor:
+        weights = dict(predictor.named_parameters())
+        inputs = [batch, *([] if sigma is None else [as_levels(sigma, batch)]), *weights.values()]
+        return Denoised(*denoise_op(inputs, " ".join(weights), tol, max_iter, rotate, spacing))
+    axes, turn = tuple(range(2, batch.ndim)), upright(batch.shape[2:], spacing)
+    order = tuple(axes[k] for k in turn)
+    batch = batch.movedim(order, axes)
+    spacing = None if spacing is None else [spacing[k] for k in turn]
+    with torch.autocast(batch.device.type, enabled=False):
+        survey = survey_batch(predictor.feature_map.meter, batch, sigma, None, rotate)
+        result = solve_planes(predictor, batch, survey, tol, max_iter, spacing=spacing)
+    image, alpha = result.image.movedim(axes, order), result.alpha.movedim(axes, order)
+    return Denoised(image, alpha, *result[2:])
+
+
+class _Hollow(nn.Module):
+    """A model without values, into which a call puts its own."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        with torch.device("meta"):
+            self.predictor = AutoAlphaPredictor()
+
+    def forward(self, *arguments: Any) -> Denoised:
+        return denoise_batch(self.predictor, *arguments)
+
+
+@lru_cache(16)
+def _hollow_for(thread: int) -> _Hollow:
+    return _Hollow()
+
+
+def _denoise(inputs: Sequence[Tensor], names: str, *settings: Any) -> tuple[Tensor, ...]:
+    keys = [f"predictor.{name}" for name in names.split()]
+    batch, sigma, *_ = *inputs[: -len(keys)], None
+    weights = dict(zip(keys, inputs[-len(keys) :], strict=True))
+    hollow, arguments = _hollow_for(threading.get_ident()), (batch, sigma, *settings)
+    result = torch.func.functional_call(hollow, weights, arguments, tie_weights=False, strict=True)
+    return *(x.to(batch.dtype).contiguous() for x in result[:4]), *result[4:]
+
+
+def _denoise_shapes(inputs: Sequence[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    batch = inputs[0]
+    kinds = batch.dtype, batch.dtype, torch.int64, torch.bool
+    figures = (batch.new_empty(batch.shape[0], dtype=dtype) for dtype in kinds)
+    return batch.new_empty(batch.shape), batch.new_empty(batch.shape), *figures
+
+
+def _backward(
+    incoming: Tensor, wanted: Sequence[bool], inputs: Sequence[Tensor], *settings: Any
+) -> list[Tensor]:
+    def image(*chosen: Tensor) -> Tensor:
+        own = iter(chosen)
+        mixed = [next(own) if flag else x.detach() for x, flag in zip(inputs, wanted, strict=True)]
+        return _denoise(mixed, *settings)[0]
+
+    # Plain autograd is switched off within an operator.
+    pull = torch.func.vjp(image, *compress(inputs, wanted))[1]
+    return [x.clone(memory_format=torch.contiguous_format) for x in pull(incoming)]
+
+
+def _backward_shapes(
+    _: Tensor, wanted: Sequence[bool], inputs: Sequence[Tensor], *__: Any
+) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x in compress(inputs, wanted)]
+
+
+def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.save_for_backward(*inputs[0])
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.settings = inputs[1:]
+
+
+def _differentiate(ctx: Any, incoming: Tensor, *_: Tensor) -> tuple[Any, ...]:
+    wanted = list(ctx.needs_input_grad[0])
+    found = iter(backward_op(incoming, wanted, list(ctx.saved_tensors), *ctx.settings))
+    return [next(found) if flag else None for flag in wanted], *(None,) * len(ctx.settings)
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise NotImplementedError("second derivatives of TV denoising are not supported")
+
+
+for _op, _run, _shapes in (
+    (denoise_op, _denoise, _denoise_shapes),
+    (backward_op, _backward, _backward_shapes),
+):
+    _library.impl(_op, _run, "CompositeExplicitAutograd")
+    torch.library.register_fake(_op, _shapes, lib=_library)
+torch.library.register_autograd(denoise_op, _differentiate, setup_context=_keep, lib=_library)
+torch.library.register_autograd(backward_op, _refuse, lib=_library)
