@@ -138,9 +138,9 @@ def speed_rows() -> Iterator[list[str]]:
     (grey, _), (colour, _) = with_noise([data.camera() / 255, data.astronaut() / 255], 25)
     # Taken in turns, so that a change in the machine's speed touches all alike.
     rounds = [
-        [seconds(partial(result, image), 5) for image in (grey, colour)]
+        [seconds(partial(result, image), 15) for image in (grey, colour)]
         + [timed(partial(bm3d.bm3d, grey, 25 / 255))]
-        for _ in range(2)
+        for _ in range(5)
     ]
     times = list(map(statistics.mean, zip(*rounds, strict=True)))
     for name, time in zip(("Grey", "Colour", "`bm3d`, grey, σ known"), times, strict=True):

@@ -1,5 +1,6 @@
 """One pass over an array's blocks, in any order, for what must be decided about the whole."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,7 +55,8 @@ def tally(values: np.ndarray, valid: np.ndarray | None, box: Box, index: Index) 
 
     twins = [next((j for j in range(k) if equal(j, k)), k) for k in range(len(values))]
     places, within = _within(index, box)
-    flat = np.ravel(np.ravel_multi_index(within, values.shape[1:]))
+    # np.ravel_multi_index would broadcast each axis first, and take three times as long.
+    flat = np.ravel(sum(x * math.prod(values.shape[2 + axis :]) for axis, x in enumerate(within)))
 
     def pick(array: np.ndarray) -> np.ndarray:
         return array.reshape(len(array), -1).take(flat, 1)

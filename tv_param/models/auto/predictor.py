@@ -70,8 +70,8 @@ class AutoFeatures(nn.Module):
     ) -> tuple[list[Tensor], list[Tensor], list[Hidden]]:
         """Each level's image, its noise, and the network's last hidden layer."""
         images, sigmas = inputs.pyramid()
-        units = [sigma.clamp_min(FAINTEST) for sigma in sigmas]
-        hidden = self.network(layers, images, units, inputs.slopes, inputs.guide, ties)
+        scales = [sigma.clamp_min(FAINTEST).reciprocal() for sigma in sigmas]
+        hidden = self.network(layers, images, scales, inputs.slopes, inputs.guide, ties)
         return images, sigmas, hidden
 
 
@@ -132,13 +132,14 @@ class AutoAlphaPredictor(AlphaPredictor):
         fused = factor is not None and FusedLayers.suit(factor, *inputs[:3], *network.parameters())
         layers: Layers[Any] = FusedLayers(depth) if fused else plain
         images, sigmas, outputs = self.feature_map.look(inputs, layers, ties or couplings(None))
-        alphas = []
-        for (hidden, weight, bias), sigma in zip(outputs, sigmas, strict=True):
+        forms, alphas = [], []
+        for hidden, weight, bias in outputs:
             if factor is None:
                 terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
-                form = plain.sums(terms * plain.project(hidden, weight, bias), values)
+                forms.append(plain.sums(terms * plain.project(hidden, weight, bias), values))
             else:
-                form = layers.squares(hidden, factor.T @ weight, bias @ factor, values)
+                forms.append(layers.squares(hidden, factor.T @ weight, bias @ factor, values))
+        for form, sigma in zip(forms, sigmas, strict=True):
             rows = form.clamp_min(0).view(*sigma.shape[:3], 2, -1)
             alphas.append((rows * sigma.repeat_interleave(2, 3)[:, :, :, None]).flatten(2, 3))
         return Weighed(images, alphas, self.feature_map.shares(inputs.slopes).sigmoid())

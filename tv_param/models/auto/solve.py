@@ -135,25 +135,25 @@ def _solve_group(
 ) -> _Solved:
     joint = len(weighed.shares) // len(ranges)
     shares = weighed.shares.detach().view(-1, joint, LEVELS - 1).amax(1)
-    changes: list[Tensor] = []
+    # torch's threads spin after their work, so they get none between the solves.
+    alphas = [strength * alpha.unflatten(0, (-1, joint)).squeeze(2) for alpha in weighed.alphas]
+    if joint > 1:
+        alphas = [torch.linalg.vector_norm(alpha, dim=1, keepdim=True) for alpha in alphas]
     results: list[ROFResult] = []
     error = torch.zeros_like(ranges)
     for level in reversed(range(LEVELS)):
-        image, alpha = weighed.images[level], strength * weighed.alphas[level]
-        data, alpha = (x.unflatten(0, (-1, joint)).squeeze(2) for x in (image, alpha))
-        if joint > 1:
-            alpha = torch.linalg.vector_norm(alpha, dim=1, keepdim=True)
+        data, alpha = weighed.images[level].unflatten(0, (-1, joint)).squeeze(2), alphas[level]
         error = error * shares[:, level] if results else error
         # A level may use what the coarser ones have left, and half of its budget in any case.
         budget = _BUDGETS[level] * ranges
         budget = torch.maximum(budget - error / tol, budget / 2)
         steps = level_spacing(spacing, level, data.ndim == 5)
         results.append(solve(data, data, alpha, tol, max_iter, True, ranges=budget, spacing=steps))
-        changes.insert(0, results[-1].image.view_as(image) - image)
         error = error + results[-1].error
+    changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]
     return _Solved(
         join(changes, weighed.shares),
-        alpha.view(-1, *image.shape[1:]),
+        alphas[0].view(-1, *changes[0].shape[1:]),
         error,
         reduce(torch.maximum, [result.iterations for result in results]),
         reduce(torch.logical_and, [result.converged for result in results]),

@@ -8,8 +8,10 @@ from torch.testing import assert_close
 
 from tests.models.samples import noise
 from tv_param import AutoAlphaPredictor
+from tv_param.models import load_pretrained
 from tv_param.models.auto.inputs import Inputs
 from tv_param.models.auto.network import FusedLayers
+from tv_param.models.auto.network.product import PIXELS
 
 
 def random_model():
@@ -45,15 +47,29 @@ def test_the_kernel_gives_torchs_weights(shape):
     compare(shape)
 
 
-def test_so_does_the_kernel_for_narrow_vectors(tmp_path):
-    script = (
-        "from tests.models.auto.network.test_fused import compare\n"
-        "from tv_param.models.auto.network.kernel import PIXELS\n"
-        "assert PIXELS == 6\n"
-        "compare((2, 2, 16, 104))"
-    )
-    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+OTHER_REGISTERS = f"""
+import numba
+numba.njit(lambda: 0)()  # Numba has chosen its instructions now, and only the blocks will change.
+numba.config.CPU_FEATURES = "{"+avx512f" if PIXELS == 6 else ""}"
+from tests.models.auto.network.test_fused import PIXELS, compare
+assert PIXELS != {PIXELS}
+compare((2, 2, 24, 200))
+"""
+
+
+def test_so_does_the_kernel_for_the_other_width_of_registers(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", OTHER_REGISTERS], env=settings, check=True)
+
+
+def test_a_hot_pixel_does_not_round_its_neighbours_away():
+    """A tile's 36 values are mixed before they are multiplied."""
+    predictor, inputs = load_pretrained("auto").requires_grad_(False), random_inputs(1, 1, 48, 48)
+    inputs.image[..., 21, 26] = 1e4
+    fused = predictor.weigh(inputs).alphas[0]
+    exact = Inputs(*(x.double() for x in inputs[:3]), None)
+    truth = predictor.double().weigh(exact).alphas[0]
+    assert_close(fused.double(), truth, rtol=0.01, atol=0.01 * truth.median().item())
 
 
 def test_threads_change_no_bit():

@@ -1,5 +1,10 @@
-"""The layers for float32 on the CPU without gradients, each in one pass over its maps."""
+"""The layers for float32 on the CPU without gradients, each in one pass over its maps.
 
+Large arrays are left to NumPy between passes: torch's threads spin for some milliseconds after
+their work, and would compete with the kernel's.
+"""
+
+import math
 from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
@@ -9,13 +14,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.models.auto.network.kernel import PIXELS, STRIP, Finish, convolve
+from tv_param.models.auto.network.kernel import STRIP, Finish, convolve
 from tv_param.models.auto.network.layers import FIRST_GAIN, LATER_GAIN, WIDTH, Filter
+from tv_param.models.auto.network.product import PIXELS
+from tv_param.models.auto.network.winograd import AT_POINTS, ROOM, TILE
 from tv_param.rof.problem import Array
 from tv_param.simd.threads import run_all, split_evenly
 
-#: A thread is worth waking for about this many entries of a map.
-_ENTRIES_PER_THREAD = 2048
+#: A thread takes about this many entries of a map at a time.
+_ENTRIES_A_PART = 2048
 
 
 class Grid(NamedTuple):
@@ -29,10 +36,17 @@ class Grid(NamedTuple):
     shape: tuple[int, int, int] = (0, 0, 0)  # slices, rows, columns
 
 
-class _Pass(NamedTuple):
-    source: Grid
+class _Convolution(NamedTuple):
+    """As ``convolve`` takes it."""
+
+    source: Grid  # with an entry for each output
     taps: list[tuple[int, int, int]]
     weights: Array
+    tiled: Array = np.empty(0, np.float32)
+
+
+class _Pass(NamedTuple):
+    convolution: _Convolution
     other: Grid
     target: Grid
 
@@ -71,13 +85,13 @@ class FusedLayers:
         taps = [(0, k * row, 6 * channels) for k in range(6)]
         response, total = _new_map(shape), _new_map(shape)
         scales = _ONE if scale is None else Grid(_flat(scale), 0, shape[1] * shape[2], shape[2], 1)
-        job = _Pass(source, taps, _pack(None, weight), _ZERO, response)
+        job = _Pass(_Convolution(source, taps, _pack(None, weight)), _ZERO, response)
         self._run([job], shape, Finish.RESPOND, FIRST_GAIN, (energy or _ZERO, total, scales))
         return response, total
 
     def add_relu(self, onto: Grid, source: Grid, layer: Filter) -> Grid:
         target = _new_map(onto.shape) if source is onto else onto
-        self._run([_Pass(*_windows(source, layer), onto, target)], onto.shape, Finish.ADD_RELU)
+        self._run([_Pass(_posed(source, layer), onto, target)], onto.shape, Finish.ADD_RELU)
         return target
 
     def add_doubled(self, onto: Grid, source: Grid, layer: Filter) -> Grid:
@@ -86,26 +100,26 @@ class FusedLayers:
             start = onto.start + down * onto.row + right * WIDTH
             part = Grid(onto.values, start, onto.plane, 2 * onto.row, 2 * WIDTH)
             weights = _pack(layer.bias, layer.weight[:, :, down, right].T[..., None, None])
-            jobs.append(_Pass(source, [(0, 0, WIDTH)], weights, part, part))
+            jobs.append(_Pass(_Convolution(source, [(0, 0, WIDTH)], weights), part, part))
         self._run(jobs, source.shape, Finish.ADD)
         return onto
 
     def gate(self, response: Grid, energy: Grid, layer: Filter) -> Grid:
         target = _new_map(response.shape)
-        self._run([_Pass(*_windows(energy, layer), response, target)], target.shape, Finish.GATE)
+        self._run([_Pass(_posed(energy, layer), response, target)], target.shape, Finish.GATE)
         return target
 
     def respond(
         self, onto: Grid | None, energy: Grid, source: Grid, layer: Filter
     ) -> tuple[Grid, Grid]:
         target = onto or _new_map(source.shape)
-        job = _Pass(*_windows(source, layer), onto or _ZERO, target)
+        job = _Pass(_posed(source, layer), onto or _ZERO, target)
         self._run([job], source.shape, Finish.RESPOND, LATER_GAIN, (energy, energy, _ONE))
         return target, energy
 
     def squares(self, source: Grid, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
         count, height, width = source.shape
-        result = torch.zeros(count, 1, 2 * height, 2 * width, dtype=torch.float32, device="cpu")
+        result = torch.from_numpy(np.zeros((count, 1, 2 * height, 2 * width), np.float32))
         target = Grid(_flat(result), 0, 4 * height * width, 4 * width, 2)
         # A pass takes a quarter of WIDTH terms. Those that rounding hides are not worth another.
         order = factors.abs().argsort(descending=True)
@@ -117,7 +131,7 @@ class FusedLayers:
             rows = functional.pad(weight[:, chosen], [0, 0, *missing]).view(WIDTH, WIDTH, 1, 1)
             weights = _pack(functional.pad(bias[:, chosen], missing), rows)
             other = Grid(_flat(functional.pad(factors[chosen], missing).repeat(4)))
-            jobs.append(_Pass(source, [(0, 0, WIDTH)], weights, other, target))
+            jobs.append(_Pass(_Convolution(source, [(0, 0, WIDTH)], weights), other, target))
         self._run(jobs, source.shape, Finish.SQUARES)
         return result
 
@@ -131,21 +145,25 @@ class FusedLayers:
     ) -> None:
         """``energy`` has the kernel's base, energy and scale."""
         calls = []
-        for source, taps, weights, other, target in jobs:
+        for (source, taps, *weights), other, target in jobs:
             grids = source, other, target, *energy
             arrays = tuple(grid.values for grid in grids)
-            tables = (np.array(x, np.int64) for x in ([grid[1:5] for grid in grids], taps))
+            steps = np.array([grid[1:5] for grid in grids], np.int64)
+            tables = steps, np.array(taps, np.int64).reshape(-1, 3)
             settings = (self.depth, *shape[1:]), int(finish), gain
-            calls.append(partial(convolve, arrays, *tables, weights, *settings))
+            calls.append(partial(convolve, arrays, *tables, *weights, *settings))
 
-        def work(first: int, last: int) -> None:
-            sums = _aligned(STRIP * WIDTH)
-            for call in calls:
-                call(first, last, sums)
+        # Cores differ in speed, so each thread takes a part when it has done the last.
+        count = math.prod(shape) // _ENTRIES_A_PART
+        parts = iter(split_evenly(shape[0] * -(-shape[1] // TILE), count))
 
-        lines = shape[0] * shape[1]
-        threads = min(torch.get_num_threads(), lines * shape[2] // _ENTRIES_PER_THREAD)
-        run_all([partial(work, *span) for span in split_evenly(lines, threads)])
+        def work() -> None:
+            sums, room = _aligned(TILE * STRIP * WIDTH), _aligned(ROOM)
+            for first, last in parts:
+                for call in calls:
+                    call(first, last, sums, room)
+
+        run_all([work] * max(1, min(torch.get_num_threads(), count)))
 
 
 @cache
@@ -158,17 +176,20 @@ def _keep_freed_pages() -> None:
     np.empty(31 << 20, np.uint8)
 
 
-def _windows(source: Grid, layer: Filter) -> tuple[Grid, list[tuple[int, int, int]], Array]:
-    """The grid of the outputs within the source, the taps around each, and their weights."""
-    side = layer.weight.shape[2]
-    stride, margin = (1, side // 2) if side % 2 else (2, 0)
-    windows = source._replace(row=stride * source.row, pixel=stride * WIDTH)
-    taps = [(0, (k - margin) * source.row - margin * WIDTH, side * WIDTH) for k in range(side)]
-    if layer.across is None:
-        return windows, taps, _pack(layer.bias, layer.weight)
-    weight = layer.weight + functional.pad(layer.across[:, :, 1:2], [margin] * 4)
-    taps += [(-1, 0, WIDTH), (1, 0, WIDTH)]
-    return windows, taps, _pack(layer.bias, weight, layer.across[:, :, ::2])
+def _posed(source: Grid, layer: Filter) -> _Convolution:
+    weight, side = layer.weight, layer.weight.shape[2]
+    taps, parts = [], []
+    if layer.across is not None:
+        weight = weight + functional.pad(layer.across[:, :, 1:2], [side // 2] * 4)
+        taps, parts = [(-1, 0, WIDTH), (1, 0, WIDTH)], [layer.across[:, :, ::2]]
+    if side == 3:
+        nine = weight.numpy(force=True).transpose(2, 3, 1, 0).reshape(9, -1)
+        tiled = np.matmul(AT_POINTS, nine, out=_aligned(36 * WIDTH**2).reshape(36, -1))
+        return _Convolution(source, taps, _pack(layer.bias, *parts), tiled.reshape(-1))
+    # The windows of the other filters lie side by side.
+    windows = source._replace(row=side * source.row, pixel=side * WIDTH)
+    taps += [(0, k * source.row, side * WIDTH) for k in range(side)]
+    return _Convolution(windows, taps, _pack(layer.bias, *parts, weight))
 
 
 def _pack(bias: Tensor | None, *weights: Tensor) -> Array:

@@ -1,15 +1,11 @@
 """One CPU kernel for every layer: a channels-last convolution, and what follows it."""
 
 from enum import IntEnum
-from typing import Any
-
-from llvmlite import binding, ir
-from numba import config
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from tv_param.models.auto.network.elementary import log, sigmoid
 from tv_param.models.auto.network.layers import WIDTH
+from tv_param.models.auto.network.product import PIXELS, accumulate
+from tv_param.models.auto.network.winograd import TILE, TILES, convolve_tiles
 from tv_param.rof.problem import Array
 from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import (
@@ -18,18 +14,16 @@ from tv_param.simd.packs import (
     fma,
     load,
     maximum,
+    prefetch,
     splat,
     store,
     swap_float_mode,
 )
 
-_FEATURES = getattr(config, "CPU_FEATURES", None)
-if _FEATURES is None:
-    _FEATURES = binding.get_host_cpu_features().flatten()
-#: The sums of so many pixels and packs of channels stay in registers.
-PIXELS, _PACKS = (8, 2) if "+avx512f" in _FEATURES else (6, 1)
-#: So many pixels pass through all taps together, while a tap's weights are in the nearest cache.
-STRIP = 48
+#: Rows are taken in pieces of so many pixels.
+STRIP = TILE * TILES
+#: Maps are fetched so many pixels ahead. The processor does not foresee so many streams by itself.
+_AHEAD = 24
 #: The rows of ``grids``. Each has an array's start, and its steps by slice, row and pixel.
 _SOURCE, _OTHER, _TARGET, _BASE, _ENERGY, _SCALE = range(6)
 
@@ -42,56 +36,6 @@ class Finish(IntEnum):
     GATE = 2  # target = other · sigmoid(y)
     RESPOND = 3  # target = (other + y) · scale, and energy = base + log(1 + gain · target²)
     SQUARES = 4  # Each quarter of other · y² is summed into a pixel of a 2×2 block of target.
-
-
-@intrinsic
-def _accumulate(_: Any, sums: Any, source: Any, weights: Any, places: Any) -> Any:
-    """``sums[p, :] += Σ_i source[p · step + i] · weights[i, :]`` for a block of pixels p.
-
-    ``places`` has the first index into each of the three arrays, the step and the count of i.
-    Numba has no loops that unroll over registers, so this one is written for LLVM.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        *firsts, step, count = cgutils.unpack_tuple(builder, arguments[3])
-        out, pixels, rows = (
-            builder.gep(context.make_array(kind)(context, builder, array).data, [first])
-            for kind, array, first in zip(signature.args, arguments, firsts, strict=False)
-        )
-        vector, whole = ir.VectorType(ir.FloatType(), LANES), step.type
-        multiply_add = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{LANES}f32"
-        )
-
-        def pack_at(pointer: Any, offset: int) -> Any:
-            return builder.bitcast(builder.gep(pointer, [whole(offset)]), vector.as_pointer())
-
-        def repeated(pointer: Any) -> Any:
-            first = builder.insert_element(vector(None), builder.load(pointer), ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-
-        for start in range(0, WIDTH, _PACKS * LANES):
-            channels = range(start, start + _PACKS * LANES, LANES)
-            homes = [[pack_at(out, p * WIDTH + c) for c in channels] for p in range(PIXELS)]
-            held = [
-                [cgutils.alloca_once_value(builder, builder.load(home, align=4)) for home in row]
-                for row in homes
-            ]
-            with cgutils.for_range(builder, count) as loop:
-                row = builder.gep(rows, [builder.mul(loop.index, whole(WIDTH))])
-                packs = [builder.load(pack_at(row, c), align=4) for c in channels]
-                for p, slots in enumerate(held):
-                    index = builder.add(loop.index, builder.mul(step, whole(p)))
-                    value = repeated(builder.gep(pixels, [index]))
-                    for pack, slot in zip(packs, slots, strict=True):
-                        total = builder.call(multiply_add, [value, pack, builder.load(slot)])
-                        builder.store(total, slot)
-            for row, slots in zip(homes, held, strict=True):
-                for home, slot in zip(row, slots, strict=True):
-                    builder.store(builder.load(slot), home, align=4)
-        return context.get_dummy_value()
-
-    return types.none(sums, source, weights, places), emit
 
 
 @inline
@@ -107,69 +51,112 @@ def convolve(
     grids: Array,
     taps: Array,
     weights: Array,
+    tiled: Array,
     shape: tuple[int, int, int],
     finish: int,
     gain: float,
     first: int,
     last: int,
     sums: Array,
+    room: Array,
 ) -> None:
-    """Compute the rows from ``first`` up to ``last``, which are counted through all slices.
+    """Compute the bands of ``TILE`` rows from ``first`` up to ``last``, counted through all slices.
 
     ``shape`` is the output's depth, height and width. ``weights`` holds the bias and then a row
     for each value that the taps read. A tap is a shift in slices, an offset within the source and
-    a count of values. ``sums`` is room for a strip. The source may be read a block past its end.
+    a count of values. The source may be read a block past its end. ``tiled`` is empty, or adds a
+    3×3 convolution by ``convolve_tiles``, which works in ``room``. ``sums`` holds a band's strip.
     """
-    source, other, target, base, energy, scale = arrays
-    depth, height, width = shape
-    mode = swap_float_mode(FLUSH_SUBNORMALS)
-    zero, one, gains = splat(sums, 0), splat(sums, 1), splat(sums, gain)
-    for line in range(first, last):
-        plane, row = line // height, line % height
+    source, (depth, height, width) = arrays[0], shape
+    mode, bands = swap_float_mode(FLUSH_SUBNORMALS), -(-height // TILE)
+    for band in range(first, last):
+        plane, top = band // bands, band % bands * TILE
         for left in range(0, width, STRIP):
-            count = min(STRIP, width - left)
-            for pixel in range(min(STRIP, count + PIXELS)):
-                for channel in range(0, WIDTH, LANES):
-                    store(sums, pixel * WIDTH + channel, load(weights, channel))
-            used = WIDTH
-            for tap in range(len(taps)):
-                if 0 <= plane % depth + taps[tap, 0] < depth:
-                    at, step = _locate(grids, _SOURCE, plane + taps[tap, 0], row, left)
-                    for pixel in range(0, count, PIXELS):
-                        start = at + pixel * step + taps[tap, 1]
-                        places = pixel * WIDTH, start, used, step, taps[tap, 2]
-                        _accumulate(sums, source, weights, places)  # type: ignore[call-arg]
-                used += taps[tap, 2] * WIDTH
-
-            reads, read_step = _locate(grids, _OTHER, plane, row, left)
-            writes, write_step = _locate(grids, _TARGET, plane, row, left)
-            bases, base_step = _locate(grids, _BASE, plane, row, left)
-            energies, energy_step = _locate(grids, _ENERGY, plane, row, left)
-            scales, scale_step = _locate(grids, _SCALE, plane, row, left)
-            for pixel in range(count):
-                for channel in range(0, WIDTH, LANES):
-                    y = load(sums, pixel * WIDTH + channel)
-                    x = load(other, reads + pixel * read_step + channel)
-                    at = writes + pixel * write_step + channel
-                    if finish == Finish.ADD:
-                        store(target, at, x + y)
-                    elif finish == Finish.ADD_RELU:
-                        store(target, at, x + maximum(y, zero))
-                    elif finish == Finish.GATE:
-                        store(target, at, x * sigmoid(y))
-                    elif finish == Finish.RESPOND:
-                        y = (x + y) * splat(y, scale[scales + pixel * scale_step])
-                        store(target, at, y)
-                        own = log(fma(gains * y, y, one))
-                        own += load(base, bases + pixel * base_step + channel)
-                        store(energy, energies + pixel * energy_step + channel, own)
-                    else:
-                        store(sums, pixel * WIDTH + channel, x * y * y)
-            if finish == Finish.SQUARES:
-                for quarter in range(4 * count):
-                    total = sums[quarter * (WIDTH // 4)]
-                    for term in range(1, WIDTH // 4):
-                        total += sums[quarter * (WIDTH // 4) + term]
-                    at = writes + (quarter >> 2) * 2 + (quarter >> 1 & 1) * 2 * width
-                    target[at + (quarter & 1)] += total
+            right = min(left + STRIP, width)
+            if tiled.size:
+                corner, pitch = _locate(grids, _SOURCE, plane, top, left)[0], grids[_SOURCE, 2]
+                convolve_tiles(source, corner, pitch, height - top, width - left, tiled, room, sums)
+            for row in range(top, min(top + TILE, height)):
+                for column in range(left, right, PIXELS):
+                    place, count = (plane, row, column), min(PIXELS, right - column)
+                    home = ((row - top) * STRIP + column - left) * WIDTH if tiled.size else 0
+                    _add_taps(source, grids, taps, weights, depth, place, sums, home, tiled.size)
+                    _finish(arrays, grids, weights, finish, gain, place, count, sums, home)
     swap_float_mode(mode)
+
+
+@inline
+def _add_taps(
+    source: Array,
+    grids: Array,
+    taps: Array,
+    weights: Array,
+    depth: int,
+    place: tuple[int, int, int],
+    sums: Array,
+    home: int,
+    begun: int,
+) -> None:
+    """For a block of pixels from ``place`` on. Their sums start at zero, unless ``begun``."""
+    (plane, row, column), used = place, WIDTH
+    for tap in range(len(taps)):
+        shift, offset, count = taps[tap, 0], taps[tap, 1], taps[tap, 2]
+        if 0 <= plane % depth + shift < depth:
+            at, step = _locate(grids, _SOURCE, plane + shift, row, column)
+            places = home, at + offset, used, step, count, begun
+            accumulate(sums, source, weights, places)  # type: ignore[call-arg]
+            begun = 1
+        used += count * WIDTH
+
+
+@inline
+def _finish(
+    arrays: tuple[Array, ...],
+    grids: Array,
+    bias: Array,
+    finish: int,
+    gain: float,
+    place: tuple[int, int, int],
+    count: int,
+    sums: Array,
+    home: int,
+) -> None:
+    """Write ``count`` pixels from ``place`` on, whose sums start at ``home``."""
+    source, other, target, base, energy, scale = arrays
+    zero, one, gains = splat(sums, 0), splat(sums, 1), splat(sums, gain)
+    sources, source_step = _locate(grids, _SOURCE, *place)
+    reads, read_step = _locate(grids, _OTHER, *place)
+    writes, write_step = _locate(grids, _TARGET, *place)
+    bases, base_step = _locate(grids, _BASE, *place)
+    energies, energy_step = _locate(grids, _ENERGY, *place)
+    scales, scale_step = _locate(grids, _SCALE, *place)
+    for pixel in range(count):
+        for channel in range(0, WIDTH, LANES):
+            y = load(sums, home + pixel * WIDTH + channel) + load(bias, channel)
+            x = load(other, reads + pixel * read_step + channel)
+            at = writes + pixel * write_step + channel
+            prefetch(other, reads + (pixel + _AHEAD) * read_step + channel)
+            prefetch(target, at + _AHEAD * write_step)
+            prefetch(source, sources + (pixel + _AHEAD) * source_step + channel)
+            prefetch(energy, energies + (pixel + _AHEAD) * energy_step + channel)
+            if finish == Finish.ADD:
+                store(target, at, x + y)
+            elif finish == Finish.ADD_RELU:
+                store(target, at, x + maximum(y, zero))
+            elif finish == Finish.GATE:
+                store(target, at, x * sigmoid(y))
+            elif finish == Finish.RESPOND:
+                y = (x + y) * splat(y, scale[scales + pixel * scale_step])
+                store(target, at, y)
+                own = log(fma(gains * y, y, one))
+                own += load(base, bases + pixel * base_step + channel)
+                store(energy, energies + pixel * energy_step + channel, own)
+            else:
+                store(sums, home + pixel * WIDTH + channel, x * y * y)
+    if finish == Finish.SQUARES:
+        for quarter in range(4 * count):
+            total = sums[home + quarter * (WIDTH // 4)]
+            for term in range(1, WIDTH // 4):
+                total += sums[home + quarter * (WIDTH // 4) + term]
+            at = writes + (quarter >> 2) * 2 + (quarter >> 1 & 1) * (grids[_TARGET, 2] // 2)
+            target[at + (quarter & 1)] += total

@@ -55,7 +55,7 @@ class FeatureNetwork(nn.Module):
         self,
         layers: Layers[Map],
         images: list[Tensor],
-        sigmas: list[Tensor],
+        scales: list[Tensor],
         slopes: Tensor,
         guide: Tensor | None,
         ties: list[float],
@@ -65,7 +65,7 @@ class FeatureNetwork(nn.Module):
         Args:
             layers: What carries out the arithmetic.
             images: Each level, ``(P, D, h, w)``.
-            sigmas: Its noise, ``(P, D, h / 2, w / 2)``.
+            scales: One over its noise, ``(P, D, h / 2, w / 2)``.
             slopes: ``(P, 3)``, the logarithm of the noise's growth from each scale to the next.
             guide: The second level of another plane with the same edges, in units of its noise.
             ties: For each level, how strongly the slices are tied together.
@@ -83,7 +83,7 @@ class FeatureNetwork(nn.Module):
             base = layers.constant(biases[:, level - 1]) if level else None
             if level == 1 and guide is not None:
                 base = layers.filter(guide[..., None], self.guide(), None, base)[1]
-            response, energy = layers.filter(image, weight, sigmas[level].reciprocal(), base)
+            response, energy = layers.filter(image, weight, scales[level], base)
             if level:
                 energy = layers.add_relu(energy, streams[-1][1], _plain(self.links[level - 1].down))
             streams.append((response, energy))
