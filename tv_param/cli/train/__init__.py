@@ -169,7 +169,7 @@ def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=0,
         metavar="N",
-        help="then take this many gradient steps on the true error (default: 0, or 26000 for the "
+        help="then take this many gradient steps on the true error (default: 0, or 26000 for a new "
         "auto model)",
     )
     add(

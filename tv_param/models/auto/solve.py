@@ -60,7 +60,8 @@ def solve_planes(
     joint = channels if paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
-    low, high = batch.detach().flatten(1).aminmax(dim=1)
+    values = batch.detach().flatten(1)
+    low, high = values.amin(1), values.amax(1)
     ranges = ((high - low) / (unit * padding)).repeat_interleave(channels)
     ties, settings = couplings(spacing), (strength, tol, max_iter, spacing)
     parts = []

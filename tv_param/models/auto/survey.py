@@ -24,8 +24,8 @@ class Survey(NamedTuple):
 
     def covering(self, batch: Tensor) -> "Survey":
         """The same, in a unit that also covers the values which the cells have missed."""
-        frame = self.frame
-        low, high = batch.detach().flatten(2).aminmax(dim=2)
+        frame, values = self.frame, batch.detach().flatten(2)
+        low, high = values.amin(2), values.amax(2)  # aminmax takes ten times as long.
         reach = torch.maximum(high - frame.centre, frame.centre - low).amax(1)
         unit = torch.maximum(frame.unit, reach)
         factor = (frame.unit / unit).repeat_interleave(batch.shape[1]).to(self.noise.levels)
