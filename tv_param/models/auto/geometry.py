@@ -8,8 +8,8 @@ from torch import Tensor
 from tv_param.models.auto.pyramid import LEVELS
 from tv_param.noise.cells import SIDE, octave_powers
 
-#: A part's weights depend on no pixel further away within its slice, and on no further slice.
-REACH, DEPTH_REACH = 64, 16
+#: A part's weights depend on no pixel further away within its slice.
+REACH = 64
 #: A later axis is taken for the depth only if its pixels are squarer by this factor.
 _EVEN = 1.2
 #: Halving brings a slice's pixels further apart than the slices are. A stronger tie than this
