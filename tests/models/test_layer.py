@@ -57,7 +57,10 @@ def test_any_size_keeps_its_shape_and_mean(kind, patchwise):
 def test_grey_stored_as_colour_is_denoised_as_grey(kind, coupled):
     layer = TVDenoiseLayer(random_predictor(kind), tol=3e-4, coupled=coupled)
     assert rms(layer(NOISY.expand(-1, 3, -1, -1), 0.1) - layer(NOISY, 0.1)) < 2e-4
-    assert rms(layer(NOISY) - NOISY) > 0.03
+    blind = layer(NOISY)
+    assert rms(blind - NOISY) > 0.03
+    # A tenth of the blocks gives σ, and three times as many round to another share.
+    assert rms(layer(NOISY.expand(-1, 3, -1, -1)) - blind) < 1e-3
 
 
 @pytest.mark.parametrize("kind", KINDS)
