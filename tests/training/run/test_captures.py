@@ -20,7 +20,7 @@ from tv_param.data import PatchDataset, load_images
 from tv_param.models.files import load_model
 from tv_param.training import RunSettings, train_model
 from tv_param.training.checkpoints import archive
-from tv_param.training.run.checks import check_noise, mismatch
+from tv_param.training.run.checks import check_noise, mismatch, noise_share
 
 
 @pytest.fixture
@@ -79,6 +79,23 @@ def test_two_captures_give_an_estimate_of_the_true_error(clean, tmp_path, capsys
         train_model(second, RunSettings("constant"))
     with pytest.warns(UserWarning, match="assumes two captures of like noise"):
         check_noise(load_images(clean), load_images(first), both_noisy=True)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 1.0, 2.0])
+@pytest.mark.parametrize("kind", ["white", "photon", "blotchy"])
+def test_the_share_of_noise_in_a_reference_holds_for_any_kind(kind, share):
+    # A fixed grain on a dark ground is all that the quietest blocks of such a scene show.
+    scene = (shapes(128, 128) - shapes(128, 128).median()).clamp_min(0).view(1, 128, 128)
+    scene = scene + 0.005 * noise(1, 128, 128, seed=3)
+
+    def grain(seed):
+        white = 0.1 * noise(1, 129, 129, seed=seed)
+        if kind == "blotchy":
+            return torch.nn.functional.avg_pool2d(white, 2, 1)
+        return white[:, 1:, 1:] * (scene.abs().sqrt() if kind == "photon" else 1)
+
+    found = noise_share(scene + share * grain(1), scene + grain(2))
+    assert found == pytest.approx(share, rel=0.1, abs=0.15)
 
 
 def test_the_starting_model_is_kept_unless_it_is_beaten(clean):

@@ -32,7 +32,8 @@ MOST_NAMED = 10
 
 def check_clean(images: ImageSet, added: float) -> None:
     """``added`` is the RMS of the noise that training will add."""
-    if (own := _typical_sigma(images)) > NOISY_SHARE * added:
+    own = median(estimate_sigma(images[index]).item() for index in _sampled(images))
+    if own > NOISY_SHARE * added:
         _warn(
             f"the images given as clean look noisy: σ is about {own:.2g}, beside the {added:.2g} "
             "that is added, so the model will learn to keep noise"
@@ -40,15 +41,27 @@ def check_clean(images: ImageSet, added: float) -> None:
 
 
 def check_noise(clean: ImageSet, noisy: ImageSet, both_noisy: bool) -> None:
-    own, other = _typical_sigma(clean), _typical_sigma(noisy)
-    levels = f"σ is about {own:.2g} in the references and {other:.2g} in their noisy partners"
-    if not both_noisy and own > NOISY_SHARE * other:
+    share = median(noise_share(clean[index], noisy[index]) for index in _sampled(clean))
+    levels = f"the references have about {share:.2g} times the noise of their partners"
+    if not both_noisy and share > NOISY_SHARE:
         _warn(
             f"the images given as clean look noisy: {levels}. If both are single captures, pass "
             "both_noisy (--both-noisy), or the model and its figures will be wrong"
         )
-    elif both_noisy and min(own, other) < NOISY_SHARE * max(own, other):
+    elif both_noisy and not NOISY_SHARE < share < 1 / NOISY_SHARE:
         _warn(f"the estimated error assumes two captures of like noise, but {levels}")
+
+
+def noise_share(clean: Tensor, noisy: Tensor) -> float:
+    """The RMS of the first image's noise over that of the second, for noise of any kind.
+
+    Their difference holds both noises and no scene, so its product with either is that one's
+    power. Steps between pixels stand in for the values, since the scene has little there.
+    """
+    pair = torch.stack([clean, noisy])
+    first, second = torch.cat([pair.diff(dim=axis).flatten(1) for axis in (2, 3)], 1).double()
+    own, other = (first - second) @ first, (second - first) @ second
+    return (own.clamp_min(0) / other.clamp_min(1e-300)).sqrt().item()
 
 
 def check_pairs(sets: Iterable[tuple[ImageSet, ImageSet]]) -> None:
@@ -118,9 +131,8 @@ def _levels(pair: Tensor) -> str | None:
     return None
 
 
-def _typical_sigma(images: ImageSet) -> float:
-    chosen = range(0, len(images), len(images) // SAMPLED_IMAGES + 1)
-    return median(estimate_sigma(images[index]).item() for index in chosen)
+def _sampled(images: ImageSet) -> range:
+    return range(0, len(images), len(images) // SAMPLED_IMAGES + 1)
 
 
 def _warn(message: str) -> None:
