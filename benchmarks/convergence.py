@@ -1,7 +1,7 @@
 """The paper's Algorithm 2 beside the corrective method, each run until D < 1e-4.
 
 Both fit the quadratic model to the same inverted cartoons, as in the paper. They use one thread,
-and the clock is the CPU time of the process. The default size takes about 17 minutes.
+and the clock is the CPU time of the process. The default size takes about 12 minutes.
 """
 
 import argparse
