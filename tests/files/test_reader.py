@@ -134,18 +134,19 @@ def test_transparency_of_every_kind_is_laid_over_white():
         np.testing.assert_allclose(to_light(read(content)[0])[0], [[0, 1, 0.4]], atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"metadata": None},
-        {"imagej": True},
-        {"truncate": True},
-        {"ome": True},
-        {"imagej": True, "truncate": True},
-        {"volumetric": True, "tile": (16, 16)},
-    ],
-)
+LAYOUTS = [
+    {},
+    {"metadata": None},
+    {"metadata": None, "compression": "lzw"},
+    {"imagej": True},
+    {"truncate": True},
+    {"ome": True},
+    {"imagej": True, "truncate": True},
+    {"volumetric": True, "tile": (16, 16)},
+]
+
+
+@pytest.mark.parametrize("options", LAYOUTS)
 def test_no_page_of_a_stack_is_dropped(options):
     pages = read(files.tiff(STACK, **options))
     np.testing.assert_array_equal([page.pixels[..., 0] for page in pages], STACK)
@@ -169,6 +170,19 @@ def test_a_stack_that_lost_pages_is_refused(options):
         cut = file.pages[3].offset
     with pytest.raises(ValueError, match=r"damaged|truncated"):
         read(content[:cut])
+
+
+@pytest.mark.parametrize("options", LAYOUTS)
+def test_a_stack_that_is_cut_anywhere_is_refused_or_whole(options):
+    content, refused = files.tiff(STACK, **options), 0
+    for cut in np.linspace(8, len(content) - 1, 60).astype(int):
+        try:
+            pages = read(content[:cut])
+        except ValueError:
+            refused += 1
+        else:
+            np.testing.assert_array_equal([page.pixels[..., 0] for page in pages], STACK)
+    assert refused > 40
 
 
 @pytest.mark.parametrize("way", ["png", "png-16", "bmp", "webp", "tiff-lzw", "tiff-16", "npy"])

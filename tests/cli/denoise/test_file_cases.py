@@ -272,7 +272,8 @@ def test_other_formats_and_damaged_files_in_a_folder_are_named(capsys):
         "short.nii": (volume[:-1], "truncated"),
         "short.nii.gz": (packed[:-99], "damaged NIfTI"),
         "wrong.nii.gz": (packed[:-8] + bytes(4) + packed[-4:], "damaged NIfTI file: CRC"),
-        "short.tif": (files.tiff(STACK, imagej=True, truncate=True)[:-1], "damaged"),
+        "short.tif": (files.tiff(STACK, imagej=True, truncate=True)[:-1], "its last page"),
+        "shaped.tif": (files.tiff(STACK, truncate=True)[:-1], "its last page"),
     }
     others = {"z.nii": volume, "notes.gz": gzip.compress(b"notes"), "site.js.map": b"{}"}
     files.fill("in", {name: content for name, (content, _) in causes.items()} | others)

@@ -22,6 +22,7 @@ from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
+_CUT_SHORT = "the file is damaged: it ends before its last page"
 # For these kinds of file, tifffile would open the other files that they name.
 _THIS_FILE_ONLY: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
 
@@ -105,10 +106,13 @@ def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> Iterabl
             if series.dataoffset is None:
                 return [series.asarray()]
             if series.dataoffset + series.nbytes > file.filehandle.size:
-                raise ValueError("the file is damaged: it ends before its last page")
+                raise ValueError(_CUT_SHORT)
             dtype = file.byteorder + series.dtype.char
             starts = range(series.dataoffset, series.dataoffset + series.nbytes, directory.nbytes)
             return (file.filehandle.read_array(dtype, directory.size, start) for start in starts)
+        # tifffile gives the first page of such a stack if the rest is not all there.
+        if directory.is_final and not imagej.stack(file.imagej_metadata or {}, directory, 1):
+            raise ValueError(_CUT_SHORT)
     elif (shaped.parse(directory.description) or {}).get("truncated"):
         raise ValueError("it holds a one-directory stack among other images; save them apart")
     return [directory.asarray()]
