@@ -27,7 +27,7 @@ from tv_param.models.slices import (
 from tv_param.models.tiles import from_tiles, tile_spans, to_tiles
 from tv_param.noise.white import as_levels
 from tv_param.rof.arguments import as_batch, as_spacing, as_weights, check_stopping
-from tv_param.rof.forward import ROFResult, name_samples
+from tv_param.rof.forward import ROFResult, require_finite_images
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL, solve
 
 _PAPER_PATCH_SIZE = 16
@@ -162,7 +162,7 @@ class TVDenoiseLayer(nn.Module):
             return Denoised._make(x if x is None else x.to(images.device) for x in fields)
         spacing = as_spacing(self.spacing if spacing is None else spacing, batch)
         if self.patchwise or isinstance(predictor, AlphaPredictor):
-            _require_finite(batch)
+            require_finite_images(batch)
         solve_batch = self._denoise_batch
         if isinstance(predictor, AlphaPredictor):
             spacing = ratios(spacing, batch.shape[2:])
@@ -257,11 +257,3 @@ class TVDenoiseLayer(nn.Module):
                 converged.append(result.converged.view(each))
         error = torch.linalg.vector_norm(torch.cat(errors, 1), dim=1)
         return image, error, torch.cat(iterations, 1).amax(1), torch.cat(converged, 1).all(1)
-
-
-def _require_finite(batch: Tensor) -> None:
-    """The solver would name a tile or a channel instead of a sample."""
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    if not traced and not batch.isfinite().all():
-        bad = ~batch.isfinite().flatten(1).all(1)
-        raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")

@@ -111,6 +111,14 @@ def name_samples(marked: Array) -> str:
     return f"sample{'s' * (len(indices) > 1)} {listed}{more}"
 
 
+def require_finite_images(batch: Tensor) -> None:
+    """For a caller that cuts its batch up, where the solver would name a tile or a channel."""
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    if not traced and not batch.isfinite().all():
+        bad = ~batch.isfinite().flatten(1).all(1)
+        raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
+
+
 def _checked(backend: Backend, task: Task) -> Task:
     _require_finite(task.data, "noisy")
     _require_finite(task.weights, "alpha")

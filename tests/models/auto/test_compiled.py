@@ -57,8 +57,11 @@ def test_a_volume_keeps_its_spacing_under_autocast(layer):
 
 def test_the_whole_record_comes_through(layer):
     images = noisy(2, 3, 16, 19).double()
-    found = torch.compile(layer.solve, fullgraph=True, backend="aot_eager")(images, 0.05)
-    assert_close(found, layer.solve(images, 0.05))
+    solve = torch.compile(layer.solve, fullgraph=True, backend="aot_eager")
+    assert_close(solve(images, 0.05), layer.solve(images, 0.05))
+    images[1, 2, 3, 4] = torch.nan
+    with pytest.raises(ValueError, match=r"NaN.* sample 1$"):
+        solve(images, 0.05)
 
 
 def test_an_exported_layer_takes_any_size(layer):

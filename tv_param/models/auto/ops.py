@@ -19,6 +19,7 @@ from tv_param.models.auto.solve import solve_planes
 from tv_param.models.auto.survey import survey_batch
 from tv_param.models.result import Denoised
 from tv_param.noise.white import as_levels
+from tv_param.rof.forward import require_finite_images
 
 #: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
 _ARGUMENTS = (
@@ -81,6 +82,7 @@ def _hollow_for(thread: int) -> _Hollow:
 def _denoise(inputs: Sequence[Tensor], names: str, *settings: Any) -> tuple[Tensor, ...]:
     keys = [f"predictor.{name}" for name in names.split()]
     batch, sigma, *_ = *inputs[: -len(keys)], None
+    require_finite_images(batch)
     weights = dict(zip(keys, inputs[-len(keys) :], strict=True))
     hollow, arguments = _hollow_for(threading.get_ident()), (batch, sigma, *settings)
     result = torch.func.functional_call(hollow, weights, arguments, tie_weights=False, strict=True)
