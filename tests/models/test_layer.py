@@ -118,6 +118,13 @@ def test_a_sample_depends_on_neither_the_batch_nor_earlier_calls_nor_copying(kin
         assert torch.equal(twin(NOISY[:1]), alone)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("kind", KINDS)
+def test_vmap_treats_its_axis_as_a_batch(kind):
+    layer = TVDenoiseLayer(random_predictor(kind))
+    assert rms(torch.vmap(layer)(NOISY) - layer(NOISY)) < 1e-4
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_layer_is_one_graph(kind):
     layer = TVDenoiseLayer(random_predictor(kind))

@@ -136,7 +136,7 @@ class LearnedFeatures(nn.Module):
         # With one input channel, only the strides tell the convolution to put channels last.
         padded = padded.squeeze(1).unsqueeze(3).permute(0, 3, 1, 2)
         responses = functional.conv2d(padded, self.first_filters(), stride=2)
-        responses = responses.contiguous(memory_format=torch.channels_last)
+        responses = responses.movedim(1, 3).contiguous().movedim(3, 1)  # vmap has no formats.
         energy = _energy(responses, 1)
 
         coarse = self.down(energy).relu_()

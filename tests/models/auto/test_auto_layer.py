@@ -119,6 +119,14 @@ def test_a_volumes_result_is_mirrored_with_it(layer):
     assert rms(layer(volume.flip(2, 3, 4), 0.05).flip(2, 3, 4) - layer(volume, 0.05)) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap_gives_each_samples_gradient(layer):
+    images = NOISY[..., :16, :19].clone().requires_grad_()
+    (expected,) = torch.autograd.grad(layer(images).square().sum(), images)
+    found = torch.vmap(torch.func.grad(lambda image: layer(image).square().sum()))(images)
+    assert rms(found - expected) < 0.02 * rms(expected)
+
+
 def test_windows_and_groups_give_the_whole_images_weights(layer, monkeypatch):
     images = TINT * shapes(40, 300) + 0.05 * noise(1, 3, 40, 300)
     whole = layer.solve(images)

@@ -68,7 +68,7 @@ class TorchLayers:
         # With one input channel, only the strides tell the convolution to put channels last.
         padded = padded.movedim(1, 3).flatten(2).unflatten(2, (-1, image.shape[4])).movedim(3, 1)
         response = functional.conv2d(padded, weight, stride=2)
-        response = response.contiguous(memory_format=torch.channels_last)
+        response = response.movedim(1, 3).contiguous().movedim(3, 1)  # vmap has no memory formats.
         if scale is not None:
             response = response.mul_(scale.flatten(0, 1)[:, None])
         own = _energy(response, FIRST_GAIN)
