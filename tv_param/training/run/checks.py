@@ -58,7 +58,7 @@ def noise_share(clean: Tensor, noisy: Tensor) -> float:
     Their difference holds both noises and no scene, so its product with either is that one's
     power. Steps between pixels stand in for the values, since the scene has little there.
     """
-    pair = torch.stack([clean, noisy])
+    pair = _central_pair(clean, noisy)
     first, second = torch.cat([pair.diff(dim=axis).flatten(1) for axis in (2, 3)], 1).double()
     own, other = (first - second) @ first, (second - first) @ second
     return (own.clamp_min(0) / other.clamp_min(1e-300)).sqrt().item()
@@ -80,12 +80,17 @@ def check_pairs(sets: Iterable[tuple[ImageSet, ImageSet]]) -> None:
 
 def mismatch(clean: Tensor, noisy: Tensor) -> str | None:
     """How two ``(C, H, W)`` images differ other than by noise, if they do."""
-    top, left = (max(0, side - LARGEST_SIDE) // 2 for side in clean.shape[1:])
-    pair = torch.stack([clean, noisy])[..., top : top + LARGEST_SIDE, left : left + LARGEST_SIDE]
+    pair = _central_pair(clean, noisy)
     if min(pair.shape[2:]) < 4 * BLOCK:
         return None
     pair = pair.double().mean(1)
     return _shift(functional.avg_pool2d(pair, 3, 1)) or _levels(pair)
+
+
+def _central_pair(clean: Tensor, noisy: Tensor) -> Tensor:
+    top, left = (max(0, side - LARGEST_SIDE) // 2 for side in clean.shape[1:])
+    rows, columns = slice(top, top + LARGEST_SIDE), slice(left, left + LARGEST_SIDE)
+    return torch.stack([clean[:, rows, columns], noisy[:, rows, columns]])
 
 
 def _shift(pair: Tensor) -> str | None:
