@@ -17,19 +17,21 @@ from tv_param.rof.forward import ROFResult, solve_certified
 from tv_param.rof.operators import Spacing
 
 _NO_FORWARD_MODE = "forward-mode derivatives of TV denoising are not supported; use reverse mode"
+#: The stopping rule reads from the device, which a CUDA graph cannot.
+TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
 
 _library = torch.library.Library("tv_param", "FRAGMENT")
 _library.define(
     "solve_rof(Tensor noisy, Tensor alpha, Tensor? start, float tol, SymInt max_iter, "
     "bool coupled, bool keep_dual, str backend, Tensor? ranges=None, "
     "float[]? spacing=None) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    tags=(torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe),
+    tags=TAGS,
 )
 _library.define(
     "solve_rof_backward(Tensor incoming, Tensor noisy, Tensor alpha, Tensor dual, float tol, "
     "SymInt max_iter, bool coupled, str backend, Tensor? ranges=None, "
     "float[]? spacing=None) -> (Tensor, Tensor)",
-    tags=(torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe),
+    tags=TAGS,
 )
 solve_op = torch.ops.tv_param.solve_rof.default
 backward_op = torch.ops.tv_param.solve_rof_backward.default
@@ -94,6 +96,10 @@ def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple
     return noisy.new_empty(noisy.shape), alpha.new_empty(alpha.shape)
 
 
+def refuse_second_derivative(ctx: Any, *_: Any) -> NoReturn:
+    raise NotImplementedError("second derivatives of TV denoising are not supported")
+
+
 class _ReverseOnly(torch.autograd.Function):
     """``torch.func`` needs functions of this form; it takes a bare operator's tangent for zero."""
 
@@ -137,9 +143,7 @@ class _Gradient(_ReverseOnly):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         """Nothing is kept: there is no second derivative."""
 
-    @staticmethod
-    def backward(*_: Any) -> NoReturn:
-        raise NotImplementedError("second derivatives of TV denoising are not supported")
+    backward = staticmethod(refuse_second_derivative)
 
 
 def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:

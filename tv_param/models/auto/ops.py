@@ -8,7 +8,7 @@ import threading
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import compress
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,17 +20,17 @@ from tv_param.models.auto.survey import survey_batch
 from tv_param.models.result import Denoised
 from tv_param.noise.white import as_levels
 from tv_param.rof.forward import require_finite_images
+from tv_param.rof.ops import TAGS, refuse_second_derivative
 
 #: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
 _ARGUMENTS = (
     "Tensor[] inputs, str names, float tol, SymInt max_iter, bool? rotate, float[]? spacing"
 )
-_TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
 
 _library = torch.library.Library("tv_param", "FRAGMENT")
-_library.define(f"denoise_auto({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", tags=_TAGS)
+_library.define(f"denoise_auto({_ARGUMENTS}) -> ({', '.join(['Tensor'] * 6)})", tags=TAGS)
 _library.define(
-    f"denoise_auto_backward(Tensor incoming, bool[] wanted, {_ARGUMENTS}) -> Tensor[]", tags=_TAGS
+    f"denoise_auto_backward(Tensor incoming, bool[] wanted, {_ARGUMENTS}) -> Tensor[]", tags=TAGS
 )
 denoise_op = torch.ops.tv_param.denoise_auto.default
 backward_op = torch.ops.tv_param.denoise_auto_backward.default
@@ -127,10 +127,6 @@ def _differentiate(ctx: Any, incoming: Tensor, *_: Tensor) -> tuple[Any, ...]:
     return [next(found) if flag else None for flag in wanted], *(None,) * len(ctx.settings)
 
 
-def _refuse(*_: Any) -> NoReturn:
-    raise NotImplementedError("second derivatives of TV denoising are not supported")
-
-
 for _op, _run, _shapes in (
     (denoise_op, _denoise, _denoise_shapes),
     (backward_op, _backward, _backward_shapes),
@@ -138,4 +134,4 @@ for _op, _run, _shapes in (
     _library.impl(_op, _run, "CompositeExplicitAutograd")
     torch.library.register_fake(_op, _shapes, lib=_library)
 torch.library.register_autograd(denoise_op, _differentiate, setup_context=_keep, lib=_library)
-torch.library.register_autograd(backward_op, _refuse, lib=_library)
+torch.library.register_autograd(backward_op, refuse_second_derivative, lib=_library)
