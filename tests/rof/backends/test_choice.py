@@ -11,12 +11,7 @@ import torch
 from tests import image_files as files
 from tests.models.samples import noise
 from tests.training import toys
-from tv_param import (
-    TVDenoiseLayer,
-    denoise,
-    set_backend,
-    tv_denoise,
-)
+from tv_param import TVDenoiseLayer, denoise, set_backend, tv_denoise
 from tv_param.cli import main
 from tv_param.rof import backends
 from tv_param.rof.backends import backend_name, cpu, reference, select_backend

@@ -47,6 +47,16 @@ def test_the_kernel_gives_torchs_weights(shape):
     compare(shape)
 
 
+def test_so_does_the_kernel_for_narrow_vectors(tmp_path):
+    script = (
+        "from tests.models.auto.network.test_fused import PIXELS, compare\n"
+        "assert PIXELS == 6\n"
+        "compare((2, 2, 16, 104))"
+    )
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+
+
 OTHER_REGISTERS = f"""
 import numba
 numba.njit(lambda: 0)()  # Numba has chosen its instructions now, and only the blocks will change.
