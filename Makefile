@@ -11,7 +11,7 @@ INSTALL := $(RUN) -m pip install
 TOUCH := $(RUN) -c "import sys; [open(name, 'w').close() for name in sys.argv[1:]]"
 EXTRA := dev
 
-.PHONY: train test test-lowest lint bench
+.PHONY: train test test-lowest lint docs gallery bench
 
 train: $(VENV)/.installed
 	$(RUN) train.py $(ARGS)
@@ -29,6 +29,14 @@ lint: $(VENV)/.installed-dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+# The site, in build/site. Any warning fails it, such as that of a broken link or anchor.
+docs: $(VENV)/.installed-docs
+	$(RUN) -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs --doctree-dir build/doctrees . build/site
+
+# All the pictures, or some: make gallery ARGS=volume. That of TensorBoard needs Chromium.
+gallery: $(VENV)/.installed-docs
+	$(RUN) -m gallery $(ARGS)
 
 # make bench NAME=solver
 bench: $(VENV)/.installed-bench

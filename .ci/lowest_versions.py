@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 # Users never install these, so they may stay unbounded.
-TOOLS = ("dev", "bench")
+TOOLS = ("dev", "docs", "bench")
 
 
 def pin(requirement: str) -> str:

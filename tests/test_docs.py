@@ -4,15 +4,16 @@ from pkgutil import resolve_name
 
 import pytest
 import torch
+from PIL import Image
+
+from gallery.page import PAGE, page, recipes
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.parametrize("page", ["denoising", "equations", "training", "translating"])
-def test_a_pages_first_example_runs(page, tmp_path, monkeypatch):
-    code = re.search(r"```python\n(.*?)```", (DOCS / f"{page}.md").read_text("utf-8"), re.S)[1]
-    if "skimage" in code:
-        pytest.importorskip("skimage")
+@pytest.mark.parametrize("name", ["denoising", "equations", "training", "translating"])
+def test_a_pages_first_example_runs(name, tmp_path, monkeypatch):
+    code = re.search(r"```python\n(.*?)```", (DOCS / f"{name}.md").read_text("utf-8"), re.S)[1]
     monkeypatch.chdir(tmp_path)
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -25,3 +26,15 @@ def test_the_map_of_the_paper_names_code_that_exists():
     assert names
     for name in names:
         assert callable(resolve_name(f"tv_param.{name}"))
+
+
+def test_the_gallery_shows_the_recipes_as_they_are():
+    assert PAGE.read_text("utf-8") == page(), "run make gallery"
+
+
+@pytest.mark.parametrize("recipe", [r for r in recipes() if not r.slow], ids=lambda r: r.name)
+def test_a_recipe_does_what_it_says_and_draws_its_picture(recipe, tmp_path):
+    """The script itself asserts its claims."""
+    path = recipe.draw(tmp_path)
+    with Image.open(path) as drawn, Image.open(DOCS / "images" / path.name) as committed:
+        assert drawn.size == committed.size

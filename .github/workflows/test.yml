@@ -21,6 +21,7 @@ jobs:
           - { os: ubuntu-latest, python: "3.11", target: test }
           - { os: ubuntu-latest, python: "3.13", target: test }
           - { os: ubuntu-latest, python: "3.11", target: test-lowest }
+          - { os: ubuntu-latest, python: "3.11", target: docs }
           - { os: macos-latest, python: "3.11", target: test }
           - { os: windows-latest, python: "3.11", target: test }
     env:

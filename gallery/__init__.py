@@ -1,0 +1,1 @@
+"""The recipes of docs/gallery.md, and what draws them."""
