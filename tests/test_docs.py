@@ -11,7 +11,9 @@ from gallery.page import PAGE, page, recipes
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.parametrize("name", ["denoising", "equations", "training", "translating"])
+@pytest.mark.parametrize(
+    "name", ["data", "denoising", "equations", "training", "translating", "true-error"]
+)
 def test_a_pages_first_example_runs(name, tmp_path, monkeypatch):
     code = re.search(r"```python\n(.*?)```", (DOCS / f"{name}.md").read_text("utf-8"), re.S)[1]
     monkeypatch.chdir(tmp_path)
