@@ -45,6 +45,7 @@ extensions = [
 myst_heading_anchors = 6
 myst_fence_as_directive = ["mermaid"]
 mermaid_height = "auto"
+mermaid_fullscreen = False
 rst_prolog = ".. |colon| unicode:: U+003A\n   :ltrim:\n"
 
 autodoc_default_options = {"members": True, "member-order": "bysource"}
