@@ -1,4 +1,4 @@
-"""Programs and command lines written for version 0.1.0 keep their meaning. Additions are free."""
+"""Programs and command lines written for a release keep their meaning. Additions are free."""
 
 import json
 from importlib import import_module
@@ -10,21 +10,27 @@ import pytest
 from tests.release.interface import describe_flags, parameters
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NAMES = json.loads((FIXTURES / "names.json").read_text(encoding="utf-8"))
-FLAGS = json.loads((FIXTURES / "flags.json").read_text(encoding="utf-8"))
+RELEASES = ["262c21a", "fc1978f"]
+
+
+def recorded(release, part):
+    return json.loads((FIXTURES / release / f"{part}.json").read_text(encoding="utf-8"))
+
+
+NAMES = {(x, path): then for x in RELEASES for path, then in recorded(x, "names").items()}
 # The command denoises with the best model that ships, whichever that is.
 FREE_DEFAULTS = {"denoise --model"}
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_name_takes_the_calls_that_it_took(path):
+@pytest.mark.parametrize(("release", "path"), NAMES)
+def test_a_name_takes_the_calls_that_it_took(release, path):
     module, _, name = path.partition(":")
     value = resolve_name(path)
     assert "." in name or name in getattr(import_module(module), "__all__", [name])
-    if NAMES[path] is None:
+    if NAMES[release, path] is None:
         return
     now = {name: (place, *rest) for place, (name, *rest) in enumerate(parameters(value))}
-    for place, (name, kind, default) in enumerate(NAMES[path]):
+    for place, (name, kind, default) in enumerate(NAMES[release, path]):
         new_place, new_kind, new_default = now.pop(name)
         assert new_kind in (kind, "POSITIONAL_OR_KEYWORD")
         assert new_place == place or "POSITIONAL" not in kind
@@ -32,9 +38,10 @@ def test_a_name_takes_the_calls_that_it_took(path):
     assert all(default or kind.startswith("VAR") for _, kind, default in now.values())
 
 
-def test_the_flags_read_as_they_did():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_flags_read_as_they_did(release):
     now = describe_flags()
-    for flag, then in FLAGS.items():
+    for flag, then in recorded(release, "flags").items():
         new = now.pop(flag)
         assert new["nargs"] == then["nargs"], flag
         assert new["required"] <= then["required"], flag
