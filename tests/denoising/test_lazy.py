@@ -68,7 +68,7 @@ def test_a_large_image_is_read_twice_and_does_not_wait_in_memory(monkeypatch):
     np.testing.assert_array_equal(result.compute(), denoise(NOISY, alpha=0.05, mask=NOISY > 60))
     assert source.count == 2 * NOISY.size
     image, source.count = da.from_array(source, 100, name=False), 0
-    lazy._again(image, dask.delayed(image.sum())).blocks[0, 0].compute()
+    lazy.read_again(image, dask.delayed(image.sum())).blocks[0, 0].compute()
     assert source.count == NOISY.size + 100**2
 
 

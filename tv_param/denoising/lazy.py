@@ -1,7 +1,6 @@
 """``denoise`` as a Dask graph, with a task for each tile. Only a Dask array imports this."""
 
 import math
-import uuid
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -9,13 +8,12 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask._task_spec import Alias, DataNode, Task, TaskRef, convert_legacy_graph
 from dask.graph_manipulation import checkpoint
-from dask.highlevelgraph import HighLevelGraph
 
 from tv_param.denoising.arrays import check_values, white_of
 from tv_param.denoising.axes import Axes
 from tv_param.denoising.denoiser import Denoiser, Whole, finite
+from tv_param.denoising.reread import read_again
 from tv_param.denoising.tiles.census import Index, combine, tally
 from tv_param.denoising.tiles.grid import Grid
 
@@ -52,7 +50,7 @@ def denoise_lazily(
     wholes = together.map_blocks(_survey, shared, grid=grid, index=index, dtype=object, **single)
     if channels * math.prod(space) * image.dtype.itemsize > _WAITING_BYTES:
         measured = checkpoint(wholes)
-        blocks = [_again(array, measured).rechunk(chunks, method="tasks") for array in arrays]
+        blocks = [read_again(array, measured).rechunk(chunks, method="tasks") for array in arrays]
 
     depth = {lead + 1 + k: grid.overlaps[k] for k, sizes in enumerate(cores) if len(sizes) > 1}
     windows = [da.overlap.overlap(array, depth, "none", allow_rechunk=False) for array in blocks]
@@ -62,38 +60,6 @@ def denoise_lazily(
     if hidden is None:
         return result
     return da.ma.masked_array(result, hidden, fill_value=image._meta.fill_value)
-
-
-def _again(array: Any, after: Any) -> Any:
-    """The same array from a copy of its tasks, which start only when ``after`` is done.
-
-    ``dask.graph_manipulation.bind`` is meant for this, but its copies keep their old inputs.
-    """
-    nodes, token = convert_legacy_graph(dict(array.dask)), uuid.uuid4().hex
-    in_cluster = (array.name, *[0] * array.ndim) not in nodes
-    # Other kinds, such as the barrier of a shuffle between workers, cannot be renamed.
-    if in_cluster or any(type(node) not in (Alias, DataNode, Task) for node in nodes.values()):
-        return array
-    names = {
-        key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}"
-        for key in nodes
-    }
-    tasks: dict[Any, Any] = {}
-    for key, node in nodes.items():
-        name = names[key]
-        if isinstance(node, Alias):
-            tasks[name] = Alias(name, names.get(node.target, node.target))
-        elif node.dependencies:
-            tasks[name] = node.substitute(names, key=name)
-        else:
-            tasks[name] = Task(name, _first, node, TaskRef(after.key))
-    name = f"{array.name}-{token}"
-    graph = HighLevelGraph.from_collections(name, tasks, [after])
-    return da.Array(graph, name, array.chunks, meta=array._meta)
-
-
-def _first(value: Any, _: object) -> Any:
-    return value
 
 
 def _one_image(block: np.ndarray | None, grid: Grid) -> Any:

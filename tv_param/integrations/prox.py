@@ -8,6 +8,7 @@ from torch import Tensor
 from tv_param.rof import solve_rof
 from tv_param.rof.arguments import check_stopping
 from tv_param.rof.operators import Spacing, gradient, safe_root
+from tv_param.torch_state import is_traced
 
 
 def split_complex(images: Tensor) -> Tensor:
@@ -66,7 +67,7 @@ class Prox:
 
     def _solve(self, batch: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing) -> Tensor:
         # A traced tensor must not outlive its trace.
-        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        if is_traced():
             return solve_rof(batch, alpha, self.tol, self.max_iter, coupled, spacing=spacing).image
         start = self._start(batch, alpha.detach())
         result = solve_rof(batch, alpha, self.tol, self.max_iter, coupled, start, spacing=spacing)

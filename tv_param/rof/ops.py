@@ -15,6 +15,7 @@ from tv_param.rof.backends import select_backend
 from tv_param.rof.backward import differentiate
 from tv_param.rof.forward import ROFResult, solve_certified
 from tv_param.rof.operators import Spacing
+from tv_param.torch_state import is_observed, is_transformed
 
 _NO_FORWARD_MODE = "forward-mode derivatives of TV denoising are not supported; use reverse mode"
 #: The stopping rule reads from the device, which a CUDA graph cannot.
@@ -149,10 +150,9 @@ class _Gradient(_ReverseOnly):
 def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:
     """Call the operator such that every kind of derivative is either right or refused."""
     noisy, alpha, start, *_, ranges, _ = arguments
-    eager = not torch.compiler.is_compiling()
-    if eager and torch._C._are_functorch_transforms_active():
+    if is_transformed():
         return _Solve.apply(*arguments)
-    if eager and _unobserved(noisy, alpha, start, ranges):
+    if not torch.compiler.is_compiling() and _unobserved(noisy, alpha, start, ranges):
         return _solve(*arguments)
     if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):
         raise NotImplementedError(_NO_FORWARD_MODE)
@@ -164,13 +164,7 @@ def _unobserved(*tensors: Tensor | None) -> bool:
     for x in tensors:
         if x is not None and (type(x) is not Tensor or x.requires_grad or not x.is_cpu):
             return False
-    return not (
-        forward_ad._current_level >= 0
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_torch_function_mode_enabled()
-        or torch._C._is_tracing()
-        or torch.autograd._profiler_enabled()
-    )
+    return not is_observed()
 
 
 def _map_as_batch(op: Any, info: Any, axes: Any, *arguments: Any) -> tuple[Any, Any]:

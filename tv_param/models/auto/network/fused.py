@@ -5,7 +5,7 @@ their work, and would compete with the kernel's.
 """
 
 import math
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -19,7 +19,9 @@ from tv_param.models.auto.network.layers import FIRST_GAIN, LATER_GAIN, WIDTH, F
 from tv_param.models.auto.network.product import PIXELS
 from tv_param.models.auto.network.winograd import AT_POINTS, ROOM, TILE
 from tv_param.rof.problem import Array
+from tv_param.simd.pages import keep_freed_pages
 from tv_param.simd.threads import run_all, split_evenly
+from tv_param.torch_state import is_traced
 
 #: A thread takes about this many entries of a map at a time.
 _ENTRIES_A_PART = 2048
@@ -59,12 +61,12 @@ class FusedLayers:
 
     def __init__(self, depth: int) -> None:
         self.depth = depth
-        _keep_freed_pages()
+        keep_freed_pages()
 
     @staticmethod
     def suit(*tensors: Tensor) -> bool:
         """Whether they can stand in for torch, given the network's inputs and parameters."""
-        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        if is_traced():
             return False
         learning = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
         plain = all(x.is_cpu and x.dtype == torch.float32 for x in tensors)
@@ -164,16 +166,6 @@ class FusedLayers:
                     call(first, last, sums, room)
 
         run_all([work] * max(1, min(torch.get_num_threads(), count)))
-
-
-@cache
-def _keep_freed_pages() -> None:
-    """Fresh pages for every map would take a sixth of the time.
-
-    glibc keeps twice as much free memory as the largest block that it has seen freed, for blocks
-    of up to 32 MiB. This one is never touched, so it costs nothing there or elsewhere.
-    """
-    np.empty(31 << 20, np.uint8)
 
 
 def _posed(source: Grid, layer: Filter) -> _Convolution:
