@@ -105,7 +105,7 @@ def runs(folder: Path, args: argparse.Namespace, flags: list[str]) -> Iterator[l
 def seams(picture: Path | None) -> Iterator[list[str]]:
     """Tiles are made as small as they can be, so there are far more seams than in use."""
     from tv_param import denoise
-    from tv_param.denoising import solver
+    from tv_param.denoising import denoiser
 
     grey = photograph(600, 512)[..., 1] / np.float32(255)
     volume = np.stack([grey[k:, k // 2 :][100:292:2, 150:342:2] for k in range(64)])
@@ -114,7 +114,7 @@ def seams(picture: Path | None) -> Iterator[list[str]]:
         noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape).astype(np.float32)
         for options in weights:
             whole = denoise(noisy, **options)
-            with mock.patch.object(solver, "TILE_VALUES", 1):
+            with mock.patch.object(denoiser, "TILE_VALUES", 1):
                 tiled = denoise(noisy, **options)
             difference = np.abs(tiled - whole)
             if picture and clean is grey and not options:

@@ -13,9 +13,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tifffile
@@ -27,6 +28,7 @@ from skimage import data
 
 from tv_param import denoise
 from tv_param.data import cartoons, load_images
+from tv_param.models.auto.network import FusedLayers
 
 Pair = tuple[np.ndarray, np.ndarray]
 #: The cameras whose crops were looked at while the made-up noise was designed.
@@ -132,6 +134,12 @@ def case_rows(folder: Path) -> Iterator[list[str]]:
             yield [path.stem, f"{(after / before) ** 0.5:.2f}"]
 
 
+def without_kernel(run: Callable[[], object]) -> float:
+    """The network's kernel is worth its code only while this takes 1.3 times as long or more."""
+    with mock.patch.object(FusedLayers, "suit", return_value=False):
+        return seconds(run, 15)
+
+
 def speed_rows() -> Iterator[list[str]]:
     import bm3d
 
@@ -139,11 +147,13 @@ def speed_rows() -> Iterator[list[str]]:
     # Taken in turns, so that a change in the machine's speed touches all alike.
     rounds = [
         [seconds(partial(result, image), 15) for image in (grey, colour)]
+        + [without_kernel(partial(result, grey))]
         + [timed(partial(bm3d.bm3d, grey, 25 / 255))]
         for _ in range(5)
     ]
     times = list(map(statistics.mean, zip(*rounds, strict=True)))
-    for name, time in zip(("Grey", "Colour", "`bm3d`, grey, σ known"), times, strict=True):
+    names = "Grey", "Colour", "Grey, with torch's convolutions", "`bm3d`, grey, σ known"
+    for name, time in zip(names, times, strict=True):
         yield [name, f"{1e3 * time:.0f}", f"{time / times[0]:.1f}"]
 
 

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ LAYERS = [
     "training",
     "denoising",
     "models",
+    "pipeline",
     "data",
     "noise",
     "files",
@@ -21,7 +23,11 @@ LAYERS = [
     "optim",
     "simd",
 ]
-UNKNOWN_TO = {"training": {"data", "files"}, "models": {"data", "files"}}
+UNKNOWN_TO = {
+    "training": {"data", "files"},
+    "models": {"data", "files"},
+    "pipeline": {"data", "files"},
+}
 # A whole run starts from images. The rest of training sees only tensors.
 ALLOWED = {ROOT / "training/run": {"data"}, ROOT / "training/auto": {"data"}}
 MOST_FILES = 10
@@ -66,3 +72,12 @@ def test_no_folder_is_crowded(root):
 
 def test_every_public_name_loads():
     assert [getattr(tv_param, name).__name__ for name in tv_param.__all__] == tv_param.__all__
+
+
+def test_nothing_outside_the_models_asks_for_a_models_kind():
+    question = re.compile(
+        r"(isinstance\(|type\().*(Constant|Quadratic|Adaptive|Auto)AlphaPredictor"
+        r"|(settings|self)\.model [!=]= \""
+    )
+    asking = [path for path in ROOT.rglob("*.py") if question.search(path.read_text("utf-8"))]
+    assert asking == [ROOT / "models/auto/predictor.py"]

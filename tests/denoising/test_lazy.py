@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from tests.pictures import discs, gaussian, left_over
 from tv_param import denoise
-from tv_param.denoising import lazy, solver
+from tv_param.denoising import denoiser, lazy
 
 CLEAN = 80 + 90 * np.kron(discs(135), np.ones((2, 2)))
 NOISY = np.rint(CLEAN + 12 * gaussian(*CLEAN.shape)).astype(np.uint8)
@@ -18,7 +18,7 @@ NOISY = np.rint(CLEAN + 12 * gaussian(*CLEAN.shape)).astype(np.uint8)
 
 @pytest.fixture(autouse=True)
 def _small_tiles(monkeypatch):
-    monkeypatch.setattr(solver, "TILE_VALUES", 1000)
+    monkeypatch.setattr(denoiser, "TILE_VALUES", 1000)
 
 
 class Watched:

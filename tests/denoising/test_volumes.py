@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from tests.pictures import gaussian, rms
 from tv_param import TVDenoiseLayer, denoise, tv_denoise
-from tv_param.models.auto import geometry
 
 Z, Y, X = np.ogrid[:18, :20, :22]
 CLEAN = 1.0 * ((Z - 9) ** 2 + (Y - 10) ** 2 + (X - 10) ** 2 < 50)
@@ -34,8 +33,7 @@ def test_a_spacing_follows_the_arrays_axes_and_ignores_those_of_one_pixel():
 
 @pytest.mark.parametrize("spacing", [None, (1, 1, 5)])
 @pytest.mark.parametrize("model", ["auto", "photo", "quadratic"])
-def test_it_is_the_layer(model, spacing, monkeypatch):
-    monkeypatch.setattr(geometry, "_DOUBT", 100)  # The layer takes a spacing at its word.
+def test_it_is_the_layer(model, spacing):
     expected = TVDenoiseLayer.pretrained(model, spacing=spacing)(torch.tensor(NOISY)[None, None])
     np.testing.assert_allclose(
         denoise(NOISY, model=model, spacing=spacing), expected[0, 0], atol=1e-4

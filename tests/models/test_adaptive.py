@@ -3,7 +3,7 @@ import torch
 
 from tests.models.samples import noise, random_predictor, rms, shapes
 from tv_param import AdaptiveAlphaPredictor, TVDenoiseLayer
-from tv_param.models import tiles
+from tv_param.models import adaptive
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -40,7 +40,7 @@ def test_windows_leave_no_seams(monkeypatch, rounds):
     predictor.A.data.fill_(1)
     noisy, sigma = noise(1, 1, 75, 98, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
     whole = predictor.weigh_images(noisy, sigma)
-    monkeypatch.setattr(tiles, "_WINDOW", 32)
+    monkeypatch.setattr(adaptive, "_WINDOW", 32)
     torch.testing.assert_close(predictor.weigh_images(noisy, sigma), whole, atol=1e-12, rtol=0)
 
 

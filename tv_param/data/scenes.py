@@ -10,6 +10,7 @@ from tv_param.data.distractions import add_distractions
 from tv_param.data.images import ImageSet
 from tv_param.noise.filters import blur, convolve, log_uniform, rms
 from tv_param.noise.synthetic import add_noise
+from tv_param.padding import mirror_to
 
 #: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
 #: chance of colour, and the chances of a sharp photograph, a soft one, a specimen and a drawing.
@@ -164,8 +165,7 @@ class Scenes:
 
 
 def _mirror_out(image: np.ndarray, side: int) -> np.ndarray:
-    missing = [(0, max(0, side - length)) for length in image.shape[1:]]
-    return np.pad(image, [(0, 0), *missing], "symmetric") if np.any(missing) else image
+    return mirror_to(torch.from_numpy(image), (side, side)).numpy()
 
 
 def _unit(image: np.ndarray) -> np.ndarray:

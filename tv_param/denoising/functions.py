@@ -9,10 +9,12 @@ import torch
 
 from tv_param.denoising.arrays import from_numpy, is_lazy, to_numpy, white_of
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.denoiser import Denoiser, ModelSource, finite, load, to_batch
+from tv_param.denoising.missing import fill
 from tv_param.denoising.report import NoiseReport, Outcome
-from tv_param.denoising.solver import Model
-from tv_param.denoising.tiles.grid import Box
+from tv_param.noise.samples import take
+from tv_param.pipeline import Options, Run
+from tv_param.pipeline.grid import Box
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 Array = TypeVar("Array")
@@ -21,7 +23,7 @@ Array = TypeVar("Array")
 def denoise(
     image: Array,
     *,
-    model: Model = "auto",
+    model: ModelSource = "auto",
     channel_axis: int | None = None,
     axes: str | None = None,
     spacing: Sequence[float] | None = None,
@@ -48,7 +50,8 @@ def denoise(
         axes: Or a letter for each axis, such as ``"TZCYX"``. Z, Y and X are space, and C holds the
             channels. Along any other axis, each entry is denoised by itself.
         spacing: The distance between neighbours along each axis of space, in the array's order.
-            Only the ratios count: the finest step is taken as 1.
+            Only the ratios count: the finest step is taken as 1. Without it voxels are cubes,
+            unless the slices of a volume look over twice as far apart.
         mask: True where there is data. It has the image's shape, with or without the channels.
             NaN, infinity and a masked array's masked values are missing too. Missing values come
             back as they were, and have no effect on the others.
@@ -102,10 +105,11 @@ def _denoise_into(
     def write(box: Box, result: np.ndarray, _: np.ndarray) -> None:
         out[:, *box] = result
 
-    grid = denoiser.lay_out(values.shape[1:], len(values), values.dtype, spacing)
-    return denoiser.run(read, write, grid, white_of(values.dtype))
+    layout = denoiser.lay_out(values.shape[1:], len(values), values.dtype, spacing, bool(spacing))
+    return denoiser.run(read, write, layout, white_of(values.dtype))
 
 
+@torch.no_grad()
 def measure_noise(
     image: np.ndarray | torch.Tensor, *, channel_axis: int | None = None, mask: Any = None
 ) -> NoiseReport:
@@ -127,6 +131,15 @@ def measure_noise(
         )
     spread = np.empty(values.shape, np.float64)
     [(part, known, out)] = layout.parts(values, layout.with_mask(valid, mask), spread)
-    report = Denoiser(device=device).describe(part, known)
+    batch, known = to_batch(*finite(part, known), white_of(values.dtype), device)
+    batch = batch if known is None else fill(batch, known)
+    run, reports = Run(load("auto", device), Options(), batch.shape[2:]), []
+    index = run.sample_index(blind=True)
+    assert index is not None
+    # Each channel is a sample, so that a faint one is not scaled by a bright one.
+    for channel, plane in enumerate(batch.split(1, 1)):
+        there = None if known is None else take(known[:, channel, None], index)
+        reports.append(NoiseReport.of(plane, run.survey(take(plane, index), None, there)))
+    report = NoiseReport(*map(np.concatenate, zip(*reports, strict=True)))
     out[...] = report.map
     return report._replace(map=spread)

@@ -12,10 +12,10 @@ from dask.graph_manipulation import checkpoint
 
 from tv_param.denoising.arrays import check_values, white_of
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser, Whole, finite
+from tv_param.denoising.census import Index, combine, tally
+from tv_param.denoising.denoiser import Denoiser, Layout, Whole, finite
 from tv_param.denoising.reread import read_again
-from tv_param.denoising.tiles.census import Index, combine, tally
-from tv_param.denoising.tiles.grid import Grid
+from tv_param.pipeline.grid import Grid
 
 #: A larger image is read a second time for its solves. It would otherwise wait in memory, all of
 #: it, until its noise had been measured.
@@ -23,31 +23,34 @@ _WAITING_BYTES = 256 << 20
 
 
 def denoise_lazily(
-    denoiser: Denoiser, image: Any, layout: Axes, mask: Any, spacing: Sequence[float] | None
+    denoiser: Denoiser, image: Any, axes: Axes, mask: Any, spacing: Sequence[float] | None
 ) -> Any:
     check_values(image)
     denoiser.check_units(white_of(image.dtype))
     is_masked = isinstance(image._meta, np.ma.MaskedArray)
     hidden = da.ma.getmaskarray(image) if is_masked else None
-    valid = layout.with_mask(None if hidden is None else ~hidden, mask, da.asarray)
+    valid = axes.with_mask(None if hidden is None else ~hidden, mask, da.asarray)
     arrays = [da.ma.getdata(image) if is_masked else image] + ([] if valid is None else [valid])
-    arrays = [layout.arranged(array) for array in arrays]
+    arrays = [axes.arranged(array) for array in arrays]
 
-    lead = len(layout.separate)
+    lead = len(axes.separate)
     channels, *space = arrays[0].shape[lead:]
-    grid = denoiser.lay_out(space, channels, image.dtype, spacing)
+    layout = denoiser.lay_out(space, channels, image.dtype, spacing, bool(spacing))
+    grid = layout.grid
     cores = [tuple(stop - start for start, stop in pairwise(edges)) for edges in grid.edges]
     chunks = *((1,) * size for size in arrays[0].shape[:lead]), (channels,), *cores
     blocks = [array.rechunk(chunks, method="tasks") for array in arrays]
     # One copy of each for the whole graph, and not one in every task.
     shared, index = (
-        dask.delayed(x, traverse=False) for x in (denoiser, denoiser.sample_index(grid))
+        dask.delayed(x, traverse=False) for x in (denoiser, denoiser.sample_index(layout))
     )
 
     single: dict[str, Any] = {"chunks": (1,) * len(chunks), "meta": np.empty(0, object)}
-    tallies = da.map_blocks(_tally, *blocks, grid=grid, index=index, dtype=object, **single)
+    tallies = da.map_blocks(_tally, *blocks, layout=layout, index=index, dtype=object, **single)
     together = tallies.rechunk(dict.fromkeys(range(lead + 1, len(chunks)), -1), method="tasks")
-    wholes = together.map_blocks(_survey, shared, grid=grid, index=index, dtype=object, **single)
+    wholes = together.map_blocks(
+        _survey, shared, layout=layout, index=index, dtype=object, **single
+    )
     if channels * math.prod(space) * image.dtype.itemsize > _WAITING_BYTES:
         measured = checkpoint(wholes)
         blocks = [read_again(array, measured).rechunk(chunks, method="tasks") for array in arrays]
@@ -56,7 +59,7 @@ def denoise_lazily(
     windows = [da.overlap.overlap(array, depth, "none", allow_rechunk=False) for array in blocks]
     meta = np.empty((0,) * len(chunks), image.dtype)
     result = da.map_blocks(_solve, shared, wholes, *windows, chunks=chunks, meta=meta)
-    result = layout.restored(result).rechunk(image.chunks)
+    result = axes.restored(result).rechunk(image.chunks)
     if hidden is None:
         return result
     return da.ma.masked_array(result, hidden, fill_value=image._meta.fill_value)
@@ -73,16 +76,17 @@ def _boxed(value: object, axes: int) -> np.ndarray:
 
 
 def _tally(
-    values: np.ndarray, valid: Any = None, *, grid: Grid, index: Index, block_id: Any = None
+    values: np.ndarray, valid: Any = None, *, layout: Layout, index: Index, block_id: Any = None
 ) -> np.ndarray:
-    tile = grid.tile(block_id[-len(grid.edges) :])
+    grid = layout.grid
+    tile = grid.window(block_id[-len(grid.edges) :])
     data = finite(_one_image(values, grid), _one_image(valid, grid))
     return _boxed(tally(*data, tile.core, index), values.ndim)
 
 
-def _survey(tallies: np.ndarray, denoiser: Denoiser, *, grid: Grid, index: Index) -> np.ndarray:
+def _survey(tallies: np.ndarray, denoiser: Denoiser, *, layout: Layout, index: Index) -> np.ndarray:
     census = combine(list(tallies.flat), index)
-    return _boxed(denoiser.survey(census, grid, white_of(census.sample.dtype)), tallies.ndim)
+    return _boxed(denoiser.survey(census, layout, white_of(census.sample.dtype)), tallies.ndim)
 
 
 def _solve(
@@ -94,7 +98,7 @@ def _solve(
     block_id: Any = None,
 ) -> np.ndarray:
     whole: Whole = boxed.item()
-    grid = whole.grid
-    tile = grid.tile(block_id[-len(grid.edges) :])
+    grid = whole.layout.grid
+    tile = grid.window(block_id[-len(grid.edges) :])
     result, _ = denoiser.solve_tile(_one_image(values, grid), _one_image(valid, grid), tile, whole)
     return result[(None,) * (values.ndim - result.ndim)]

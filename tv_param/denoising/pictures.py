@@ -7,12 +7,14 @@ import numpy as np
 
 from tv_param.denoising.denoiser import Denoiser
 from tv_param.denoising.report import Outcome
-from tv_param.denoising.tiles.grid import Box
 from tv_param.files.page import Page
 from tv_param.files.picture import Picture, Stack
 from tv_param.files.scratch import Scratch, copy, release
+from tv_param.pipeline.grid import Box
 
 _AXIS_NAMES = {"T": "time", "C": "channel"}
+#: Headers round their steps, so those within this ratio are even.
+_EVEN = 1.001
 
 
 class Part(NamedTuple):
@@ -22,6 +24,7 @@ class Part(NamedTuple):
     channels: slice
     label: str  # Tells it from the file's other parts, if there are any.
     spacing: Sequence[float] | None  # Along Z, Y and X.
+    trusted: bool  # Whether the user gave that, and not the file.
 
 
 def split(picture: Picture, volume: bool, spacing: Sequence[float] | None = None) -> list[Part]:
@@ -47,14 +50,18 @@ def split(picture: Picture, volume: bool, spacing: Sequence[float] | None = None
         for group in groups:
             band = f"band {group.stop}" if group.stop - group.start == 1 else "colour"
             label = (names if len(runs) > 1 else []) + ([band] if len(groups) > 1 else [])
-            parts.append(Part(run, group, ", ".join(label), spacing or steps.get(run[0])))
+            own = spacing or steps.get(run[0])
+            parts.append(Part(run, group, ", ".join(label), own, bool(spacing)))
     return parts
 
 
 def _steps(stack: Stack) -> list[float] | None:
     """A step that the file does not give is taken to be its finest."""
     finest = min(stack.spacing.values(), default=None)
-    return None if finest is None else [stack.spacing.get(name, finest) for name in "ZYX"]
+    if finest is None:
+        return None
+    steps = [stack.spacing.get(name, finest) for name in "ZYX"]
+    return [finest if step < _EVEN * finest else step for step in steps]
 
 
 def volume_remarks(picture: Picture, has_spacing: bool) -> list[str]:
@@ -79,9 +86,10 @@ def denoise_part(
     pages = [picture.pages[number] for number in part.pages]
     first, planes = pages[0], [page.pixels[..., part.channels] for page in pages]
     (height, width, channels), dtype = planes[0].shape, planes[0].dtype
-    grid = denoiser.lay_out((len(pages), height, width), channels, dtype, part.spacing)
+    space = len(pages), height, width
+    layout = denoiser.lay_out(space, channels, dtype, part.spacing, part.trusted)
     # Later tiles still need the noisy pixels that they overlap.
-    results = Scratch(picture.scratch.folder).zeros((len(pages), height, width, channels), dtype)
+    results = Scratch(picture.scratch.folder).zeros((*space, channels), dtype)
 
     def read(box: Box) -> tuple[np.ndarray, np.ndarray | None]:
         values = np.empty((channels, *(span.stop - span.start for span in box)), dtype)
@@ -96,7 +104,7 @@ def denoise_part(
             copy(pixels, target)
         on_tile(box, weights)
 
-    outcome = denoiser.run(read, write, grid, first.unit, first.significant_bits or first.bits)
+    outcome = denoiser.run(read, write, layout, first.unit, first.significant_bits or first.bits)
     for pixels, plane in zip(results, planes, strict=True):
         copy(pixels, plane)
     return outcome

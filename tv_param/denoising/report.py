@@ -1,15 +1,17 @@
 """What was measured in an image, and what denoising did to it."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.denoising.tiles.grid import Grid, Tile
 from tv_param.models.auto.pyramid import local_mean
-from tv_param.models.auto.survey import Survey
+from tv_param.pipeline import Survey
+from tv_param.pipeline.grid import Box
+from tv_param.rof.operators import Spacing
 
 #: The report of a denoising call looks at about this many pixels a side.
 _SAMPLED_SIDE = 128
@@ -35,6 +37,8 @@ class NoiseReport(NamedTuple):
     def of(cls, batch: Tensor, survey: Survey) -> Self:
         """For one whole sample at any resolution, with a map of that ``(C, *space)``."""
         frame, noise = survey.frame, survey.noise
+        assert frame is not None
+        assert noise is not None
         planes = frame.to_planes(batch)
         brightness = local_mean(local_mean(frame.brightness(planes)[0])).to(noise.levels.dtype)
         gain = noise.gain(brightness.view(len(brightness), -1, *brightness.shape[-2:]))
@@ -59,8 +63,8 @@ class NoiseReport(NamedTuple):
 class Sketch:
     """An even lattice of an array's pixels before and after, which its tiles fill in."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self.steps = grid, [1] * len(grid.order)
+    def __init__(self, space: Sequence[int]) -> None:
+        self.space, self.steps = space, [1] * len(space)
         while math.prod(self.shape) > 4 * _SAMPLED_SIDE**2:
             # An odd step does not fall in with a pattern of pixels.
             self.steps[self.shape.index(max(self.shape))] += 2 * (1 + max(self.steps) // 64)
@@ -68,15 +72,15 @@ class Sketch:
 
     @property
     def shape(self) -> list[int]:
-        return [math.ceil(n / step) for n, step in zip(self.grid.space, self.steps, strict=True)]
+        return [math.ceil(n / step) for n, step in zip(self.space, self.steps, strict=True)]
 
-    def add(self, tile: Tile, before: Tensor, after: Tensor, valid: Tensor | None) -> None:
+    def add(self, core: Box, before: Tensor, after: Tensor, valid: Tensor | None) -> None:
         """Take the ``(1, C, *space)`` core of a tile."""
         if not self.before.numel():
             shape = *before.shape[:2], *self.shape
             self.before, self.after = before.new_empty(shape), before.new_empty(shape)
             self.valid = before.new_empty(shape, dtype=torch.bool)
-        spans = list(zip((tile.core[axis] for axis in self.grid.order), self.steps, strict=True))
+        spans = list(zip(core, self.steps, strict=True))
         picked: Any = ..., *(slice(-span.start % step, None, step) for span, step in spans)
         place: Any = (
             ...,
@@ -91,13 +95,17 @@ class Outcome(NamedTuple):
 
     alpha: tuple[float, float, float]  # The least, the mean and the greatest.
     sigma: float | None  # None if the weight does not depend on it.
-    survey: Survey | None  # If the noise was measured by scale and place.
+    survey: Survey | None  # If the noise was measured.
     sketch: Sketch
     why_unchanged: str | None  # Set if the result is all but the input.
     leaves_noise: bool  # Whether that is so although there is noise to remove.
+    spacing: Spacing  # Set if the data overruled the one that a header gave, or its absence.
 
     def noise(self) -> NoiseReport | None:
-        return None if self.survey is None else NoiseReport.of(self.sketch.before, self.survey)
+        """If it was measured by scale and place."""
+        if self.survey is None or self.survey.frame is None:
+            return None
+        return NoiseReport.of(self.sketch.before, self.survey)
 
 
 def explain_unchanged(

@@ -12,9 +12,9 @@ from tv_param.data.images import SourceLike
 from tv_param.evaluation.oracles import least_error_alpha, optimal_alpha, squared_error
 from tv_param.evaluation.predictions import PAPER_SIGMA, common_patch_size, error_of, predict
 from tv_param.evaluation.table import Kind, Outcome, Table, summarise
-from tv_param.models import AlphaPredictor, AutoAlphaPredictor, ConstantAlphaPredictor
+from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models.recipe import Scale
 from tv_param.training import HPGCGTrainer
-from tv_param.training.run.kinds import MODEL_KINDS, Scale
 
 LEARNED_CONSTANT = "Constant, learned"
 GAP_ORACLE = "Oracle: α* of the gap"
@@ -83,7 +83,7 @@ def compare(
         noisy, clean = (batch.to(device) for batch in test.batch(indices))
         chunks.append([])
         for name, kind, alpha in _choices(models, learned, noisy, clean, sigma):
-            if kind == "model" and isinstance(models[name], AutoAlphaPredictor):
+            if kind == "model":
                 error = error_of(models[name], noisy, clean, sigma, _SOLVER_TOL)
             else:
                 error = squared_error(noisy, clean, alpha, _SOLVER_TOL)
@@ -99,7 +99,7 @@ def compare(
 
 def _learn_constant(training: PatchDataset, sigma: float, device: torch.device | str) -> float:
     scale = Scale(training.patch_size, sigma, peak=1)
-    lam, tol = MODEL_KINDS["constant"].lam(scale), _TRAINING_TOL * scale.area * scale.variance
+    lam, tol = ConstantAlphaPredictor.recipe.lam(scale), _TRAINING_TOL * scale.area * scale.variance
     predictor = ConstantAlphaPredictor().to(device)
     trainer = HPGCGTrainer(predictor, lam, tol, distributed=False)
     trainer.fit([training.batch(range(len(training)))])

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from tv_param.models import AlphaPredictor, TVDenoiseLayer
+from tv_param.models import AlphaPredictor
 
 PAPER_PATCH_SIZE, PAPER_SIGMA = 16, 0.05
 # A useful α is near σ.
@@ -47,6 +47,7 @@ def predict(name: str, model: AlphaPredictor, noisy: Tensor, sigma: float) -> Te
 def error_of(
     model: AlphaPredictor, noisy: Tensor, clean: Tensor, sigma: float, tol: float
 ) -> Tensor:
-    """Each patch's ``‖u − clean‖²`` through the layer, for a model that joins several solves."""
-    denoised = TVDenoiseLayer(model, tol)(noisy.to(model.A), sigma).to(noisy)
-    return (denoised - clean).flatten(1).square().sum(1)
+    """Each patch's ``‖u − clean‖²``."""
+    patches = noisy.to(model.A)
+    denoised = model.denoise_patches(patches, patches.new_full((len(noisy),), sigma), tol)[0]
+    return (denoised.to(noisy) - clean).flatten(1).square().sum(1)

@@ -9,8 +9,9 @@ from tv_param.models.predictors import (
     ConstantAlphaPredictor,
     QuadraticAlphaPredictor,
 )
-from tv_param.models.result import Denoised
+from tv_param.models.recipe import Recipe
 from tv_param.noise.white import estimate_sigma
+from tv_param.pipeline import Denoised
 
 __all__ = [
     "PRETRAINED",
@@ -20,6 +21,7 @@ __all__ = [
     "ConstantAlphaPredictor",
     "Denoised",
     "QuadraticAlphaPredictor",
+    "Recipe",
     "TVDenoiseLayer",
     "estimate_sigma",
     "load_predictor",

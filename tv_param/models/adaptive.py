@@ -1,20 +1,23 @@
 """One α a pixel, at any noise level."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from tv_param.models.features import LearnedFeatures, LocalStatistics, RichStatistics
 from tv_param.models.predictors import AlphaPredictor, check_count
-from tv_param.models.tiles import map_in_windows
+from tv_param.models.recipe import Recipe
 from tv_param.noise.white import as_levels, estimate_sigma
+from tv_param.pipeline.grid import in_windows
 from tv_param.rof.operators import per_sample, safe_root
 
 #: An image is never taken to span more than this many σ, which keeps the features finite.
 _LARGEST_CONTRAST = 1e4
 _MOST_ROUNDS = 16
+#: The side of the windows in which a large image is weighed.
+_WINDOW = 512
 
 
 class _Standardised(nn.Module):
@@ -41,7 +44,7 @@ def _standardise(grey: Tensor, levels: Tensor) -> Tensor:
     return centred / unit.masked_fill(unit == 0, 1)
 
 
-class AdaptiveAlphaPredictor(AlphaPredictor):
+class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
     """``α_j = σ z_jᵀ A z_j``, with features z_j of pixel j's surroundings in ``ξ / σ``.
 
     It maps ``(B, 1, H, W)`` and σ (a number, ``(B,)``, or None to estimate it) to ``(B, 1, H, W)``.
@@ -62,6 +65,8 @@ class AdaptiveAlphaPredictor(AlphaPredictor):
     """
 
     rich = False  # For layers that were pickled without it.
+    # Its features need room around a pixel, and every pixel is an example, so few patches do.
+    recipe = Recipe(48, 1000, "error", has_network=True, calibrates=True)
 
     def __init__(
         self,
@@ -83,6 +88,10 @@ class AdaptiveAlphaPredictor(AlphaPredictor):
         super().__init__(_Standardised(features), features.count, uses_sigma=True)
         self.width, self.rounds, self.rich = width, rounds, rich
         self.calibrate(calibration)
+
+    @classmethod
+    def untrained(cls, patch_size: int, objective: str) -> Self:
+        return cls(rich=objective == "error")
 
     def calibrate(self, calibration: float | None) -> None:
         """Set ``calibration``. None returns to white noise, whose σ the caller supplies."""
@@ -108,4 +117,7 @@ class AdaptiveAlphaPredictor(AlphaPredictor):
         # Standardise before the model's dtype can round the data, and before it is cut up.
         standard = _standardise(grey, levels)
         margin = 16 + 4 * math.ceil(self.rounds / 2)
-        return levels * map_in_windows(lambda part: self(part, 1.0), standard, margin)
+        (alpha,) = in_windows(
+            lambda box: [self(standard[..., box[0], box[1]], 1.0)], grey.shape[2:], _WINDOW, margin
+        )
+        return levels * alpha

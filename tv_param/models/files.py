@@ -12,31 +12,12 @@ import torch
 from torch import Tensor
 
 from tv_param.atomic import atomic_write
-from tv_param.models.adaptive import AdaptiveAlphaPredictor
-from tv_param.models.auto import AutoAlphaPredictor
-from tv_param.models.predictors import (
-    AlphaPredictor,
-    ConstantAlphaPredictor,
-    FeatureMap,
-    QuadraticAlphaPredictor,
-    TrainedOn,
-)
+from tv_param.models.predictors import KINDS, AlphaPredictor, FeatureMap, TrainedOn
 
 FORMAT_VERSION = 2
 PRETRAINED = ("photo", "cartoon", "quadratic", "auto")
 
 _FORMAT = "tv-param-model"
-_KINDS: dict[str, type[AlphaPredictor]] = {
-    "constant": ConstantAlphaPredictor,
-    "quadratic": QuadraticAlphaPredictor,
-    "adaptive": AdaptiveAlphaPredictor,
-    "auto": AutoAlphaPredictor,
-    "custom": AlphaPredictor,
-}
-
-
-def kind_of(predictor: AlphaPredictor) -> str:
-    return next(kind for kind, model in _KINDS.items() if isinstance(predictor, model))
 
 
 def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> None:
@@ -44,6 +25,7 @@ def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> N
 
     Example:
         >>> import tempfile
+        >>> from tv_param import ConstantAlphaPredictor
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save_predictor(ConstantAlphaPredictor(0.5), f"{folder}/model.safetensors")
         ...     load_predictor(f"{folder}/model.safetensors").A.item()
@@ -59,7 +41,7 @@ def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> N
     metadata = {
         "format": _FORMAT,
         "format_version": str(FORMAT_VERSION),
-        "kind": kind_of(predictor),
+        "kind": predictor.kind_name,
         "settings": json.dumps(predictor.settings()),
         "trained_on": json.dumps(predictor.trained_on and asdict(predictor.trained_on)),
     }
@@ -85,9 +67,15 @@ def load_predictor(
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged or is not a model file: {error}") from error
-    if (metadata.get("kind") == "custom") != (feature_map is not None):
+    kind = metadata.get("kind", "")
+    if kind not in KINDS:
+        raise ValueError(
+            f"{path} is damaged, or its kind of model, {kind!r}, is not defined here; "
+            "import the module that defines it"
+        )
+    if (kind == "custom") != (feature_map is not None):
         need = "needs its" if feature_map is None else "takes no"
-        raise ValueError(f"{path} holds a {metadata.get('kind')} model, which {need} feature_map")
+        raise ValueError(f"{path} holds a {kind} model, which {need} feature_map")
 
     try:
         settings = json.loads(metadata["settings"])
@@ -95,7 +83,7 @@ def load_predictor(
             settings["feature_map"] = feature_map
         # On the meta device, sizes that the file merely claims cost nothing.
         with torch.device("meta"):
-            predictor = _KINDS[metadata["kind"]](**settings)
+            predictor = KINDS[kind](**settings)
         predictor.load_state_dict(tensors, assign=True)
         if record := json.loads(metadata.get("trained_on", "null")):
             predictor.trained_on = TrainedOn(**record)
@@ -139,11 +127,9 @@ def load_model(source: str | os.PathLike[str], invert: bool = False) -> AlphaPre
 def oriented(
     predictor: AlphaPredictor, invert: bool, learned: bool | None = None
 ) -> AlphaPredictor:
-    """Only the quadratic model tells black from white. One without a record stays as it is."""
+    """The model for images that are inverted or not. One without a record stays as it is."""
     learned = learned if predictor.trained_on is None else predictor.trained_on.invert
-    if isinstance(predictor, QuadraticAlphaPredictor) and learned not in (None, invert):
-        return predictor.inverted()
-    return predictor
+    return predictor if learned in (None, invert) else predictor.inverted()
 
 
 def _check_format(metadata: dict[str, str], path: str | os.PathLike[str]) -> None:

@@ -2,17 +2,29 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from tv_param.models.tiles import predict_by_patch
-from tv_param.rof.operators import safe_root
+from tv_param.models.recipe import PAPER_LAM, PAPER_SIDE, Recipe
+from tv_param.noise.description import Noise
+from tv_param.noise.samples import Index, block_index
+from tv_param.noise.white import typical_sigma
+from tv_param.padding import mirror_to
+from tv_param.pipeline import Denoised, Footprint, Model, Options, Run, Sample, Solve, Survey, Tile
+from tv_param.pipeline.changes.patches import to_patches
+from tv_param.pipeline.geometry import ratios
+from tv_param.pipeline.model import white_survey
+from tv_param.rof import tv_denoise
+from tv_param.rof.forward import require_finite_images
+from tv_param.rof.operators import Spacing, root_mean_square, root_sum_square
 
 FeatureMap = Callable[[Tensor, Tensor | None], Tensor]
+#: Each kind of model by the name that files and training know it by.
+KINDS: dict[str, type["AlphaPredictor"]] = {}
 
 
 @dataclass(frozen=True)
@@ -50,11 +62,14 @@ class Problems(NamedTuple):
     mixing: Tensor  # (P, M): what ``residuals`` needs to know of each
 
 
-class AlphaPredictor(nn.Module):
+class AlphaPredictor(Model, nn.Module):
     """Predicts the TV weight as ``α = zᵀAz``, for any features z of the noisy image.
 
     ``A`` starts at zero. ``HPGCGTrainer`` finds the best positive semidefinite ``A`` for fixed
     features. Gradient steps may leave that cone, so α is clamped at zero.
+
+    ``class Mine(AlphaPredictor, kind="mine")`` defines a new kind of model, which ``train_model``
+    trains by its ``recipe`` and ``load_predictor`` builds again from its ``settings``.
 
     Args:
         feature_map: ``(noisy, sigma) -> z``, a function or a module. ``noisy`` is ``(B, C, H, W)``,
@@ -76,6 +91,18 @@ class AlphaPredictor(nn.Module):
     calibration: float | None = None
     #: None unless ``train_model`` made it.
     trained_on: TrainedOn | None = None
+    kind_name: ClassVar[str] = "custom"
+    recipe: ClassVar[Recipe] = Recipe()
+    #: Whether a copy can run on the CPU in its place. A given feature map may be tied to a device.
+    portable = False
+
+    def __init_subclass__(cls, kind: str | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if kind is not None:
+            taken = KINDS.get(kind, cls)
+            if (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
+                raise ValueError(f"the kind {kind!r} is taken by {taken.__qualname__}")
+            KINDS[kind], cls.kind_name, cls.portable = cls, kind, True
 
     def __init__(
         self, feature_map: FeatureMap, num_features: int, *, uses_sigma: bool = False
@@ -136,32 +163,104 @@ class AlphaPredictor(nn.Module):
         """α for whole images with coupled channels, in a shape that broadcasts to ``(B, 1, H, W)``.
 
         Each channel is judged as a grey image, and ``α² = Σ_c α_c²``. So a grey image that is
-        repeated in C channels is denoised as it would be in one.
+        repeated in C channels is denoised as it would be in one. σ is ``(B,)`` or ``(B, C)``.
         """
         samples, channels = batch.shape[:2]
-        grey = batch.flatten(0, 1).unsqueeze(1)
-        levels = None if sigma is None else sigma.repeat_interleave(channels)
-        alpha = self._weigh_grey(grey, levels)
+        if sigma is not None:
+            sigma = sigma.repeat_interleave(channels) if sigma.ndim == 1 else sigma.flatten()
+        alpha = self._weigh_grey(batch.flatten(0, 1).unsqueeze(1), sigma)
         alpha = alpha.view(samples, channels, *(alpha.shape[2:] or (1,) * (batch.ndim - 2)))
-        if channels == 1:
-            return alpha
-        # Squares of very small or large weights would leave float32's range.
-        unit = alpha.detach().amax(1, keepdim=True).clamp_min(torch.finfo(alpha.dtype).tiny)
-        return unit * safe_root((alpha / unit).square().sum(1, keepdim=True))
+        return alpha if channels == 1 else root_sum_square(alpha)[:, None]
 
     def _weigh_grey(self, grey: Tensor, sigma: Tensor | None) -> Tensor:
-        if self.patch_size is None:
+        """A patch that the border cuts short is judged by the last whole one, which contains it."""
+        if (side := self.patch_size) is None:
             return self(grey, sigma)
-        return predict_by_patch(self, grey, self.patch_size)
+        (height, width), whole = grey.shape[2:], mirror_to(grey, (side, side))
+        for axis in 2, 3:
+            starts = torch.arange(0, size := whole.shape[axis], side, device=grey.device)
+            places = starts.clamp_max(size - side)[:, None] + torch.arange(side, device=grey.device)
+            whole = whole.index_select(axis, places.flatten())
+        rows, columns = whole.shape[2] // side, whole.shape[3] // side
+        levels = None if sigma is None else sigma.repeat_interleave(rows * columns)
+        alpha = self(to_patches(whole, side, side), levels).view(grey.shape[0], 1, rows, columns)
+        return alpha.repeat_interleave(side, 2).repeat_interleave(side, 3)[..., :height, :width]
+
+    # What it tells a run.
+
+    @property
+    def footprint(self) -> Footprint:
+        stride, patch = math.lcm(8, self.patch_size or 1), self.patch_size or PAPER_SIDE
+        return Footprint(stride, volumes="slices", signals=not self.uses_sigma, patch=patch)
+
+    def sample_index(self, space: Sequence[int], blind: bool) -> Index | None:
+        # A calibrated model learned from whole images, so each slice of a volume measures itself.
+        wanted = self.uses_sigma or (self.calibration is not None and len(space) < 3)
+        return block_index(space) if blind and wanted else None
+
+    def survey(self, sample: Sample, options: Options) -> Survey:
+        """White noise of one level, or of one for each plane that is weighed by itself."""
+        values, space, _, valid = sample.as_solved(options)
+        if not options.decorrelate and self.calibration is None:
+            return white_survey(typical_sigma(values, valid), values.shape[1], space)
+        known = None if valid is None else valid.expand_as(values).flatten(0, 1)[:, None]
+        levels = (self.calibration or 1) * typical_sigma(values.flatten(0, 1)[:, None], known)
+        return Survey(space, root_mean_square(levels.view(values.shape[:2])), Noise.white(levels))
+
+    def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
+        """One problem, under ``weigh_images``."""
+        levels = tile.levels
+        sigma = levels if levels is None or self.calibration is not None else levels[:, 0]
+        alpha = self.weigh_images(tile.values, sigma)
+        alpha = alpha if options.coupled else alpha / math.sqrt(tile.values.shape[1])
+        return solve(tile._replace(alpha=alpha))
+
+    def denoise_batch(
+        self, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing
+    ) -> Denoised:
+        """The whole run, as the layer makes it. Its weights were learned on pixels, so only the
+        ratios within ``spacing`` count."""
+        require_finite_images(batch)
+        return Run(self, options, batch.shape[2:], ratios(spacing, batch.shape[2:]))(batch, sigma)
+
+    # What it tells training.
+
+    @classmethod
+    def untrained(cls, patch_size: int, objective: str) -> Self:
+        """A new model for HPGCG to fit to such patches."""
+        return cls()  # type: ignore[call-arg]
+
+    def denoise_patches(
+        self, noisy: Tensor, sigma: Tensor | None, tol: float
+    ) -> tuple[Tensor, Tensor]:
+        """The result and α for ``(B, C, H, W)`` patches, as training and evaluation score it."""
+        alpha = self(noisy, sigma)
+        return tv_denoise(noisy, alpha, tol), alpha
+
+    def as_constant(self, alpha: float) -> "AlphaPredictor | None":
+        """The model that is saved in its place if it loses to that constant."""
+        return ConstantAlphaPredictor(alpha).to(self.A)
+
+    def fit_channels(self, factor: float) -> None:
+        """Adjust an A that stands for all channels together to ``factor`` times as many."""
+
+    def inverted(self) -> Self:
+        """The model that gives ``1 − ξ`` the α that this one gives ξ. For most, that is itself."""
+        return self
 
 
-class ConstantAlphaPredictor(AlphaPredictor):
+KINDS[AlphaPredictor.kind_name] = AlphaPredictor
+
+
+class ConstantAlphaPredictor(AlphaPredictor, kind="constant"):
     """One α for everything: ``z = 1``, so ``α = A``, which is ``(1, 1)``.
 
     Example:
         >>> ConstantAlphaPredictor(0.25)(torch.rand(2, 1, 8, 8)).tolist()
         [0.25, 0.25]
     """
+
+    recipe = Recipe(lam=lambda scale: PAPER_LAM * scale.area, takes_colour=True)
 
     def __init__(self, alpha: float = 0.0) -> None:
         super().__init__(_one, 1)
@@ -172,8 +271,18 @@ class ConstantAlphaPredictor(AlphaPredictor):
     def settings(self) -> dict[str, Any]:
         return {}
 
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint()
 
-class QuadraticAlphaPredictor(AlphaPredictor):
+    def as_constant(self, alpha: float) -> None:
+        """It is one already."""
+
+    def fit_channels(self, factor: float) -> None:
+        self.A.detach().mul_(factor**0.5)
+
+
+class QuadraticAlphaPredictor(AlphaPredictor, kind="quadratic"):
     """The paper's model: ``α = ξ̄ᵀAξ̄``, where ξ̄ is a patch's pixels in row-major order, then 1.
 
     It maps ``(B, 1, p, p)`` to ``(B,)``, and ``A`` is ``(p² + 1, p² + 1)``. It holds for the noise
@@ -185,6 +294,8 @@ class QuadraticAlphaPredictor(AlphaPredictor):
         (torch.Size([257, 257]), torch.Size([4]))
     """
 
+    recipe = Recipe(lam=lambda scale: PAPER_LAM * scale.area * scale.peak**4)
+
     def __init__(self, patch_size: int = 16) -> None:
         check_count("patch_size", patch_size)
         super().__init__(_pixels_and_one, patch_size**2 + 1)
@@ -192,6 +303,15 @@ class QuadraticAlphaPredictor(AlphaPredictor):
 
     def settings(self) -> dict[str, Any]:
         return {"patch_size": self.patch_size}
+
+    @classmethod
+    def untrained(cls, patch_size: int, objective: str) -> Self:
+        return cls(patch_size)
+
+    def as_constant(self, alpha: float) -> Self:
+        constant = copy.deepcopy(self)
+        constant.A.detach().zero_()[-1, -1] = alpha  # The last feature is 1.
+        return constant
 
     @torch.no_grad()
     def inverted(self) -> Self:

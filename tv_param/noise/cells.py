@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.noise.samples import take
 from tv_param.noise.white import cosine_basis
 
 SIDE = 16
@@ -75,13 +76,7 @@ def scatter(number: Tensor, count: int) -> Tensor:
 
 def cut_cells(batch: Tensor, most: int = MOST_CELLS) -> Tensor:
     """``(B, C, *space) -> (B, C, N, SIDE, SIDE)``."""
-    flat = torch.zeros((), dtype=torch.int64)
-    for size, index in zip(batch.shape[2:], cell_index(batch.shape[2:], most), strict=True):
-        flat = flat * size + index
-    picked = batch.flatten(2).gather(
-        2, flat.flatten().to(batch.device).expand(*batch.shape[:2], -1)
-    )
-    return picked.unflatten(2, flat.shape)
+    return take(batch, cell_index(batch.shape[2:], most))
 
 
 def cell_places(space: Sequence[int], most: int = MOST_CELLS) -> Tensor:

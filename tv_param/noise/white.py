@@ -1,15 +1,19 @@
-"""The noise level: estimated from the image, or given and checked."""
+"""The level of white noise: estimated from an image or a signal, or given and checked.
+
+These stand beside the meter because released results depend on them. The models ``photo`` and
+``cartoon`` were trained on ``estimate_sigma``, and signals are too thin for its blocks.
+"""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from tv_param.noise.samples import BLOCK, block_stride
 from tv_param.rof.arguments import as_batch
 from tv_param.rof.operators import safe_root
 
-_BLOCK = 8
-_BLOCK_COUNT = 4096
 #: The share of blocks, lowest in low frequencies, whose high frequencies are taken for noise.
 _QUIET_SHARE = 0.1
 _FEWEST_QUIET = 8
@@ -17,6 +21,8 @@ _FEWEST_QUIET = 8
 _BLANK = 0.75
 #: Noise has the same power at all frequencies. Structure exceeds this ratio of low to high.
 _WHITE = 1.5
+#: The median of a standard normal variable's size.
+_MEDIAN_SIZE = 0.6745
 
 
 def estimate_sigma(images: Tensor) -> Tensor:
@@ -35,7 +41,7 @@ def estimate_sigma(images: Tensor) -> Tensor:
         0.1
     """
     batch = as_batch(images, "images")
-    height, width = min(_BLOCK, batch.shape[-2]), min(_BLOCK, batch.shape[-1])
+    height, width = min(BLOCK, batch.shape[-2]), min(BLOCK, batch.shape[-1])
     if height * width < 3 or batch.shape[0] == 0:
         return batch.new_zeros(batch.shape[0])
     with torch.autocast(batch.device.type, enabled=False):
@@ -59,10 +65,34 @@ def estimate_sigma(images: Tensor) -> Tensor:
     return safe_root(high.masked_fill(clean, 0)) * unit
 
 
+def typical_sigma(pieces: Tensor, valid: Tensor | None = None) -> Tensor:
+    """``(B, C, N, H, W) -> (B,)``. Blank pieces, which often pad a volume, have no say."""
+    if valid is not None:
+        # Gaps are made to look clipped, or their filling would be taken for a quiet place.
+        near = functional.avg_pool2d(valid.to(pieces).flatten(1, 2), 3, 1, 1, False, False)
+        pieces = pieces.where(valid | (near.view_as(valid) > 0.5), pieces.amin((3, 4), True))
+    levels = torch.stack([estimate_sigma(x) for x in pieces.unbind(2)], 1)
+    blank = (levels == 0).sum(1, keepdim=True)
+    return levels.sort(1).values.gather(1, (blank + levels.shape[1] - 1) // 2)[:, 0]
+
+
+def signal_sigma(signals: Tensor, valid: Tensor | None) -> Tensor:
+    """σ of white noise in each row of ``(P, N)``, from the median second difference."""
+    if signals.shape[1] < 3:
+        return signals.new_zeros(signals.shape[0])
+    sizes = signals.diff(2).abs()
+    # A stretch that is blank or missing shows no noise.
+    blank = ~functional.max_pool1d((signals.diff() != 0).to(sizes)[:, None], 15, 1, 7)[:, 0].bool()
+    known = ~(blank[:, 1:] | blank[:, :-1])
+    if valid is not None:
+        known &= valid[:, 2:] & valid[:, 1:-1] & valid[:, :-2]
+    medians = sizes.masked_fill(~known, torch.nan).nanmedian(1).values.nan_to_num(0)
+    return medians / (_MEDIAN_SIZE * math.sqrt(6))
+
+
 def _blocks(planes: Tensor, height: int, width: int) -> Tensor:
     """``(B, P, H, W) -> (B, P, blocks, height · width)``, spread evenly."""
-    # An odd stride does not fall in step with a JPEG's blocks.
-    stride = int(math.sqrt(planes.shape[2] * planes.shape[3] / _BLOCK_COUNT)) | 1
+    stride = block_stride(planes.shape[2], planes.shape[3])
     return planes.unfold(2, height, stride).unfold(3, width, stride).flatten(4).flatten(2, 3)
 
 

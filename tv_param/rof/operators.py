@@ -60,3 +60,14 @@ def safe_root(values: Tensor) -> Tensor:
     """The square root, with a gradient of zero at zero."""
     zero = values == 0
     return values.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def root_sum_square(values: Tensor) -> Tensor:
+    """The norm along axis 1, also of values whose squares would leave the dtype's range."""
+    unit = values.detach().abs().amax(1, keepdim=True).clamp_min(torch.finfo(values.dtype).tiny)
+    return unit[:, 0] * safe_root((values / unit).square().sum(1))
+
+
+def root_mean_square(values: Tensor) -> Tensor:
+    """The RMS along axis 1."""
+    return root_sum_square(values) / values.shape[1] ** 0.5

@@ -3,6 +3,7 @@
 import math
 import operator
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,13 +63,13 @@ class Task(NamedTuple):
         return self._replace(alpha=alpha, start=start, weights=backend.summarise(alpha))
 
 
-def split_spacing(spacing: Spacing, space: torch.Size) -> tuple[float, tuple[float, ...]]:
+def split_spacing(spacing: Spacing, space: Sequence[int]) -> tuple[float, tuple[float, ...]]:
     """The finest spacing, and each as a multiple of it. An axis of one pixel has no say."""
     if spacing is None:
         return 1.0, (1.0,) * len(space)
     axes = list(zip(spacing, space, strict=True))
-    unit = min((step for step, size in axes if size > 1), default=1.0)
-    return unit, tuple(step / unit if size > 1 else 1.0 for step, size in axes)
+    unit = min([step for step, size in axes if size > 1] or [1.0])
+    return unit, tuple([step / unit if size > 1 else 1.0 for step, size in axes])
 
 
 def divide(values: Tensor, divisor: float) -> Tensor:

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from tv_param.models import AlphaPredictor, AutoAlphaPredictor, TVDenoiseLayer
-from tv_param.rof import tv_denoise
+from tv_param.models import AlphaPredictor
 
 
 class Captures(NamedTuple):
@@ -34,15 +33,12 @@ def with_sigma(
 
 
 class PatchDenoiser(nn.Module):
-    """``(noisy, σ) -> (u, α)``. The automatic model measures the noise itself, as in use."""
+    """``(noisy, σ) -> (u, α)``. A model that measures the noise itself does so, as in use."""
 
     def __init__(self, predictor: AlphaPredictor, tol: float) -> None:
         super().__init__()
         self.predictor, self.tol = predictor, tol
 
     def forward(self, noisy: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        if isinstance(self.predictor, AutoAlphaPredictor):
-            result = TVDenoiseLayer(self.predictor, self.tol)._denoise(noisy, None)
-            return result.image, result.alpha[:, :1]
-        alpha = self.predictor(noisy, sigma)
-        return tv_denoise(noisy, alpha, self.tol), alpha
+        given = None if self.predictor.recipe.measures else sigma
+        return self.predictor.denoise_patches(noisy, given, self.tol)

@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 
 from tests import image_files as files
+from tests.pictures import discs, gaussian
 from tv_param import ConstantAlphaPredictor, QuadraticAlphaPredictor, save_predictor, tv_denoise
 from tv_param.cli import main
 from tv_param.cli.denoise import files as denoise_files
@@ -132,9 +133,27 @@ def test_pages_are_denoised_apart_or_as_a_volume():
     np.testing.assert_allclose(tifffile.imread("volume.tif"), solved(STACK, volume=True), atol=2e-3)
 
 
-def test_a_model_of_images_takes_a_thin_volume_page_by_page():
+def test_a_constant_model_solves_a_volume_in_three_dimensions_as_the_layer_does():
     files.fill(".", {"in.npy": files.npy(STACK / 255)})
     save_predictor(ConstantAlphaPredictor(0.05), "model")
+    assert main(["denoise", "in.npy", "-o", "out.npy", "--model", "model", "--volume"]) == 0
+    np.testing.assert_allclose(np.load("out.npy"), solved(STACK, volume=True), atol=2e-3)
+
+
+@pytest.mark.parametrize(("flags", "told"), [([], True), (["--spacing", "1", "1", "1"], False)])
+def test_only_a_spacing_from_a_header_is_overruled_and_that_is_said(flags, told, capsys):
+    unrelated = np.stack([discs(40, seed) for seed in range(6)]) + 0.1 * gaussian(6, 40, 40)
+    header = {"imagej": True, "resolution": (2, 2), "metadata": {"spacing": 0.5, "axes": "ZYX"}}
+    tifffile.imwrite("in.tif", unrelated.astype(np.float32), **header)
+    assert main(["denoise", "in.tif", "-o", "out.tif", "--volume", *flags]) == 0
+    assert (
+        bool(re.search(r"the file's spacing, so \d+ 1 1 is used", capsys.readouterr().err)) == told
+    )
+
+
+def test_a_model_of_images_takes_a_thin_volume_page_by_page():
+    files.fill(".", {"in.npy": files.npy(STACK / 255)})
+    save_predictor(QuadraticAlphaPredictor(4).as_constant(0.05), "model")
     flags = ["--model", "model", "--volume", "--alpha-map", "map.npy"]
     assert main(["denoise", "in.npy", "-o", "out.npy", *flags]) == 0
     np.testing.assert_allclose(np.load("out.npy"), list(map(solved, STACK)), atol=2e-3)

@@ -14,7 +14,7 @@ from tests.pictures import gaussian
 from tv_param import denoise
 from tv_param.cli import main
 from tv_param.cli.denoise import files as denoise_files
-from tv_param.denoising import solver
+from tv_param.denoising import denoiser
 from tv_param.files import scratch
 from tv_param.files.formats import npy
 
@@ -34,7 +34,7 @@ WAYS = {
 @pytest.fixture(autouse=True)
 def _little_memory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(solver, "TILE_VALUES", 1000)
+    monkeypatch.setattr(denoiser, "TILE_VALUES", 1000)
     monkeypatch.setattr(scratch, "_IN_MEMORY_BYTES", 3000)
     monkeypatch.setattr(scratch, "_FILE_BYTES", 30_000)
     for module in scratch, npy:
@@ -87,7 +87,7 @@ def test_the_bar_the_map_and_the_report_follow_the_tiles(monkeypatch, capsys):
     monkeypatch.setattr(denoise_files, "tqdm", Bar)
     assert main(["denoise", "in.tif", "-o", "tiled.tif", "--alpha-map", "tiled.npy"]) == 0
     assert (len(steps), sum(steps)) == (2, pytest.approx(1))
-    monkeypatch.setattr(solver, "TILE_VALUES", image.size)
+    monkeypatch.setattr(denoiser, "TILE_VALUES", image.size)
     assert main(["denoise", "in.tif", "-o", "whole.tif", "--alpha-map", "whole.npy"]) == 0
     for ending in "tif", "npy":
         np.testing.assert_allclose(load(f"tiled.{ending}"), load(f"whole.{ending}"), atol=3e-3)

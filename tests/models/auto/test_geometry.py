@@ -5,8 +5,9 @@ from scipy import ndimage
 
 from tests.pictures import gaussian
 from tv_param.models import load_pretrained
-from tv_param.models.auto.geometry import as_seen, couplings, upright
+from tv_param.models.auto.geometry import couplings
 from tv_param.models.auto.survey import survey_batch
+from tv_param.pipeline.geometry import as_seen, upright
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,8 @@ def test_the_thickness_grows_as_slices_are_skipped():
 
 
 def test_a_spacing_stands_unless_the_slices_look_otherwise():
-    assert as_seen((1.0, 0.5, 0.5), 2.2) == (1.0, 0.5, 0.5)
-    assert as_seen(None, 10) == pytest.approx((8, 1, 1))
-    assert as_seen((8, 2, 2), 1) == pytest.approx((2.5, 2, 2))
+    assert as_seen((1.0, 0.5, 0.5), 0, 2.2) == (1.0, 0.5, 0.5)
+    assert as_seen(None, 0, 10) == pytest.approx((8, 1, 1))
+    assert as_seen((8, 2, 2), 0, 1) == pytest.approx((2.5, 2, 2))
+    assert as_seen((1, 1, 1), 2, 10) == pytest.approx((1, 1, 8))
+    assert as_seen(None, 0, 0.5) is as_seen(None, 0, 1.9) is None

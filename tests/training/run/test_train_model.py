@@ -1,5 +1,6 @@
 import json
 from contextlib import nullcontext
+from dataclasses import replace
 
 import pytest
 import torch
@@ -7,9 +8,8 @@ import torch
 from tests.training.toys import draw
 from tv_param import ConstantAlphaPredictor, load_predictor
 from tv_param.cli import build_parser, main
+from tv_param.models.predictors import KINDS
 from tv_param.training import Monitor, RunSettings, train_model
-from tv_param.training.run import choice
-from tv_param.training.run.kinds import MODEL_KINDS
 
 
 @pytest.fixture
@@ -59,7 +59,8 @@ def test_a_stage_that_does_worse_is_reported_and_passed_over(clean, monkeypatch)
         seen.append(best)
 
     seen = []
-    monkeypatch.setattr(choice, "STAGES", (worse, again))
+    recipe = replace(ConstantAlphaPredictor.recipe, stages=(worse, again))
+    monkeypatch.setattr(ConstantAlphaPredictor, "recipe", recipe)
     predictor, metrics = train_model(clean, RunSettings("constant"))
     assert list(metrics["stages"]) == ["constant", "worse"]
     assert (metrics["kept"], seen) == ("constant", [predictor])
@@ -82,5 +83,6 @@ def test_bad_settings_are_named(clean, settings, options, message):
 
 
 def test_the_command_offers_every_kind():
-    for kind in MODEL_KINDS:
+    shipped = {name for name, kind in KINDS.items() if kind.__module__.startswith("tv_param.")}
+    for kind in shipped - {"custom"}:
         assert build_parser().parse_args(["train", "--model", kind]).model == kind

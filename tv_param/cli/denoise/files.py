@@ -21,12 +21,12 @@ from tv_param.cli.messages import explain, report, say
 from tv_param.denoising.denoiser import Denoiser
 from tv_param.denoising.pictures import Part, denoise_part, split, volume_remarks
 from tv_param.denoising.report import Outcome
-from tv_param.denoising.tiles.grid import Box
 from tv_param.errors import ConvergenceWarning
 from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.reader import read_picture
 from tv_param.files.writer import check_fit, write_picture
+from tv_param.pipeline.grid import Box
 
 
 def denoise_files(args: argparse.Namespace) -> int:
@@ -87,7 +87,7 @@ class _FileDenoiser:
         if args.spacing and not args.volume and args.spacing[1] == args.spacing[2]:
             report("--spacing has no effect, as pages are done one by one without --volume")
         # A model's weight may hold only on the scale that it learned.
-        record = getattr(self.denoiser.predictor, "trained_on", None)
+        record = getattr(self.denoiser.model, "trained_on", None)
         self.bits = args.bits or (record.bits if record else None)
         self.written: set[tuple[int, int]] = set()
 
@@ -142,6 +142,13 @@ class _FileDenoiser:
             raise MemoryError from error
         if outcome.why_unchanged:
             report(f"{job.source}: {label}the result is all but the input: {outcome.why_unchanged}")
+        if outcome.spacing:
+            said = "the file's" if part.spacing else "an even"
+            steps = " ".join(f"{step / min(outcome.spacing):.2g}" for step in outcome.spacing)
+            report(
+                f"{job.source}: {label}its slices do not look like {said} spacing, so {steps} "
+                "is used; --spacing sets it"
+            )
         return label + _summarise(outcome, given=self.args.sigma is not None)
 
     def _check_free(self, path: Path) -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tv_param.denoising.pictures import Part
-from tv_param.denoising.tiles.grid import Box
 from tv_param.files.formats import Format
 from tv_param.files.page import Page, quantise
 from tv_param.files.picture import Picture
 from tv_param.files.scratch import copy
 from tv_param.files.writer import check_fit
+from tv_param.pipeline.grid import Box
 
 
 class WeightMap:

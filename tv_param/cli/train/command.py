@@ -16,9 +16,9 @@ from tv_param.cli.train.launch import joined
 from tv_param.cli.train.output import METRICS, MODEL, publish
 from tv_param.data import cartoons, load_images
 from tv_param.models import save_predictor
+from tv_param.models.recipe import PAPER_NOISE
 from tv_param.training import RunSettings, train_model
 from tv_param.training.group import Group
-from tv_param.training.run.kinds import PAPER_NOISE
 
 
 def train(args: argparse.Namespace) -> None:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from tv_param.models.auto.pyramid import LEVELS, halve, levels_of, local_mean
-from tv_param.models.auto.survey import Survey
+from tv_param.padding import mirror_to
+from tv_param.pipeline import Survey
 
 #: The coarsest stage works on cells of this side.
 MULTIPLE = 2**LEVELS
@@ -27,12 +28,19 @@ class Inputs(NamedTuple):
     guide: Tensor | None  # (P, D, H / 2, W / 2): the brightness for a colour difference, else 0
 
     @classmethod
-    def of(cls, batch: Tensor, survey: Survey, origin: Sequence[int] = (0, 0)) -> Self:
-        """For ``(B, C, *space)``, which starts at ``origin`` within what was surveyed."""
-        frame, noise, space = survey[:3]
-        samples, channels = batch.shape[:2]
-        planes = frame.to_planes(batch).to(noise.levels.dtype)
-        image = mirror_out(planes if batch.ndim == 5 else planes[:, :, None])
+    def of(cls, batch: Tensor, survey: Survey) -> Self:
+        """For all the ``(B, C, *space)`` channels that were surveyed."""
+        assert survey.frame is not None
+        return cls.of_planes(survey.frame.to_planes(batch), survey, (0, 0))
+
+    @classmethod
+    def of_planes(cls, planes: Tensor, survey: Survey, origin: Sequence[int]) -> Self:
+        """For ``(B, C, *space)`` planes that start at ``origin`` within what was surveyed."""
+        frame, noise, space = survey.frame, survey.noise, survey.space
+        assert frame is not None
+        assert noise is not None
+        samples, channels = planes.shape[:2]
+        image = mirror_out((planes if planes.ndim == 5 else planes[:, :, None]).to(noise.levels))
         half = halve(image)
         down, across = (
             (origin[k] / space[k], (origin[k] + image.shape[k]) / space[k]) for k in (-2, -1)
@@ -78,11 +86,5 @@ class Inputs(NamedTuple):
 
 
 def mirror_out(images: Tensor) -> Tensor:
-    """Extend the last two axes to multiples of ``MULTIPLE``, however short they are."""
-    for axis in -2, -1:
-        size = images.shape[axis]
-        if size % MULTIPLE:
-            places = torch.arange(size, size + -size % MULTIPLE, device=images.device) % (2 * size)
-            mirrored = images.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
-            images = torch.cat([images, mirrored], axis)
-    return images
+    """Extend the last two axes to multiples of ``MULTIPLE``."""
+    return mirror_to(images, [size + -size % MULTIPLE for size in images.shape[-2:]])

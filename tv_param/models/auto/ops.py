@@ -13,13 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tv_param.models.auto.geometry import upright
 from tv_param.models.auto.predictor import AutoAlphaPredictor
-from tv_param.models.auto.solve import solve_planes
-from tv_param.models.auto.survey import survey_batch
-from tv_param.models.result import Denoised
-from tv_param.noise.white import as_levels
-from tv_param.rof.forward import require_finite_images
+from tv_param.pipeline import Denoised, Options
 from tv_param.rof.ops import TAGS, refuse_second_derivative
 
 #: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
@@ -36,32 +31,6 @@ denoise_op = torch.ops.tv_param.denoise_auto.default
 backward_op = torch.ops.tv_param.denoise_auto_backward.default
 
 
-def denoise_batch(
-    predictor: AutoAlphaPredictor,
-    batch: Tensor,
-    sigma: float | Tensor | None,
-    tol: float,
-    max_iter: int,
-    rotate: bool | None,
-    spacing: Sequence[float] | None,
-) -> Denoised:
-    """Measure and denoise ``(B, C, *space)``. With ``rotate=None`` each sample chooses."""
-    # The operator would not run a subclass's own methods.
-    if torch.compiler.is_compiling() and type(predictor) is AutoAlphaPredictor:
-        weights = dict(predictor.named_parameters())
-        inputs = [batch, *([] if sigma is None else [as_levels(sigma, batch)]), *weights.values()]
-        return Denoised(*denoise_op(inputs, " ".join(weights), tol, max_iter, rotate, spacing))
-    axes, turn = tuple(range(2, batch.ndim)), upright(batch.shape[2:], spacing)
-    order = tuple(axes[k] for k in turn)
-    batch = batch.movedim(order, axes)
-    spacing = None if spacing is None else [spacing[k] for k in turn]
-    with torch.autocast(batch.device.type, enabled=False):
-        survey = survey_batch(predictor.feature_map.meter, batch, sigma, None, rotate)
-        result = solve_planes(predictor, batch, survey, tol, max_iter, spacing=spacing)
-    image, alpha = result.image.movedim(axes, order), result.alpha.movedim(axes, order)
-    return Denoised(image, alpha, *result[2:])
-
-
 class _Hollow(nn.Module):
     """A model without values, into which a call puts its own."""
 
@@ -71,7 +40,7 @@ class _Hollow(nn.Module):
             self.predictor = AutoAlphaPredictor()
 
     def forward(self, *arguments: Any) -> Denoised:
-        return denoise_batch(self.predictor, *arguments)
+        return self.predictor.denoise_batch(*arguments)
 
 
 @lru_cache(16)
@@ -82,9 +51,10 @@ def _hollow_for(thread: int) -> _Hollow:
 def _denoise(inputs: Sequence[Tensor], names: str, *settings: Any) -> tuple[Tensor, ...]:
     keys = [f"predictor.{name}" for name in names.split()]
     batch, sigma, *_ = *inputs[: -len(keys)], None
-    require_finite_images(batch)
+    tol, max_iter, rotate, spacing = settings
+    options = Options(tol, max_iter, coupled=rotate is not False, decorrelate=bool(rotate))
     weights = dict(zip(keys, inputs[-len(keys) :], strict=True))
-    hollow, arguments = _hollow_for(threading.get_ident()), (batch, sigma, *settings)
+    hollow, arguments = _hollow_for(threading.get_ident()), (batch, sigma, options, spacing)
     result = torch.func.functional_call(hollow, weights, arguments, tie_weights=False, strict=True)
     return *(x.to(batch.dtype).contiguous() for x in result[:4]), *result[4:]
 

@@ -1,6 +1,7 @@
 """One α a pixel at three resolutions, for noise that the model measures itself."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from torch.nn import functional
 
 from tv_param.models.auto import mosaic
 from tv_param.models.auto.geometry import couplings
-from tv_param.models.auto.inputs import FAINTEST, Inputs, mirror_out
+from tv_param.models.auto.inputs import FAINTEST, MULTIPLE, Inputs, mirror_out
 from tv_param.models.auto.network import (
     FEATURES,
     FeatureNetwork,
@@ -18,19 +19,17 @@ from tv_param.models.auto.network import (
     TorchLayers,
 )
 from tv_param.models.auto.pyramid import LEVELS
-from tv_param.models.auto.survey import survey_batch
+from tv_param.models.auto.solve import Weighed, pose_planes
+from tv_param.models.auto.survey import survey_batch, survey_cells
+from tv_param.models.given import GivenWeight
 from tv_param.models.predictors import AlphaPredictor, Problems
-from tv_param.noise.cells import SCALES
+from tv_param.models.recipe import Recipe
+from tv_param.noise.cells import SCALES, cell_index
 from tv_param.noise.meter import NoiseMeter
-from tv_param.rof.operators import safe_root
-
-
-class Weighed(NamedTuple):
-    """The TV problems of P planes, from fine to coarse."""
-
-    images: list[Tensor]  # (P, D, h, w)
-    alphas: list[Tensor]  # (P, D, h, w)
-    shares: Tensor  # (P, LEVELS − 1): how much of a level's low frequencies the next one supplies
+from tv_param.noise.samples import Index
+from tv_param.pipeline import Denoised, Footprint, Options, Sample, Solve, Survey, Tile
+from tv_param.pipeline.geometry import ratios
+from tv_param.rof.operators import Spacing, safe_root
 
 
 class AutoFeatures(nn.Module):
@@ -51,6 +50,7 @@ class AutoFeatures(nn.Module):
                 "TVDenoiseLayer applies it to colour"
             )
         survey = survey_batch(self.meter, noisy, sigma).covering(noisy)
+        assert survey.frame is not None
         finest = self.of_inputs(Inputs.of(noisy, survey), survey.frame.unit)[0]
         return finest[..., : noisy.shape[2], : noisy.shape[3]]
 
@@ -75,7 +75,7 @@ class AutoFeatures(nn.Module):
         return images, sigmas, hidden
 
 
-class AutoAlphaPredictor(AlphaPredictor):
+class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     """``α_j = σ_j φ_jᵀ A φ_j``, with twelve learned features φ and the measured local noise σ.
 
     The same A weighs the image at its own resolution, at half and at a quarter of it, and
@@ -90,6 +90,15 @@ class AutoAlphaPredictor(AlphaPredictor):
     """
 
     feature_map: AutoFeatures
+    recipe = Recipe(
+        patch_size=64,
+        max_patches=200,
+        takes_colour=True,
+        scene_stages=("meter", "features", "volumes"),
+        # It has learned from the noise's true level, which the error alone would distort.
+        frozen=("feature_map.meter.",),
+        measures=True,
+    )
 
     def __init__(self) -> None:
         super().__init__(AutoFeatures(), FEATURES, uses_sigma=True)
@@ -97,10 +106,53 @@ class AutoAlphaPredictor(AlphaPredictor):
     def settings(self) -> dict[str, Any]:
         return {}
 
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint(MULTIPLE, volumes="upright", signals=False)
+
+    def sample_index(self, space: Sequence[int], blind: bool) -> Index:
+        return cell_index(space)
+
+    def survey(self, sample: Sample, options: Options) -> Survey:
+        """Unless the options say, each sample chooses whether its channels are rotated."""
+        rotate = options.decorrelate or (None if options.coupled else False)
+        with torch.autocast(sample.values.device.type, enabled=False):
+            return survey_cells(self.feature_map.meter, sample, not options.paired and rotate)
+
+    def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
+        """Three problems for each plane."""
+        with torch.autocast(tile.values.device.type, enabled=False):
+            return pose_planes(self.weigh, tile, options, solve)
+
+    def denoise_batch(
+        self, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing
+    ) -> Denoised:
+        """To a compiler, the whole run is the one operator of ``ops.py``."""
+        if options.patchwise:
+            raise ValueError("patchwise=True needs a model of one scale, and this one has three")
+        if batch.shape[0] == 0:
+            empty = GivenWeight(0.0).denoise_batch(batch, None, Options(), None)
+            return empty._replace(sigma=batch.new_empty(0))
+        # The operator would not run a subclass's own methods.
+        if not torch.compiler.is_compiling() or type(self) is not AutoAlphaPredictor:
+            return super().denoise_batch(batch, sigma, options, spacing)
+        weights = dict(self.named_parameters())
+        inputs = [batch, *([] if sigma is None else [sigma]), *weights.values()]
+        rotate = options.decorrelate or (None if options.coupled else False)
+        settings = options.tol, options.max_iter, rotate, ratios(spacing, batch.shape[2:])
+        return Denoised(*torch.ops.tv_param.denoise_auto(inputs, " ".join(weights), *settings))
+
+    def denoise_patches(
+        self, noisy: Tensor, sigma: Tensor | None, tol: float
+    ) -> tuple[Tensor, Tensor]:
+        result = self.denoise_batch(noisy, sigma, Options(tol), None)
+        return result.image, result.alpha[:, :1]
+
     def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
         """A mosaic of the three levels for each plane. The noise is measured, and σ ignored."""
         survey = survey_batch(self.feature_map.meter, noisy).covering(noisy)
         inputs = Inputs.of(noisy, survey)
+        assert survey.frame is not None
         unit = survey.frame.unit.repeat_interleave(noisy.shape[1])
         image = inputs.image * unit[:, None, None, None]
         noise = (survey.frame.basis @ (noisy - clean).flatten(2)).view(-1, 1, *noisy.shape[2:])

@@ -1,9 +1,8 @@
-"""Solve the automatic model's TV problems, and join their solutions and certificates."""
+"""Pose the automatic model's TV problems, and join their solutions and certificates."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
-from itertools import product
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -11,12 +10,11 @@ from torch import Tensor
 
 from tv_param.models.auto.geometry import REACH, couplings, level_spacing
 from tv_param.models.auto.inputs import Inputs
-from tv_param.models.auto.predictor import AutoAlphaPredictor, Weighed
 from tv_param.models.auto.pyramid import LEVELS, join, levels_of
-from tv_param.models.auto.survey import Survey
-from tv_param.models.result import Denoised
-from tv_param.rof import ROFResult
-from tv_param.rof.functional import solve
+from tv_param.pipeline import Denoised, Options, Solve, Tile
+from tv_param.pipeline.grid import Box, in_windows
+from tv_param.pipeline.result import mean_of, side_by_side
+from tv_param.rof.operators import Spacing
 
 #: Planes are solved together up to this many pixels, which bounds the working memory.
 _SOLVED_PIXELS = 1 << 22
@@ -29,79 +27,63 @@ _WINDOW = 640
 _BUDGETS = 0.98, 0.4, 0.15
 
 
-class _Solved(NamedTuple):
-    change: Tensor  # (P, D, H, W)
-    alpha: Tensor  # The finest level's. This and the rest have an entry for each problem.
-    error: Tensor
-    iterations: Tensor
-    converged: Tensor
+class Weighed(NamedTuple):
+    """The TV problems of P planes, from fine to coarse."""
+
+    images: list[Tensor]  # (P, D, h, w)
+    alphas: list[Tensor]  # (P, D, h, w)
+    shares: Tensor  # (P, LEVELS − 1): how much of a level's low frequencies the next one supplies
 
 
-def solve_planes(
-    predictor: AutoAlphaPredictor,
-    batch: Tensor,
-    survey: Survey,
-    tol: float,
-    max_iter: int,
-    strength: float = 1.0,
-    paired: bool = False,
-    spacing: Sequence[float] | None = None,
-    origin: Sequence[int] = (0, 0),
+def pose_planes(
+    weigh: Callable[..., Weighed], tile: Tile, options: Options, solve: Solve
 ) -> Denoised:
-    """Denoise ``(B, C, H, W)`` images, or ``(B, C, D, H, W)`` volumes that stand ``upright``.
+    """Denoise the planes of images, or of volumes that stand upright, each by itself.
 
-    The batch may be a tile that starts at ``origin`` within what was surveyed. Only the ratios
-    within ``spacing`` count. With ``paired``, a sample's planes share their edges and the weight
-    ``α² = Σ_c α_c²``. A volume gets the mean of its own result and that of its mirror image.
+    Paired planes share their edges and the weight ``α² = Σ_c α_c²``. Forward differences favour
+    one corner, which costs a volume a quarter of a decibel. So it gets the mean of its own result
+    and that of its mirror image.
     """
-    samples, channels, *_, height, width = batch.shape
-    survey = survey.covering(batch)
-    inputs, unit = Inputs.of(batch, survey, origin), survey.frame.unit
-    joint = channels if paired else 1
+    assert tile.survey is not None
+    assert tile.ranges is not None
+    planes, spacing = tile.values, tile.spacing
+    samples, channels, *_, height, width = planes.shape
+    inputs = Inputs.of_planes(planes, tile.survey, tile.origin[: planes.ndim - 2])
+    joint = channels if options.paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
-    values = batch.detach().flatten(1)
-    low, high = values.amin(1), values.amax(1)
-    ranges = ((high - low) / (unit * padding)).repeat_interleave(channels)
-    ties, settings = couplings(spacing), (strength, tol, max_iter, spacing)
-    parts = []
+    ranges = (tile.ranges / padding).repeat_interleave(channels)
+    weigh, parts = partial(weigh, ties=couplings(spacing)), []
     for group, part in _groups(inputs, _SOLVED_PIXELS, joint):
-        budgets = ranges[group][::joint]
-        solved = _solve_group(_weigh(predictor, part, ties), budgets, *settings)
+        settings = ranges[group][::joint], spacing, options.tol, solve
+        solved = _solve_levels(_weigh(weigh, part), *settings)
         if part.image.shape[1] > 1:
-            other = _solve_group(_weigh(predictor, part.mirrored(), ties), budgets, *settings)
-            solved = _mean_with_mirrored(solved, other)
-        parts.append(solved)
+            other = _solve_levels(_weigh(weigh, part.mirrored()), *settings)
+            solved = mean_of([solved, other._replace(image=other.image.flip(2, 3, 4))])
+        parts.append([x for x in solved if x is not None])
     del inputs, part, solved
-    change, alpha, error, iterations, converged = (
-        (fields[0] if len(fields) == 1 else torch.cat(fields)).unflatten(0, (samples, -1))
-        for fields in zip(*parts, strict=True)
+    change, alpha, error, *rest = (
+        x[0] if len(x) == 1 else torch.cat(x) for x in zip(*parts, strict=True)
     )
     del parts
     change, alpha = change[..., :height, :width], alpha[..., :height, :width]
-    image = survey.frame.to_channels(change).view(batch.shape).add_(batch)
-    rounding = torch.finfo(image.dtype).eps / 2 * torch.maximum(-low, high)
-    return Denoised(
-        image,
-        (alpha * unit[:, None, None, None, None]).reshape(samples, -1, *batch.shape[2:]),
-        unit * _root_mean_square(survey.noise.sigma.view(samples, channels)),
-        unit * padding * _root_mean_square(error) + rounding,
-        iterations.amax(1),
-        converged.all(1),
+    return side_by_side(
+        planes + change.reshape(planes.shape),
+        alpha.reshape(samples, -1, *planes.shape[2:]),
+        [Denoised(change, alpha, None, padding * error, *rest)],
     )
 
 
-def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> list[tuple[slice, Inputs]]:
+def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> Iterator[tuple[slice, Inputs]]:
     count, depth, height, width = inputs.image.shape
     size = multiple * max(1, pixels // (depth * height * width * multiple))
-    groups = (slice(first, first + size) for first in range(0, count, size))
-    return [(group, inputs.window(group, slice(0, height), slice(0, width))) for group in groups]
+    for first in range(0, count, size):
+        group = slice(first, first + size)
+        yield group, inputs.window(group, slice(0, height), slice(0, width))
 
 
-def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> Weighed:
-    parts = [
-        _weigh_in_windows(predictor, part, ties) for _, part in _groups(inputs, _WEIGHED_PIXELS)
-    ]
+def _weigh(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
+    parts = [_weigh_in_windows(weigh, part) for _, part in _groups(inputs, _WEIGHED_PIXELS)]
     if len(parts) == 1:
         return parts[0]
     images, alphas, shares = zip(*parts, strict=True)
@@ -109,68 +91,48 @@ def _weigh(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> 
     return Weighed(joined[0], joined[1], torch.cat(shares))
 
 
-def _weigh_in_windows(predictor: AutoAlphaPredictor, inputs: Inputs, ties: list[float]) -> Weighed:
-    height, width = inputs.image.shape[2:]
-    if height * width <= 2 * _WINDOW**2:
-        return predictor.weigh(inputs, ties=ties)
-    images = levels_of(inputs.image)
-    alphas = [torch.empty_like(image) for image in images]
-    for top, left in product(range(0, height, _WINDOW), range(0, width, _WINDOW)):
-        rows, columns = (slice(max(0, x - REACH), x + _WINDOW + REACH) for x in (top, left))
-        part = predictor.weigh(inputs.window(slice(None), rows, columns), ties=ties)
-        for level in range(LEVELS):
-            side, y, x = _WINDOW >> level, top >> level, left >> level
-            inside = part.alphas[level][..., y - (rows.start >> level) :, :]
-            inside = inside[..., :side, x - (columns.start >> level) :][..., :side]
-            alphas[level][..., y : y + side, x : x + side] = inside
-    return Weighed(images, alphas, part.shares)
+def _weigh_in_windows(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
+    last: list[Weighed] = []
+
+    def maps(box: Box) -> list[Tensor]:
+        last[:] = [weigh(inputs.window(slice(None), *box))]
+        return last[0].alphas
+
+    alphas = in_windows(maps, inputs.image.shape[2:], _WINDOW, REACH)
+    return (
+        last[0]
+        if alphas is last[0].alphas
+        else Weighed(levels_of(inputs.image), alphas, last[0].shares)
+    )
 
 
-def _solve_group(
-    weighed: Weighed,
-    ranges: Tensor,
-    strength: float,
-    tol: float,
-    max_iter: int,
-    spacing: Sequence[float] | None,
-) -> _Solved:
+def _solve_levels(
+    weighed: Weighed, ranges: Tensor, spacing: Spacing, tol: float, solve: Solve
+) -> Denoised:
+    """Its image is the change of the planes, ``(problems, planes of each, D, H, W)``."""
     joint = len(weighed.shares) // len(ranges)
     shares = weighed.shares.detach().view(-1, joint, LEVELS - 1).amax(1)
     # torch's threads spin after their work, so they get none between the solves.
-    alphas = [strength * alpha.unflatten(0, (-1, joint)).squeeze(2) for alpha in weighed.alphas]
+    alphas = [alpha.unflatten(0, (-1, joint)).squeeze(2) for alpha in weighed.alphas]
     if joint > 1:
         alphas = [torch.linalg.vector_norm(alpha, dim=1, keepdim=True) for alpha in alphas]
-    results: list[ROFResult] = []
+    results: list[Denoised] = []
     error = torch.zeros_like(ranges)
     for level in reversed(range(LEVELS)):
-        data, alpha = weighed.images[level].unflatten(0, (-1, joint)).squeeze(2), alphas[level]
+        data = weighed.images[level].unflatten(0, (-1, joint)).squeeze(2)
         error = error * shares[:, level] if results else error
         # A level may use what the coarser ones have left, and half of its budget in any case.
         budget = _BUDGETS[level] * ranges
         budget = torch.maximum(budget - error / tol, budget / 2)
         steps = level_spacing(spacing, level, data.ndim == 5)
-        results.append(solve(data, data, alpha, tol, max_iter, True, ranges=budget, spacing=steps))
+        results.append(solve(Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])))
         error = error + results[-1].error
     changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]
-    return _Solved(
-        join(changes, weighed.shares),
-        alphas[0].view(-1, *changes[0].shape[1:]),
+    return Denoised(
+        join(changes, weighed.shares).unflatten(0, (-1, joint)),
+        results[-1].alpha.reshape(-1, 1, *changes[0].shape[1:]),
+        None,
         error,
         reduce(torch.maximum, [result.iterations for result in results]),
         reduce(torch.logical_and, [result.converged for result in results]),
     )
-
-
-def _mean_with_mirrored(solved: _Solved, other: _Solved) -> _Solved:
-    """Forward differences favour one corner, and in a volume that costs a quarter of a decibel."""
-    return _Solved(
-        (solved.change + other.change.flip(1, 2, 3)) / 2,
-        solved.alpha,
-        (solved.error + other.error) / 2,
-        torch.maximum(solved.iterations, other.iterations),
-        solved.converged & other.converged,
-    )
-
-
-def _root_mean_square(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values, dim=1) / math.sqrt(values.shape[1])

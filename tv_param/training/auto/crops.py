@@ -39,6 +39,7 @@ def measure_scene(predictor: AutoAlphaPredictor, noisy: Tensor, clean: Tensor) -
     noisy, clean = noisy.to(predictor.A), clean.to(predictor.A)
     survey = survey_batch(predictor.feature_map.meter, noisy[None], rotate=True, most=SCENE_CELLS)
     inputs, frame = Inputs.of(noisy[None], survey), survey.frame
+    assert frame is not None
     noise = (frame.basis[0] @ (noisy - clean).flatten(1) / frame.unit).view_as(inputs.image)
     expected = _wiener_error(inputs.image[:1] - noise[:1], noise[:1])
     expected += _LEAST_SHARE * len(noise) * noise.square().mean()

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tv_param.data.scenes import Scenes
-from tv_param.models.auto.planes import choose_frame
 from tv_param.noise.cells import Cells, cell_places, cut_cells, describe_cells, octave_powers
+from tv_param.noise.frame import choose_frame
 from tv_param.noise.meter import NoiseMeter
 from tv_param.training.refinement.descent import Evaluation, Optimiser
 

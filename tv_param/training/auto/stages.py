@@ -1,21 +1,21 @@
-"""The three stages in turn, each with its checkpoints."""
+"""A recipe's stages on made-up scenes in turn, each with its checkpoints."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from tv_param.data import ImageSet, cartoons, load_images
 from tv_param.data.scenes import Scenes
 from tv_param.data.volumes import Volumes
-from tv_param.models.auto import AutoAlphaPredictor
+from tv_param.models import AlphaPredictor
 from tv_param.training.auto.feature_stage import FeatureStage
 from tv_param.training.auto.meter_stage import MeterStage
 from tv_param.training.auto.volume_stage import VolumeStage
 from tv_param.training.refinement.checkpoints import Snapshots
-from tv_param.training.refinement.descent import LEARNING_RATE, descend
+from tv_param.training.refinement.descent import LEARNING_RATE, Callback, descend
 from tv_param.training.tensorboard import RefinementLogger
 
 SCENE_SIDE = 256
@@ -27,46 +27,62 @@ def make_scenes(photos: ImageSet, seed: int, hard: bool = False) -> Scenes:
     return Scenes(photos, load_images(cartoons("train")), SCENE_SIDE, seed, hard)
 
 
-def train_auto(
+#: Each stage by its name in recipes, with about as many steps as the shipped model took.
+STAGES: dict[str, tuple[Callable[[Any, ImageSet, int], Any], int]] = {
+    "meter": (
+        lambda model, photos, seed: MeterStage(
+            model.feature_map.meter, make_scenes(photos, seed, hard=True), seed
+        ),
+        30_000,
+    ),
+    "features": (
+        lambda model, photos, seed: FeatureStage(model, make_scenes(photos, seed), seed),
+        26_000,
+    ),
+    "volumes": (
+        lambda model, photos, seed: VolumeStage(
+            model.requires_grad_(False), Volumes(photos, VOLUME_DEPTH, VOLUME_SIDE, seed), seed
+        ),
+        11_000,
+    ),
+}
+
+
+def train_on_scenes(
+    predictor: AlphaPredictor,
     photos: ImageSet,
-    meter_steps: int,
-    feature_steps: int,
-    volume_steps: int,
+    given_steps: dict[str, int],
     *,
     seed: int,
-    device: torch.device | str,
     folder: Path | None,
     checkpoint_every: float,
     resume: bool,
     progress: Progress,
-) -> AutoAlphaPredictor:
-    """Train a new model on scenes that are made from ``photos`` and the bundled cartoons."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        predictor = AutoAlphaPredictor().to(device)
-    scenes = make_scenes(photos, seed)
-    first = f"{scenes[0][0].double().abs().sum():.4g}"
-
-    def run(name: str, stage: MeterStage | FeatureStage | VolumeStage, steps: int) -> None:
+) -> None:
+    """Run a recipe's stages on scenes that are made from ``photos`` and the bundled cartoons."""
+    first = f"{make_scenes(photos, seed)[0][0].double().abs().sum():.4g}"
+    for name in predictor.recipe.scene_stages:
+        build, usual = STAGES[name]
+        stage, steps = build(predictor, photos, seed), given_steps.get(name) or usual
         settings = {"steps": steps, "seed": seed, "images": len(photos), "first scene (sum)": first}
         snapshots = Snapshots(folder and folder / "checkpoints" / name, checkpoint_every, settings)
-        with ExitStack() as stack:
-            show = stack.enter_context(progress(f"Learning the {name}", steps))
-            log = folder and stack.enter_context(RefinementLogger(folder / name))
+        with reporting(progress(f"Learning the {name}", steps), folder and folder / name) as report:
+            descend(stage.optimiser, stage, steps, LEARNING_RATE, snapshots, resume, report)
+        if (matrix := getattr(stage, "matrix", None)) is not None:
+            predictor.A.detach().copy_(matrix.detach())
+        predictor.requires_grad_()
 
-            def callback(step: int, loss: float, picture: Tensor) -> None:
-                show(step + 1)
-                if log:
-                    log(step, loss, picture)
 
-            descend(stage.optimiser, stage, steps, LEARNING_RATE, snapshots, resume, callback)
+@contextmanager
+def reporting(
+    progress: AbstractContextManager[Callable[[int], object]], events: Path | None
+) -> Iterator[Callback]:
+    """A callback for gradient steps, which shows their progress and logs them to any ``events``."""
+    with progress as show, RefinementLogger(events) if events else nullcontext() as log:
 
-    meter = MeterStage(predictor.feature_map.meter, make_scenes(photos, seed, hard=True), seed)
-    run("meter", meter, meter_steps)
-    features = FeatureStage(predictor, scenes, seed)
-    run("features", features, feature_steps)
-    predictor.A.detach().copy_(features.matrix.detach())
-    volumes = Volumes(photos, VOLUME_DEPTH, VOLUME_SIDE, seed)
-    predictor.requires_grad_(False)
-    run("volumes", VolumeStage(predictor, volumes, seed), volume_steps)
-    return predictor.requires_grad_()
+        def callback(step: int, loss: float, picture: Tensor) -> None:
+            show(step + 1)
+            if log:
+                log(step, loss, picture)
+
+        yield callback

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from tv_param.host import copy_on_host, needs_host
-from tv_param.models import AlphaPredictor, AutoAlphaPredictor
+from tv_param.models import AlphaPredictor
 from tv_param.training.pairs import Batch, PatchDenoiser, with_sigma
 from tv_param.training.refinement.checkpoints import Snapshots
 from tv_param.training.refinement.descent import (
@@ -145,10 +145,8 @@ class _Factored:
             values, vectors = torch.linalg.eigh((start + start.T) / 2)
         # A column that is zero has no gradient.
         self.factor = nn.Parameter(vectors * values.clamp_min(1e-4 * values.max()).sqrt())
-        self.model.requires_grad_()
-        if isinstance(self.model, AutoAlphaPredictor):
-            # It has learned from the noise's true level, which the error alone would distort.
-            self.model.feature_map.meter.requires_grad_(False)
+        for name, parameter in self.model.named_parameters():
+            parameter.requires_grad_(not name.startswith(predictor.recipe.frozen))
         named = {n: p for n, p in self.model.named_parameters() if n != "A" and p.requires_grad}
         # A kernel with few outputs is the network's head, where Adam does better.
         self.optimiser = Optimiser(

@@ -1,10 +1,9 @@
 """Run the later stages, and keep whichever model does best on the held-out patches."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from tv_param.models import AlphaPredictor, ConstantAlphaPredictor, QuadraticAlphaPredictor
+from tv_param.models import AlphaPredictor
 from tv_param.models.predictors import TrainedOn
 from tv_param.training.report import TrainingResult
 from tv_param.training.run.stages import STAGES, Run
@@ -49,29 +48,20 @@ def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> Trained
 
     if run.start is not None:  # It comes first, so that it wins a tie.
         candidates.insert(0, successor(START, run.start))
-    for stage in STAGES:
-        if offer := stage(run, best().predictor):
+    for stage in run.settings.recipe.stages:
+        if offer := (STAGES[stage] if isinstance(stage, str) else stage)(run, best().predictor):
             candidates.append(successor(*offer))
 
     kept = best()
-    constant = isinstance(kept.predictor, ConstantAlphaPredictor)
     # That constant is tuned to the few held-out images, so a given model is the safer fallback.
-    if run.start is None and not constant and not validation.beats_constant(kept.score):
-        kept = successor("constant", _constant_like(kept.predictor, validation.best_constant[0]))
+    if run.start is None and not validation.beats_constant(kept.score):
+        constant = kept.predictor.as_constant(validation.best_constant[0])
+        kept = kept if constant is None else successor("constant", constant)
     if kept.name != START:
         kept.predictor.trained_on = _record(run)
-    if isinstance(kept.predictor, ConstantAlphaPredictor):
-        # It was fitted for all channels together, and the layer takes α for one of them.
-        kept.predictor.A.detach().div_(run.patches.training.images.channels**0.5)
+    # It was fitted for all channels together, and the layer takes α for one of them.
+    kept.predictor.fit_channels(1 / run.patches.training.images.channels)
     return TrainedModel(kept.predictor, _metrics(run, validation, candidates, kept))
-
-
-def _constant_like(predictor: AlphaPredictor, alpha: float) -> AlphaPredictor:
-    if not isinstance(predictor, QuadraticAlphaPredictor):
-        return ConstantAlphaPredictor(alpha).to(predictor.A)
-    constant = copy.deepcopy(predictor)
-    constant.A.detach().zero_()[-1, -1] = alpha  # The last feature is 1.
-    return constant
 
 
 def _record(run: Run) -> TrainedOn:

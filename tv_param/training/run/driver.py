@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from tv_param.host import needs_host
-from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
+from tv_param.models import AlphaPredictor
 from tv_param.training.checkpoints.archive import version_of
 from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
@@ -121,9 +121,9 @@ def _starting_model(
 ) -> AlphaPredictor | None:
     images = patches.training.images
     start = settings.start(images.invert)
-    if isinstance(start, ConstantAlphaPredictor):  # The layer would do this for colour.
-        start.A.detach().mul_(images.channels**0.5)
-    return None if start is None else start.to(device)
+    if start is not None:
+        start.to(device).fit_channels(images.channels)  # The layer would do this for colour.
+    return start
 
 
 def _check_images(patches: RunPatches, both_noisy: bool) -> None:
@@ -146,9 +146,9 @@ def _make_trainers(
     device: torch.device | str,
 ) -> list[HPGCGTrainer]:
     """One for each penalty. Algorithm 2 is too slow to run three times, so it gets one."""
-    kind, scale = settings.kind, patches.scale
-    build = kind.richer if kind.richer and settings.minimised == "error" else kind.build
-    predictor = build(scale.side).to(device) if start is None else copy.deepcopy(start)
+    scale, predictor = patches.scale, copy.deepcopy(start)
+    if predictor is None:
+        predictor = settings.kind.untrained(scale.side, settings.minimised).to(device)
     patches.calibrate(predictor)
     penalties = [settings.penalty or 0.0]
     if settings.penalty is None and settings.method == "corrective":
@@ -156,7 +156,7 @@ def _make_trainers(
     return [
         HPGCGTrainer(
             copy.deepcopy(predictor),
-            lam=kind.lam(scale) if settings.lam is None else settings.lam,
+            lam=settings.recipe.lam(scale) if settings.lam is None else settings.lam,
             tol=scale.tol if settings.tol is None else settings.tol,
             max_iter=settings.max_iter,
             method=settings.method,

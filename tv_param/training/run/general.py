@@ -1,4 +1,4 @@
-"""The run of the automatic model, which learns from made-up scenes and not from patches."""
+"""The run of a model that learns from made-up scenes and not from patches."""
 
 from pathlib import Path
 from statistics import fmean
@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from tv_param.models import TVDenoiseLayer
-from tv_param.training.auto.stages import make_scenes, train_auto
+from tv_param.training.auto.stages import make_scenes, train_on_scenes
 from tv_param.training.run.choice import TrainedModel
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
 from tv_param.training.run.settings import RunSettings
 
-#: About as many as the shipped model took.
-METER_STEPS, FEATURE_STEPS, VOLUME_STEPS = 30_000, 26_000, 11_000
 _SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
 
 
@@ -28,13 +26,15 @@ def train_general(
 ) -> TrainedModel:
     """Only the split of the images is taken from ``patches``."""
     training, held_out = patches.training.images, patches.validation.images
-    predictor = train_auto(
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(settings.seed)
+        predictor = settings.kind.untrained(settings.side, "error").to(device)
+    given = settings.meter_steps, settings.refine_steps, settings.volume_steps
+    train_on_scenes(
+        predictor,
         training,
-        settings.meter_steps or METER_STEPS,
-        settings.refine_steps or FEATURE_STEPS,
-        settings.volume_steps or VOLUME_STEPS,
+        dict(zip(("meter", "features", "volumes"), given, strict=True)),
         seed=settings.seed,
-        device=device,
         folder=folder,
         checkpoint_every=settings.checkpoint_every,
         resume=resume,

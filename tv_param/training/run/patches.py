@@ -11,9 +11,9 @@ import torch
 from tv_param.data import ImageSet, PatchDataset, load_images
 from tv_param.data.images import SourceLike
 from tv_param.data.patches import Indices
-from tv_param.models import AdaptiveAlphaPredictor, AlphaPredictor, estimate_sigma
+from tv_param.models import AlphaPredictor, estimate_sigma
+from tv_param.models.recipe import PAPER_NOISE, Scale
 from tv_param.training.pairs import Batch, Captures
-from tv_param.training.run.kinds import PAPER_NOISE, Scale
 from tv_param.training.run.settings import RunSettings
 
 Images = SourceLike | ImageSet
@@ -65,9 +65,9 @@ class RunPatches:
             yield self.draw(self.training, share[start : start + size])
 
     def calibrate(self, predictor: AlphaPredictor) -> None:
-        """Tell an adaptive model how to find the σ of these images when it is used."""
-        if isinstance(predictor, AdaptiveAlphaPredictor):
-            predictor.calibrate(self._calibration())
+        """Tell a model that calibrates how to find the σ of these images when it is used."""
+        if predictor.recipe.calibrates:
+            predictor.calibrate(self._calibration())  # type: ignore[operator]
 
     def _calibration(self) -> float | None:
         """The real noise's RMS over that of its estimates."""
@@ -115,7 +115,7 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
     most = settings.most_patches(images.channels)
     training = cut(kept, seed=seed, stride=settings.stride, flips=settings.flips, max_patches=most)
     training.skipped = everything.skipped
-    scored = min(MEASURED_SIDE, int(held_out.shapes.min())) if settings.model == "auto" else size
+    scored = min(MEASURED_SIDE, int(held_out.shapes.min())) if settings.recipe.measures else size
     held = partial(cut, held_out, seed=seed + 1)
     patches = RunPatches(
         training,
@@ -125,7 +125,7 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
         _measure(training, settings.both_noisy),
         span,
     )
-    if everything.partners is None or settings.model != "adaptive":
+    if everything.partners is None or not settings.recipe.calibrates:
         return patches
     found = (estimate_sigma(image).item() for image in everything.partners)
     return replace(patches, estimates=dict(zip(paired.names, found, strict=True)))
@@ -134,7 +134,7 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
 def _loaded(images: Images, settings: RunSettings) -> ImageSet:
     if not isinstance(images, ImageSet):
         images = load_images(images, split="train", colour=settings.reads_colour)
-    if images.channels > 1 and not settings.kind.takes_colour:
+    if images.channels > 1 and not settings.recipe.takes_colour:
         raise ValueError(
             f"the {settings.model} model learns from grey images and then serves colour too; "
             "leave out colour (--colour)"

@@ -7,13 +7,12 @@ from functools import cached_property
 
 import torch
 
-from tv_param.models import AlphaPredictor
-from tv_param.models.auto.inputs import MULTIPLE
-from tv_param.models.files import PRETRAINED, kind_of, load_model, oriented
+from tv_param.models import AlphaPredictor, Recipe
+from tv_param.models.files import PRETRAINED, load_model, oriented
+from tv_param.models.predictors import KINDS
 from tv_param.noise.synthetic import check_kind
-from tv_param.training.run.kinds import MODEL_KINDS, ModelKind
 
-# The automatic model measures the noise of each patch, which takes room.
+# A model that measures the noise of each patch needs room.
 ADAPTING_SIDE = 128
 # Of that side, over all channels. They are a million pixels for 78 entries of A.
 ADAPTING_PLANES = 64
@@ -28,7 +27,8 @@ class RunSettings:
 
     Attributes:
         model: ``"quadratic"``, ``"constant"``, ``"adaptive"``, or ``"auto"``, which is trained on
-            made-up scenes with every kind of noise. By default that of ``init``, or quadratic.
+            made-up scenes with every kind of noise; or a kind of your own. By default that of
+            ``init``, or quadratic.
         init: A model to start from: a shipped name, a file, a training folder or a predictor.
         objective: ``"gap"`` or ``"error"``. The latter is the default for the adaptive model with
             the corrective method, and with ``init`` or ``both_noisy``.
@@ -86,16 +86,16 @@ class RunSettings:
 
     def __post_init__(self) -> None:
         """The second stage would notice its own faults only after the whole fit."""
-        own = None if self._start is None else kind_of(self._start)
-        if own == "custom":
+        own = None if self._start is None else self._start.kind_name
+        if own == AlphaPredictor.kind_name:
             raise ValueError("init has features of your own; give it to HPGCGTrainer instead")
         object.__setattr__(self, "model", self.model or own or "quadratic")
         if own not in (None, self.model):
             raise ValueError(f"init (--init) is a model of kind {own}, not {self.model}")
+        if self.model not in (kinds := [x for x in KINDS if x != AlphaPredictor.kind_name]):
+            raise ValueError(f"model must be one of {', '.join(kinds)}, not {self.model!r}")
         if self._start is not None and (side := self._start.patch_size) not in (None, self.side):
             raise ValueError(f"init (--init) takes patches of side {side}, not {self.side}")
-        if self.model not in MODEL_KINDS:
-            raise ValueError(f"model must be one of {', '.join(MODEL_KINDS)}, not {self.model!r}")
         for name in "refine", "meter", "volume":
             steps = getattr(self, f"{name}_steps")
             if not isinstance(steps, int) or steps < 0:
@@ -113,19 +113,27 @@ class RunSettings:
         for name, part in ("meter", "noise meter"), ("volume", "network for volumes"):
             if getattr(self, f"{name}_steps") and not self.from_scenes:
                 why = f"the {self.model} model has none"
-                why = "init keeps its own" if self.model == "auto" else why
+                why = "init keeps its own" if self.recipe.scene_stages else why
                 raise ValueError(f"{name}_steps trains a new {part}, and {why}")
         if self.width:
-            if self.kind.network is None:
+            if not self.recipe.has_network:
                 raise ValueError(f"width sizes a network, and the {self.model} model has none")
             if not self.refine_steps:
                 raise ValueError("width needs refine_steps (--refine-steps), to train its network")
             with torch.device("meta"):
-                self.kind.network(self.width, self.rounds)
+                self.network()
 
     @property
-    def kind(self) -> ModelKind:
-        return MODEL_KINDS[self.model]
+    def kind(self) -> type[AlphaPredictor]:
+        return KINDS[self.model]
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.kind.recipe
+
+    def network(self) -> AlphaPredictor:
+        """A new model of the given ``width`` and ``rounds``."""
+        return self.kind(self.width, self.rounds)  # type: ignore[arg-type]
 
     @property
     def reads_colour(self) -> bool:
@@ -133,14 +141,14 @@ class RunSettings:
 
     @property
     def from_scenes(self) -> bool:
-        """Whether this is a new automatic model, which HPGCG does not fit."""
-        return self.model == "auto" and self.init is None
+        """Whether this is a new model that learns from made-up scenes, and not from patches."""
+        return bool(self.recipe.scene_stages) and self.init is None
 
     @property
     def minimised(self) -> str:
         """The objective, given or by default."""
-        adaptive = self.model == "adaptive" and self.method == "corrective"
-        default = "error" if adaptive or self.init is not None or self.both_noisy else "gap"
+        own = self.recipe.objective if self.method == "corrective" else "gap"
+        default = "error" if self.init is not None or self.both_noisy else own
         return default if self.objective is None else self.objective
 
     @property
@@ -152,16 +160,17 @@ class RunSettings:
         """That side, where most images are at least ``room`` pixels high and wide."""
         if self.patch_size is not None:
             return self.patch_size
-        if self._start is not None and self.model == "auto":
-            return max(MULTIPLE, min(ADAPTING_SIDE, room // MULTIPLE * MULTIPLE))
-        return getattr(self._start, "patch_size", None) or self.kind.patch_size
+        if self._start is not None and self.recipe.measures:
+            stride = self._start.footprint.stride
+            return max(stride, min(ADAPTING_SIDE, room // stride * stride))
+        return getattr(self._start, "patch_size", None) or self.recipe.patch_size
 
     def most_patches(self, channels: int) -> int | None:
         if self.max_patches is not None:
             return self.max_patches
-        if self.model == "auto" and not self.from_scenes:
+        if self.recipe.measures and not self.from_scenes:
             return ADAPTING_PLANES // channels
-        most = self.kind.max_patches
+        most = self.recipe.max_patches
         # Rounds sweep the patches ten times as often, and twice as many gain nothing.
         return most // 2 if most and self.minimised == "error" else most
 

@@ -2,22 +2,20 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from tv_param.models import AlphaPredictor
+from tv_param.training.auto.stages import reporting
 from tv_param.training.pairs import Batch
 from tv_param.training.refinement.descent import LEARNING_RATE
 from tv_param.training.refinement.true_error import refine
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
 from tv_param.training.run.settings import RunSettings
-from tv_param.training.tensorboard import RefinementLogger
 
 # In pixels, so that a step costs the same whatever the size of a patch.
 BATCH_PIXELS = 1 << 15
@@ -47,10 +45,10 @@ def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor]
     if not settings.refine_steps:
         return None
     name, predictor, teacher = "refined", copy.deepcopy(fitted), None
-    if settings.width and settings.kind.network:
+    if settings.width:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
-            predictor = settings.kind.network(settings.width, settings.rounds).to(fitted.A)
+            predictor = settings.network().to(fitted.A)
         name, teacher = "refined, with learned features", fitted
     run.patches.calibrate(predictor)
     size = max(1, BATCH_PIXELS // crops.patch_size**2)
@@ -61,15 +59,8 @@ def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor]
         # An instrument's noise may tell rows from columns.
         return (batch[0].mT, batch[1].mT) if step % 2 and crops.partners is None else batch
 
-    with ExitStack() as stack:
-        show = stack.enter_context(run.monitor.stepping("Refining", settings.refine_steps))
-        log = folder and stack.enter_context(RefinementLogger(folder / "refinement"))
-
-        def callback(step: int, loss: float, alpha: Tensor) -> None:
-            show(step + 1)
-            if log:
-                log(step, loss, alpha)
-
+    progress = run.monitor.stepping("Refining", settings.refine_steps)
+    with reporting(progress, folder and folder / "refinement") as callback:
         refine(
             predictor,
             draw,
@@ -84,4 +75,5 @@ def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor]
     return name, predictor
 
 
-STAGES: tuple[Stage, ...] = (second_stage,)
+#: By the names that recipes know them by.
+STAGES: dict[str, Stage] = {"refine": second_stage}

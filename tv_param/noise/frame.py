@@ -1,4 +1,4 @@
-"""The change of variables from an image's channels to planes that are denoised one by one."""
+"""The planes in which the noise of several channels is measured and removed."""
 
 import math
 from typing import NamedTuple
@@ -25,12 +25,19 @@ class Frame(NamedTuple):
     basis: Tensor  # (B, C, C)
     rotated: Tensor  # (B,): brightness and colour differences, or else the channels themselves
 
+    @classmethod
+    def about(cls, batch: Tensor) -> "Frame":
+        """Brightness and colour differences about the means of ``(B, C, ...)``, in its units."""
+        basis = cosine_basis(batch.shape[1], batch).expand(batch.shape[0], -1, -1)
+        unit = batch.new_ones(batch.shape[0])
+        return cls(batch.flatten(2).mean(2), unit, basis, unit > 0)
+
     def to_planes(self, batch: Tensor) -> Tensor:
         """``(B, C, ...)`` channels as planes of that shape."""
         values = (batch.flatten(2) - self.centre[..., None]) / self.unit[:, None, None]
         if values.shape[1] > 1:
             # Taken from differences, so that grey stored as colour has exactly no colour.
-            turned = self.basis @ (values - values[:, :1])
+            turned = _mix(self.basis, values - values[:, :1])
             first = turned[:, :1] + values.shape[1] ** 0.5 * values[:, :1]
             turned = torch.cat([first, turned[:, 1:]], 1)
             values = torch.where(self.rotated[:, None, None], turned, values)
@@ -39,12 +46,17 @@ class Frame(NamedTuple):
     def to_channels(self, change: Tensor) -> Tensor:
         """A change of the planes as a change of the channels."""
         mixing = self.basis.mT * self.unit[:, None, None]
-        return (mixing @ change.to(mixing).flatten(2)).view(change.shape)
+        return _mix(mixing, change.to(mixing).flatten(2)).view(change.shape)
 
     def brightness(self, planes: Tensor) -> Tensor:
         """What each plane's noise grows with."""
         rotated = self.rotated.view(-1, *[1] * (planes.ndim - 1))
         return torch.where(rotated, planes[:, :1], planes)
+
+
+def _mix(matrix: Tensor, values: Tensor) -> Tensor:
+    with torch.autocast(values.device.type, enabled=False):
+        return matrix @ values
 
 
 def choose_frame(cells: Tensor, rotate: bool | None = None) -> Frame:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tv_param.denoising.tiles.grid import Box
+from tv_param.pipeline.grid import Box
 
 #: For each axis, positions that broadcast to ``(N, h, w)``: N pieces of the array.
 Index = Sequence[np.ndarray]

@@ -6,10 +6,10 @@ import torch
 
 from tests.pictures import gaussian
 from tv_param import estimate_sigma
-from tv_param.denoising.tiles.census import combine, tally
-from tv_param.denoising.tiles.grid import Grid, cut
-from tv_param.denoising.tiles.samples import block_index
+from tv_param.denoising.census import combine, tally
 from tv_param.noise.cells import cell_index
+from tv_param.noise.samples import block_index
+from tv_param.pipeline.grid import Grid, cut
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -20,13 +20,13 @@ def test_cores_cover_the_space_once_and_windows_stay_small(seed):
     multiple = int(random.choice([4, 8]))
     overlaps = (multiple * random.integers(0, 2, axes)).tolist()
     most = (7 * multiple) ** axes
-    grid = Grid(tuple(range(axes)), None, cut(space, overlaps, multiple, most), overlaps)
+    grid = Grid(cut(space, overlaps, multiple, most), overlaps)
     covered = np.zeros(space, int)
-    for tile in grid.tiles():
-        covered[tile.window][tile.inner] += 1
+    for tile in grid.windows():
+        covered[tile.outer][tile.inner] += 1
         assert covered[tile.core].all()
-        assert all(span.start % multiple == 0 for span in tile.window)
-        assert 0 < covered[tile.window].size <= most
+        assert all(span.start % multiple == 0 for span in tile.outer)
+        assert 0 < covered[tile.outer].size <= most
     assert (covered == 1).all()
     assert grid.is_whole == (math.prod(space) <= most)
 
@@ -38,7 +38,7 @@ def test_blocks_in_any_order_give_the_census_of_the_whole(space, make):
     values[1], values[3] = 5, values[0]
     valid = np.broadcast_to(gaussian(*space, seed=2) > -1, values.shape)
     index, overlaps = [np.asarray(x) for x in make(space)], [0] * len(space)
-    boxes = [x.core for x in Grid((), None, cut(space, overlaps, 8, 500), overlaps).tiles()][::-1]
+    boxes = [x.core for x in Grid(cut(space, overlaps, 8, 500), overlaps).windows()][::-1]
 
     def census():
         return combine([tally(values[:, *x], valid[:, *x], x, index) for x in boxes], index)
@@ -52,8 +52,10 @@ def test_blocks_in_any_order_give_the_census_of_the_whole(space, make):
     assert found.extremes.tolist() == [[values[0][valid[0]].min(), values[0][valid[0]].max()]]
 
 
-@pytest.mark.parametrize("space", [(50, 60), (645, 660), (700, 1500), (900, 1200), (5, 10**5)])
+@pytest.mark.parametrize(
+    "space", [(50, 60), (645, 660), (700, 1500), (900, 1200), (5, 10**5), (20, 10**5)]
+)
 def test_the_sample_has_the_sigma_of_the_whole(space):
     image = gaussian(*space) * np.linspace(1, 2, space[1])
     whole, part = (estimate_sigma(torch.tensor(x)) for x in (image, image[*block_index(space)]))
-    assert part.item() == pytest.approx(whole.item(), rel=0.03 if min(space) < 8 else 1e-9)
+    assert part.item() == pytest.approx(whole.item(), rel=1e-9)

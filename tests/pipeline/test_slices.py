@@ -5,7 +5,8 @@ import torch
 
 from tests.models.samples import KINDS, noise, random_predictor, rms
 from tv_param import TVDenoiseLayer, estimate_sigma, tv_denoise
-from tv_param.models import slices
+from tv_param.pipeline import geometry
+from tv_param.pipeline.changes import slices
 
 VOLUME = 0.5 + 0.1 * noise(2, 2, 16, 17, 18)
 
@@ -43,7 +44,7 @@ def test_blank_slices_have_no_say_in_the_noise():
 
 
 def test_gradients_match_finite_differences(monkeypatch):
-    monkeypatch.setattr(slices, "SIDE", 4)
+    monkeypatch.setattr(geometry, "SIDE", 4)
     layer = TVDenoiseLayer(random_predictor("learned").double(), tol=1e-6)
     volume = VOLUME[:1, :1, :4, :5, :6].double().requires_grad_()
     step = noise(*volume.shape, seed=1, dtype=torch.float64)

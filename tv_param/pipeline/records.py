@@ -1,0 +1,118 @@
+"""What the steps of a run hand to each other."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tv_param.noise.description import Noise
+from tv_param.noise.frame import Frame
+from tv_param.pipeline.result import Denoised
+from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
+from tv_param.rof.operators import Spacing
+
+
+class Options(NamedTuple):
+    """The caller's choices, named as in ``TVDenoiseLayer`` and ``denoise``."""
+
+    tol: float = DEFAULT_TOL
+    max_iter: int = DEFAULT_MAX_ITER
+    strength: float = 1.0
+    coupled: bool = True
+    patchwise: bool = False
+    decorrelate: bool = False
+    paired: bool = False  # The channels are the two parts of complex values in turn.
+
+
+class Sample(NamedTuple):
+    """The values at a model's ``sample_index``: N pieces of each of B whole arrays."""
+
+    values: Tensor  # (B, C, N, h, w)
+    space: tuple[int, ...]  # of the whole
+    sigma: Tensor | None = None  # (B,), if the caller has given the level of white noise
+    valid: Tensor | None = None  # where there was data before the gaps were filled
+
+    def as_solved(self, options: Options) -> "Sample":
+        """In the planes of ``decorrelate``, if that is asked for."""
+        if not options.decorrelate or self.values.shape[1] == 1:
+            return self
+        valid = None if self.valid is None else self.valid.any(1, keepdim=True)
+        return self._replace(values=Frame.about(self.values).to_planes(self.values), valid=valid)
+
+
+class Survey(NamedTuple):
+    """What is decided once for a whole array, so that all its tiles agree.
+
+    Attributes:
+        space: The size of the whole.
+        sigma: ``(B,)``, the noise's RMS, or None if it was neither given nor measured.
+        noise: That of all ``B · C`` planes, in the frame's unit if there is one.
+        frame: The planes in which the model poses its problems, if they are not the channels.
+        thickness: ``(B,)``, how many pixels apart a volume's slices look, if that was measured.
+        notes: ``(B, C, ...)``, whatever else the model wants to read again in ``pose``.
+    """
+
+    space: tuple[int, ...]
+    sigma: Tensor | None = None
+    noise: Noise | None = None
+    frame: Frame | None = None
+    thickness: Tensor | None = None
+    notes: Tensor | None = None
+
+    def covering(self, batch: Tensor) -> "Survey":
+        """The same, in a unit that also covers the values which the sample has missed."""
+        assert self.frame is not None
+        assert self.noise is not None
+        frame, values = self.frame, batch.detach().flatten(2)
+        low, high = values.amin(2), values.amax(2)  # aminmax takes ten times as long.
+        reach = torch.maximum(high - frame.centre, frame.centre - low).amax(1)
+        unit = torch.maximum(frame.unit, reach)
+        factor = (frame.unit / unit).repeat_interleave(batch.shape[1]).to(self.noise.levels)
+        return self._replace(frame=frame._replace(unit=unit), noise=self.noise.scaled(factor))
+
+
+class Tile(NamedTuple):
+    """Values to be denoised. With ``alpha`` they are TV problems.
+
+    Attributes:
+        values: ``(B, C, *space)``, without gaps.
+        survey: That of the whole, or None once the problems are posed.
+        spacing: The distance between neighbours along each axis of space.
+        origin: Where the tile starts within the whole.
+        valid: Where there was data before the gaps were filled, or None for everywhere.
+        ranges: ``(B,)``, what ``tol`` is a share of, in place of each sample's max − min.
+        alpha: The weight, in any form that ``solve_rof`` takes.
+    """
+
+    values: Tensor
+    survey: Survey | None = None
+    spacing: Spacing = None
+    origin: tuple[int, ...] = (0, 0, 0)
+    valid: Tensor | None = None
+    ranges: Tensor | None = None
+    alpha: float | Tensor | None = None
+
+    @property
+    def levels(self) -> Tensor | None:
+        """``(B, C)``: σ of each channel, if its noise is known and taken to be white."""
+        noise = None if self.survey is None else self.survey.noise
+        return None if noise is None else noise.levels[:, 0].view(self.values.shape[:2])
+
+    def cut(self, pick: Callable[[Tensor], Tensor], each: Callable[[Tensor], Tensor]) -> "Tile":
+        """A part. ``pick`` takes it from pixels, and ``each`` from figures ``(B, C, ...)``."""
+        shape, survey, ranges = self.values.shape, self.survey, self.ranges
+        if survey is not None and survey.noise is not None:
+            noise = Noise(*[each(x.unflatten(0, shape[:2])).flatten(0, 1) for x in survey.noise])
+            notes = None if survey.notes is None else each(survey.notes)
+            survey = survey._replace(noise=noise, notes=notes)
+        return self._replace(
+            values=pick(self.values),
+            survey=survey,
+            valid=None if self.valid is None else pick(self.valid.expand(shape)),
+            ranges=None if ranges is None else each(ranges[:, None].expand(shape[:2]))[:, 0],
+        )
+
+
+#: Takes a tile to its result.
+Solve = Callable[[Tile], Denoised]

@@ -1,0 +1,128 @@
+"""The run: which changes of variables surround a model, and the solve at their centre."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from tv_param.noise.frame import Frame
+from tv_param.noise.samples import Index, take
+from tv_param.pipeline.changes import Change, through
+from tv_param.pipeline.changes.axes import Row, Turn
+from tv_param.pipeline.changes.channels import Apart, Rotation
+from tv_param.pipeline.changes.patches import Patches
+from tv_param.pipeline.changes.slices import Slices
+from tv_param.pipeline.geometry import slicing_axes, upright
+from tv_param.pipeline.model import Model, white_survey
+from tv_param.pipeline.records import Options, Sample, Survey, Tile
+from tv_param.pipeline.result import Denoised
+from tv_param.pipeline.signals import SignalModel
+from tv_param.rof.arguments import as_weights
+from tv_param.rof.functional import solve
+from tv_param.rof.operators import Spacing
+
+#: Each round leaves at most half of a gap's pull, and usually a tenth.
+_ROUNDS = 4
+
+
+class Run:
+    """A model applied to arrays of one size, whole or tile by tile.
+
+    Called with a batch, it is all that ``TVDenoiseLayer`` does. ``denoise`` gathers the values at
+    ``sample_index`` itself, has them surveyed once, and then calls ``denoise_tile`` for each tile.
+
+    Args:
+        model: Says which TV problems to solve.
+        options: The caller's choices.
+        space: The size of the whole along its one, two or three axes of space.
+        spacing: The distance between neighbours along them.
+    """
+
+    def __init__(
+        self, model: Model, options: Options, space: Sequence[int], spacing: Spacing = None
+    ) -> None:
+        self.model = SignalModel() if len(space) == 1 and not model.footprint.signals else model
+        self.options, self.space, self.spacing = options, tuple(space), spacing
+        self.footprint = self.model.footprint
+        volumes = self.footprint.volumes if len(space) == 3 else "whole"
+        #: The order in which the model sees the axes.
+        self.order = list(range(len(space)) if volumes == "whole" else upright(space, spacing))
+        #: The axes along which a volume is sliced, if it is.
+        self.sliced = slicing_axes(space, spacing) if volumes == "slices" else []
+
+    def __call__(self, batch: Tensor, sigma: Tensor | None = None) -> Denoised:
+        """Denoise ``(B, C, *space)`` as one tile, with gradients. ``sigma`` is ``(B,)``."""
+        index = self.sample_index(sigma is None)
+        if index is None:
+            survey = white_survey(sigma, batch.shape[1], self.space)
+        else:
+            survey = self.survey(take(batch, index), sigma)
+        result = self.denoise_tile(Tile(batch, survey, self.spacing))
+        return Denoised(*result[:2], survey.sigma if self.model.uses_sigma else None, *result[3:])
+
+    @property
+    def seen(self) -> tuple[int, ...]:
+        """The size of the whole as the model sees it."""
+        return tuple([self.space[k] for k in self.order])
+
+    def placed(self, index: Index) -> Index:
+        """Positions along the model's axes, in the order of the array's."""
+        return [index[self.order.index(k)] for k in range(len(index))]
+
+    def sample_index(self, blind: bool) -> Index | None:
+        """The positions of the values that the model wants surveyed, if it wants any."""
+        index = self.model.sample_index(self.seen, blind)
+        return None if index is None else self.placed(index)
+
+    def survey(self, values: Tensor, sigma: Tensor | None, valid: Tensor | None = None) -> Survey:
+        """From the ``(B, C, N, h, w)`` values at ``sample_index``."""
+        return self.model.survey(Sample(values, self.seen, sigma, valid), self.options)
+
+    def denoise_tile(self, tile: Tile) -> Denoised:
+        """Change the variables, let the model pose its problems, solve them and change back."""
+        assert tile.survey is not None
+        values = tile.values
+        changes: list[Change] = []
+        if tile.survey.frame is not None:
+            survey, ranges = tile.survey.covering(values), tile.ranges
+            if ranges is None:  # A plane may have far less range than the image.
+                ranges = values.detach().flatten(1).amax(1) - values.detach().flatten(1).amin(1)
+            tile = tile._replace(survey=survey, ranges=ranges)
+            assert survey.frame is not None
+            changes += [Rotation(survey.frame, values)]
+        elif self.options.decorrelate and values.shape[1] > 1:
+            changes += [Rotation(Frame.about(values), values), Apart()]
+        if len(self.space) == 1:
+            changes += [Row()]
+        elif self.sliced:
+            changes += [Slices(self.sliced)]
+        elif self.order != sorted(self.order):
+            changes += [Turn(self.order)]
+        return through(changes, self._pose, tile)
+
+    def _pose(self, tile: Tile) -> Denoised:
+        changes = [Patches(self.footprint.patch)] if self.options.patchwise else []
+        return self.model.pose(tile, self.options, partial(through, changes, self._solve))
+
+    def _solve(self, tile: Tile) -> Denoised:
+        """One TV solve, in which whatever fills the gaps does not pull on the data.
+
+        A missing pixel gets α = 0, which cuts it from the pixels after it. The one before it has
+        one weight for all its differences, so that link stays. It carries no force once the
+        filling equals its own result, which a few warm-started solves bring about.
+        """
+        assert tile.alpha is not None
+        options, values, valid = self.options, tile.values, tile.valid
+        alpha = as_weights(tile.alpha, values)
+        alpha = alpha if options.strength == 1 else options.strength * alpha
+        settings = options.tol, options.max_iter, options.coupled
+        run = partial(solve, ranges=tile.ranges, spacing=tile.spacing)
+        if valid is None:
+            result = run(values, values, alpha, *settings)
+        else:
+            cut, dual = alpha * valid.any(1, keepdim=True), None
+            for _ in range(_ROUNDS):
+                result = run(values, values, cut, *settings, dual=dual, keep_dual=True)
+                values, dual = torch.where(valid, values, result.image), result.dual
+        return Denoised(result.image, alpha, None, *result[2:])

@@ -1,0 +1,75 @@
+"""The weight of a signal, for the models that can judge only images."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from tv_param.noise.description import Noise
+from tv_param.noise.samples import Index, stretch_index
+from tv_param.noise.white import signal_sigma
+from tv_param.pipeline.model import Model
+from tv_param.pipeline.records import Options, Sample, Solve, Survey, Tile
+from tv_param.pipeline.result import Denoised, side_by_side
+from tv_param.rof.functional import DEFAULT_MAX_ITER, solve
+from tv_param.rof.operators import root_mean_square, root_sum_square
+
+#: The weights to try, in units of σ.
+_RATIOS = [0.25 * 2 ** (step / 2) for step in range(13)]
+#: The trial solves are accurate to about this many σ, and a step counts as a jump from there on.
+_JUMP = 0.02
+#: Outliers are clipped at this many σ between neighbours, so that they do not set that accuracy.
+_STEEPEST = 8.0
+
+
+class SignalModel(Model):
+    """For each channel, the constant α that minimises Stein's estimate of the error.
+
+    In one dimension that estimate is ``‖u − ξ‖² + 2σ² · (the number of u's flat pieces)``.
+    """
+
+    uses_sigma = True
+
+    def sample_index(self, space: Sequence[int], blind: bool) -> Index:
+        return stretch_index(space[0])
+
+    def survey(self, sample: Sample, options: Options) -> Survey:
+        values, space, sigma, valid = sample.as_solved(options)
+        signals, shape = values.flatten(2).flatten(0, 1), values.shape[:2]
+        if sigma is None:
+            known = None if valid is None else valid.expand_as(values).reshape(signals.shape)
+            levels = signal_sigma(signals, known)
+        else:
+            levels = sigma.repeat_interleave(shape[1])
+        alphas = levels * _best_ratios(signals.detach(), levels.detach())
+        sigma = root_mean_square(levels.view(shape))
+        return Survey(space, sigma, Noise.white(levels), notes=alphas.view(shape))
+
+    def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
+        assert tile.survey is not None
+        assert tile.survey.notes is not None
+        (samples, channels), size = tile.values.shape[:2], 2 if options.paired else 1
+
+        def apart(batch: Tensor) -> Tensor:
+            return batch.reshape(samples * channels // size, size, *batch.shape[2:])
+
+        problems = tile._replace(survey=None).cut(apart, apart)
+        result = solve(problems._replace(alpha=root_sum_square(apart(tile.survey.notes))))
+        alpha = result.alpha.view(samples, channels // size, 1, 1)
+        return side_by_side(result.image.view(tile.values.shape), alpha, [result])
+
+
+def _best_ratios(signals: Tensor, levels: Tensor) -> Tensor:
+    """``α / σ`` for each row of ``(P, N)``."""
+    # A jump stays a jump when it is lowered, and the solution keeps its shape on both sides.
+    steps = (signals.double().diff() / levels[:, None]).nan_to_num(0).clamp(-_STEEPEST, _STEEPEST)
+    standard = torch.nn.functional.pad(steps.cumsum(1), [1, 0])[:, None, None]
+    risks = []
+    for ratio in _RATIOS:
+        # With this for its range, the tolerance of a solve is a fixed share of σ.
+        scale = standard.new_full(levels.shape, 32 * ratio)
+        settings = ratio, _JUMP / (32 * ratio), DEFAULT_MAX_ITER, True
+        image = solve(standard, standard, *settings, ranges=scale).image
+        jumps = (image.diff().abs() > _JUMP / 4).sum((1, 2, 3))
+        risks.append((image - standard).square().sum((1, 2, 3)) + 2 * jumps)
+    return levels.new_tensor(_RATIOS)[torch.stack(risks).argmin(0)]
