@@ -11,7 +11,6 @@ import re
 import shutil
 from contextlib import redirect_stdout, suppress
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 from sphinx.application import Sphinx
@@ -22,7 +21,7 @@ DOCS = Path(__file__).parent
 PACKAGES = "data", "denoising", "evaluation", "models", "optim", "pipeline", "training"
 PUBLIC = [
     "tv_param",
-    *(f"tv_param.{name}" for name in PACKAGES if find_spec(f"tv_param.{name}")),
+    *(f"tv_param.{name}" for name in PACKAGES),
     *(
         module.name
         for module in pkgutil.iter_modules(integrations.__path__, "tv_param.integrations.")
