@@ -7,7 +7,7 @@ import numpy as np
 
 from tv_param.denoising.denoiser import Denoiser
 from tv_param.denoising.report import Outcome
-from tv_param.files.page import Page
+from tv_param.files.page import Page, equals
 from tv_param.files.picture import Picture, Stack
 from tv_param.files.scratch import Scratch, copy, release
 from tv_param.pipeline.grid import Box
@@ -30,7 +30,7 @@ class Part(NamedTuple):
 def split(picture: Picture, volume: bool, spacing: Sequence[float] | None = None) -> list[Part]:
     """Only the colours of a pixel go together, and with ``volume`` the pages along depth.
 
-    A given ``spacing`` takes the place of the file's.
+    A given ``spacing`` takes the place of the file's. Pages of labels are in no part.
     """
     pages = picture.pages
     steps = {k: _steps(stack) for stack in picture.stacks for k in stack.index.flat}
@@ -44,6 +44,8 @@ def split(picture: Picture, volume: bool, spacing: Sequence[float] | None = None
                 runs.append((image + names, run))
     parts = []
     for names, run in runs:
+        if any(pages[k].labels for k in run):
+            continue
         if len({(pages[k].pixels.shape, pages[k].pixels.dtype, pages[k].unit) for k in run}) > 1:
             raise ValueError("its pages differ in size or type, so they are not a volume")
         groups = pages[run[0]].channel_groups()
@@ -95,7 +97,7 @@ def denoise_part(
         values = np.empty((channels, *(span.stop - span.start for span in box)), dtype)
         for depth, plane in enumerate(planes[box[0]]):
             copy(plane[box[1:]], np.moveaxis(values[:, depth], 0, -1))
-        return values, _valid(values, pages[box[0]], box[1:])
+        return values, _valid(values, pages[box[0]], box[1:], part.channels)
 
     def write(box: Box, result: np.ndarray, weights: np.ndarray) -> None:
         if first.no_data is not None:
@@ -110,30 +112,28 @@ def denoise_part(
     return outcome
 
 
-def _valid(values: np.ndarray, pages: list[Page], area: Box) -> np.ndarray | None:
+def _valid(values: np.ndarray, pages: list[Page], area: Box, channels: slice) -> np.ndarray | None:
     """Where ``(C, D, H, W)`` values are neither masked nor the no-data value."""
     no_data = pages[0].no_data
-    if no_data is None and all(page.valid is None for page in pages):
+    if no_data is None and all(page.valid is None and page.gaps is None for page in pages):
         return None
-    valid = np.ones(values.shape, bool) if no_data is None else ~_equals(values, no_data)
+    valid = np.ones(values.shape, bool) if no_data is None else ~equals(values, no_data)
     for depth, page in enumerate(pages):
         if page.valid is not None:
             valid[:, depth] &= page.valid[area]
             release(page.valid[area])
+        if page.gaps is not None:
+            gaps = np.broadcast_to(page.gaps, page.pixels.shape)[*area, channels]
+            valid[:, depth] &= ~np.moveaxis(gaps, -1, 0)
+            release(page.gaps[area])
     return valid
 
 
 def _step_aside(result: np.ndarray, noisy: np.ndarray, no_data: float) -> None:
     """A result that lands on that value would count as missing, so it steps towards its input."""
-    landed = _equals(result, no_data) & (result != noisy)
+    landed = equals(result, no_data) & (result != noisy)
     value, origin = result[landed], noisy[landed]
     if result.dtype.kind == "f":
         result[landed] = np.nextafter(value, origin)
     else:
         result[landed] = value + (origin > value) - (origin < value)
-
-
-def _equals(values: np.ndarray, number: float) -> np.ndarray:
-    """A Python number is rounded to the values' type, as the file's writer rounded it."""
-    with np.errstate(over="ignore"):
-        return values == number

@@ -9,6 +9,9 @@ from PIL import Image, ImageCms
 from tv_param.files.page import Page, quantise
 
 _LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+# Neighbours in a ramp of colours are at most this many of 255 levels apart; in a palette, far more.
+_RAMP_STEP = 16
+CLASS_PALETTE = "its palette gives each value a colour of its own"
 
 
 def to_depth(page: Page, dtype: type[np.unsignedinteger]) -> Page:
@@ -50,6 +53,26 @@ def _through_profile(page: Page, profile: bytes) -> Page:
     except ImageCms.PyCMSError as error:
         raise ValueError(f"its CMYK colour profile is unusable: {error}") from error
     return replace(page, pixels=np.array(rgb), colours="rgb", profile=srgb.tobytes(), hints={})
+
+
+def is_ramp(table: np.ndarray) -> bool:
+    """Whether (N, 3) 8-bit colours tint values, where a palette would list a picture's colours."""
+    return bool(_steps(table).max() <= _RAMP_STEP and np.ptp(table, axis=1).any())
+
+
+def names_classes(table: np.ndarray, values: np.ndarray | None) -> bool:
+    """Whether the colours jump at most of the values in use, or else at most of their entries.
+
+    A ramp may jump here and there: at no-data, between its steps, or where it ends.
+    """
+    steps = _steps(table)
+    if values is not None:
+        steps = steps[np.unique(values).clip(0, len(steps) - 1)]
+    return bool(steps.size and np.mean(steps > _RAMP_STEP) >= 0.5)
+
+
+def _steps(table: np.ndarray) -> np.ndarray:
+    return np.abs(np.diff(table.astype(int), axis=0)).max(1, initial=0)
 
 
 def to_light(page: Page, colour: bool = False) -> np.ndarray:

@@ -1,6 +1,6 @@
 """One decoded image, in the same form whatever file it came from."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -9,6 +9,8 @@ import numpy as np
 from tv_param.files.scratch import Scratch, release
 
 _STRIP_VALUES = 1 << 20
+_ARRAYS = "pixels", "opacity", "valid", "gaps"
+_LARGEST_FLOAT32, _SIX_DIGITS = float(np.finfo(np.float32).max), 1e-5
 
 
 @dataclass
@@ -27,6 +29,9 @@ class Page:
         exif: Camera data, without the orientation.
         no_data: The value that the file declares to mark missing data.
         valid: (H, W) booleans that are False where the file's mask marks data as missing.
+        gaps: (H, W, 1 or C) booleans that are True where data is missing by a mark that a result
+            keeps without a mask, such as a tile that was never written or a file beside it.
+        labels: How the file shows that the values name classes, if they do.
         hints: Details of the file that only a writer of the same format can use.
     """
 
@@ -40,6 +45,8 @@ class Page:
     exif: bytes | None = None
     no_data: float | None = None
     valid: np.ndarray | None = None
+    gaps: np.ndarray | None = None
+    labels: str | None = None
     hints: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -98,10 +105,18 @@ class Page:
         rows = max(1, _STRIP_VALUES // (width * channels))
         return (slice(top, top + rows) for top in range(0, height, rows))
 
+    def add_gaps(self, gaps: np.ndarray) -> None:
+        if gaps.any():
+            self.gaps = gaps if self.gaps is None else self.gaps | gaps
+
     def kept(self, scratch: Scratch) -> "Page":
         """The same page, in a temporary file if memory has had its share."""
-        opacity = None if self.opacity is None else scratch.keep(self.opacity)
-        return replace(self, pixels=scratch.keep(self.pixels), opacity=opacity)
+        return self._mapped(scratch.keep)
+
+    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Page":
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        changed: dict[str, Any] = {name: change(x) for name, x in arrays.items() if x is not None}
+        return replace(self, **changed)
 
     def upright(self, orientation: object) -> "Page":
         """Undo an EXIF or TIFF orientation, without copying."""
@@ -114,21 +129,29 @@ class Page:
         def turn(array: np.ndarray) -> np.ndarray:
             return (array.swapaxes(0, 1) if transposed else array)[::down, ::across]
 
-        return replace(
-            self,
-            pixels=turn(self.pixels),
-            opacity=None if self.opacity is None else turn(self.opacity),
-            dpi=self.dpi[::-1] if transposed and self.dpi else self.dpi,
-        )
+        dpi = self.dpi[::-1] if transposed and self.dpi else self.dpi
+        return replace(self._mapped(turn), dpi=dpi)
 
 
 def in_turn(pages: Iterable[Page]) -> Iterator[Page]:
     """Yield pages, of which only the present one need be in memory."""
     for page in pages:
         yield page
-        for array in page.pixels, page.opacity, page.valid:
-            if array is not None:
+        for name in _ARRAYS:
+            if (array := getattr(page, name)) is not None:
                 release(array)
+
+
+def equals(values: np.ndarray, no_data: float) -> np.ndarray:
+    """Where values are a no-data value, which is rounded to their type as its writer rounded it.
+
+    Programs print the ends of float32's range with as few as six digits.
+    """
+    if values.dtype == np.float32 and abs(abs(no_data) / _LARGEST_FLOAT32 - 1) < _SIX_DIGITS:
+        edge = (1 - _SIX_DIGITS) * _LARGEST_FLOAT32
+        return values > edge if no_data > 0 else values < -edge
+    with np.errstate(over="ignore"):
+        return values == no_data
 
 
 def quantise(values: np.ndarray, dtype: np.dtype, bits: int | None = None) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tv_param.files.colour import without_inks
 from tv_param.files.formats import FORMATS, GZIP, NAMES, Format, foreign, format_named
+from tv_param.files.formats.request import Request
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.scratch import Scratch, ScratchError
@@ -17,6 +18,7 @@ from tv_param.limits import DEFAULT_LIMITS, Limits
 
 _SIGNATURE_BYTES = 352
 _PACKED_SIGNATURE_BYTES = 4096
+_PARTS_OF_OTHERS = ".msk", ".ovr"
 
 
 class NotAnImageError(ValueError):
@@ -25,6 +27,8 @@ class NotAnImageError(ValueError):
 
 def identify(stream: IO[bytes], name: str) -> Format:
     """Return the format of an open file, or raise ValueError with the reason it has none."""
+    if name.lower().endswith(_PARTS_OF_OTHERS):
+        raise NotAnImageError("it holds the mask or the overviews of another file")
     start = stream.read(_PACKED_SIGNATURE_BYTES)
     stream.seek(0)
     if start.startswith(GZIP):
@@ -48,15 +52,17 @@ def read_picture(
     limits: Limits = DEFAULT_LIMITS,
     bits: int | None = None,
     folder: Path | None = None,
+    is_map: bool = False,
 ) -> Picture:
     """Decode an open file, or raise ValueError with the cause.
 
     ``bits`` says how many bits of a 16-bit sample are in use, which files rarely record. Given a
     ``folder``, the pages of a long stack are kept in temporary files there, and not in memory.
+    ``is_map`` says that files beside it describe its stored pixels, which are then not turned.
     """
     found, scratch = identify(stream, name), Scratch(folder)
     try:
-        picture = found.read(stream, limits, scratch)
+        picture = found.read(stream, Request(limits, scratch, is_map))
     except (ValueError, MemoryError, ScratchError):
         raise
     except Exception as error:  # decoders raise all kinds on damaged input

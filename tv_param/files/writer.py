@@ -21,7 +21,7 @@ _DETAILS = {
 
 def check_fit(picture: Picture, target: Format) -> list[str]:
     """Return notes on what writing will convert or drop, or raise ValueError if pixels are lost."""
-    notes = []
+    notes, picture = [], target.restate(picture)
     if _band_becomes_opacity(picture, target):
         notes.append(f"{target.name} has no bands, so the last channel is written as opacity")
         picture = _with_opacity(picture)
@@ -30,7 +30,8 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
         raise ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
     if any(page.colours == "cmyk" for page in pages) and not target.inks:
         notes.append(f"{target.name} cannot hold CMYK, so the result is RGB")
-    if any(page.no_data is not None for page in pages) and not target.missing:
+    undeclared = (x for x in pages if not (target.sidecars and "no_data_beside" in x.hints))
+    if any(page.no_data is not None for page in undeclared) and not target.missing:
         notes.append(
             f"{target.name} cannot declare a no-data value, so those pixels look like data"
         )
@@ -100,6 +101,7 @@ def _needs_scaling(picture: Picture, target: Format) -> bool:
 def write_picture(stream: IO[bytes], picture: Picture, target: Format) -> None:
     """Encode a picture into an open file, converting it only as far as the format requires."""
     check_fit(picture, target)
+    picture = target.restate(picture)
     if _band_becomes_opacity(picture, target):
         picture = _with_opacity(picture)
     pages = [_converted(page, target) for page in picture.pages]

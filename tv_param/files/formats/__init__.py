@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import IO
 
-from tv_param.files.formats import nifti, npy, pillow, png, tiff
+from tv_param.files.formats import jpeg, nifti, npy, pillow, png, tiff
+from tv_param.files.formats.request import Request
 from tv_param.files.picture import Picture
-from tv_param.files.scratch import Scratch
-from tv_param.limits import Limits
 
 GZIP = b"\x1f\x8b"
 
@@ -24,7 +23,7 @@ class Format:
     name: str
     endings: tuple[str, ...]
     signature: bytes
-    read: Callable[[IO[bytes], Limits, Scratch], Picture]
+    read: Callable[[IO[bytes], Request], Picture]
     write: Callable[[IO[bytes], Picture], None]
     depths: tuple[int, ...] | None = None  # None: any type of number, and any number of pages
     opacity: bool = True
@@ -38,8 +37,21 @@ class Format:
     missing: bool = False  # a mask and a no-data value
     axes: bool = False  # their names and spacing
     obstacle: Callable[[Picture], str | None] | None = None  # what else it cannot hold
+    restate: Callable[[Picture], Picture] = lambda picture: picture  # before it is written
+    sidecars: bool = True  # whether other programs look for them
 
 
+_TIFF = Format(
+    "TIFF",
+    (".tif", ".tiff"),
+    rb"II[*+]\0|MM\0[*+]",
+    tiff.read,
+    tiff.write,
+    inks=True,
+    mixed=True,
+    missing=True,
+    axes=True,
+)
 FORMATS = (
     Format(
         "PNG",
@@ -54,8 +66,8 @@ FORMATS = (
         "JPEG",
         (".jpg", ".jpeg", ".jpe", ".jfif"),
         rb"\xff\xd8\xff",
-        pillow.read_jpeg,
-        pillow.write_jpeg,
+        jpeg.read,
+        jpeg.write,
         depths=(8,),
         opacity=False,
         inks=True,
@@ -63,17 +75,8 @@ FORMATS = (
         exif_bytes=65_533,
         highest_dpi=65_535,
     ),
-    Format(
-        "TIFF",
-        (".tif", ".tiff"),
-        rb"II[*+]\0|MM\0[*+]",
-        tiff.read,
-        tiff.write,
-        inks=True,
-        mixed=True,
-        missing=True,
-        axes=True,
-    ),
+    _TIFF,
+    replace(_TIFF, endings=(".ome.tif", ".ome.tiff"), restate=tiff.as_ome),
     Format(
         "BMP",
         (".bmp",),
@@ -95,7 +98,16 @@ FORMATS = (
         exif_bytes=math.inf,
         highest_dpi=0,
     ),
-    Format("NumPy", (".npy",), rb"\x93NUMPY", npy.read, npy.write, profile=False, highest_dpi=0),
+    Format(
+        "NumPy",
+        (".npy",),
+        rb"\x93NUMPY",
+        npy.read,
+        npy.write,
+        profile=False,
+        highest_dpi=0,
+        sidecars=False,
+    ),
     *(
         Format(
             nifti.NAME,
@@ -107,6 +119,7 @@ FORMATS = (
             highest_dpi=0,
             axes=True,
             obstacle=nifti.obstacle,
+            sidecars=False,
         )
         for ending, start, read, write in (
             (".nii.gz", GZIP, nifti.read_gzipped, nifti.write_gzipped),
@@ -118,6 +131,6 @@ NAMES = ", ".join(dict.fromkeys(known.name for known in FORMATS))
 
 
 def format_named(name: str | PurePath) -> Format | None:
-    """Return the format that a file name's ending stands for, if any."""
+    """Return the format that a file name's ending stands for, if any. Special cases come last."""
     lower = PurePath(name).name.lower()
-    return next((known for known in FORMATS if lower.endswith(known.endings)), None)
+    return next((known for known in reversed(FORMATS) if lower.endswith(known.endings)), None)

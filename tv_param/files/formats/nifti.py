@@ -10,16 +10,16 @@ from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
+from tv_param.files.formats.request import Request
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import MICROMETRES, UNNAMED, Picture, Stack
-from tv_param.files.scratch import Scratch
-from tv_param.limits import Limits
 
 NAME = "NIfTI"
 SIGNATURE = rb"(.{344}n\+1\0|.{4}n\+2\0)"
 _PAGE_AXES = "VUCTZ"
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
 _NO_EXTENSIONS = bytes(4)
+_INDEX_INTENTS = {1002: "LABEL", 1003: "NEURONAME", 2002: "NODE_INDEX"}
 
 
 class _Header(NamedTuple):
@@ -27,7 +27,7 @@ class _Header(NamedTuple):
     extensions: bytes
 
 
-def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
+def read(stream: IO[bytes], request: Request) -> Picture:
     import nibabel
 
     kind = nibabel.Nifti2Header if stream.read(8)[4:] == b"n+2\0" else nibabel.Nifti1Header
@@ -41,13 +41,17 @@ def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
     (width, height), count = shape[:2], math.prod(shape[2:])
     gap = max(fields.get_data_offset() - kind.sizeof_hdr, len(_NO_EXTENSIONS))
     page_bytes = width * height * dtype.itemsize
-    limits.check(pixels=width * height, pages=count, size=gap + count * page_bytes)
+    request.limits.check(pixels=width * height, pages=count, size=gap + count * page_bytes)
     header = _Header(fields, _exactly(stream, gap))
     sample = np.dtype(np.uint8) if dtype.names else dtype
     pages = []
     for _ in range(count):
         values = np.frombuffer(_exactly(stream, page_bytes), sample).reshape(height, width, -1)
-        pages.append(Page.from_samples(values.astype(sample.newbyteorder("="))).kept(scratch))
+        pages.append(
+            Page.from_samples(values.astype(sample.newbyteorder("="))).kept(request.scratch)
+        )
+        if intent := _INDEX_INTENTS.get(int(fields["intent_code"])):
+            pages[-1].labels = f"its intent is {intent}"
     # Reaching the end is also what makes gzip compare its checksum.
     dropped = ["the bytes after its voxels"] if stream.read(1) else []
 
@@ -62,9 +66,9 @@ def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
     return Picture(pages, [stack], scaling, header, extras, dropped)
 
 
-def read_gzipped(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
+def read_gzipped(stream: IO[bytes], request: Request) -> Picture:
     with gzip.GzipFile(fileobj=stream, mode="rb") as inflated:
-        return read(cast(IO[bytes], inflated), limits, scratch)
+        return read(cast(IO[bytes], inflated), request)
 
 
 def _exactly(stream: IO[bytes], size: int) -> bytes:
@@ -100,6 +104,7 @@ def write(stream: IO[bytes], picture: Picture) -> None:
         colour = "RGB" if first.opacity is None else "RGBA"
         fields.set_data_dtype(colour if first.colours == "rgb" else first.pixels.dtype)
         fields.set_slope_inter(1, 0)
+        fields.set_intent("none")
         fields["cal_min"] = fields["cal_max"] = 0
     stream.write(fields.binaryblock + extensions)
     stored = first.pixels.dtype.newbyteorder(fields.endianness)

@@ -7,13 +7,13 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
+from tv_param.files.formats.request import Request
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.scratch import STRIP_BYTES, Scratch, copy, release
-from tv_param.limits import Limits
 
 
-def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
+def read(stream: IO[bytes], request: Request) -> Picture:
     if npy_format.read_magic(stream) == (1, 0):
         shape, fortran, dtype = npy_format.read_array_header_1_0(stream)
     else:
@@ -22,7 +22,7 @@ def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
         raise ValueError(f"it holds values of type {dtype}, not real numbers of up to 64 bits")
     (count, height, width, channels), planar = _layout(shape)
     size, start = math.prod(shape) * dtype.itemsize, stream.tell()
-    limits.check(pixels=height * width, pages=count, size=size)
+    request.limits.check(pixels=height * width, pages=count, size=size)
     if stream.seek(0, 2) < start + size:
         raise ValueError("the file is truncated")
     stream.seek(start)
@@ -30,12 +30,12 @@ def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
         return Picture([])
     each = (channels, height, width) if planar else (height, width, channels)
     if fortran:
-        arrays = _interleaved(stream, (count, *each), dtype, Scratch(scratch.folder))
+        arrays = _interleaved(stream, (count, *each), dtype, Scratch(request.scratch.folder))
     else:
         arrays = (_fill(np.empty(each, dtype), stream) for _ in range(count))
     hints = {"array_shape": shape, "channels_first": planar}
     pages = (_page(np.moveaxis(array, 0, -1) if planar else array, hints) for array in arrays)
-    return Picture([page.kept(scratch) for page in pages])
+    return Picture([page.kept(request.scratch) for page in pages])
 
 
 def _fill(array: np.ndarray, stream: IO[bytes]) -> np.ndarray:

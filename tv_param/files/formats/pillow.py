@@ -1,25 +1,24 @@
-"""JPEG, BMP and WebP, and the steps that every format read by Pillow shares.
+"""BMP and WebP, and the steps that every format read by Pillow shares.
 
 Files are opened by their plug-in class, because ``Image.open`` applies a process-wide limit on
 pixels that is below a large photograph.
 """
 
 import io
-import struct
-import warnings
 from typing import IO, Any
 
 import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, WebPImagePlugin
+from PIL import BmpImagePlugin, Image, ImageFile, WebPImagePlugin
 
+from tv_param.files.colour import CLASS_PALETTE, names_classes
+from tv_param.files.formats import exif
+from tv_param.files.formats.request import Request
 from tv_param.files.page import Page
 from tv_param.files.picture import Picture
-from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 METRES_PER_INCH = 0.0254
-_JPEG_QUALITY = 95
 _STRIP_PIXELS = 1 << 20
 _UNKEPT = {"xmp": "the XMP data", "comment": "the comment", "photoshop": "the Photoshop data"}
 
@@ -55,58 +54,32 @@ def _to_array(image: Image.Image) -> np.ndarray:
     return np.array(image) if array is None else array
 
 
-def with_metadata(page: Page, image: Image.Image) -> Page:
+def with_metadata(page: Page, image: Image.Image, request: Request) -> Picture:
     """Give a page the profile, resolution and camera data of its file, and turn it upright."""
     page.profile = image.info.get("icc_profile") or None
     across, down = (float(value) for value in image.info.get("dpi", (0, 0)))
     page.dpi = (across, down) if across > 0 and down > 0 else None
-    orientation = None
-    # Damaged camera data is common, and no reason to refuse the picture.
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            exif = image.getexif()
-            orientation = exif.pop(ExifTags.Base.Orientation, None)
-            if orientation in range(2, 9):
-                page.hints["turned"] = orientation
-            if orientation in range(5, 9):
-                _swap_sides(exif)
-            page.exif = exif.tobytes() if exif else None
-        except (SyntaxError, ValueError, TypeError, KeyError, OSError, struct.error):
-            page.exif = None
-    return page.upright(orientation)
+    page.exif, page.hints["turned"], dropped = exif.read(image, may_turn=not request.is_map)
+    if request.is_map and image.mode == "P":
+        table = np.reshape(image.getpalette() or [], (-1, 3))
+        if len(table) > 1 and names_classes(table, np.flatnonzero(image.histogram())):
+            page.labels = CLASS_PALETTE
+    return Picture([page.upright(page.hints["turned"])], dropped=dropped)
 
 
-def _swap_sides(exif: Image.Exif) -> None:
-    names = ExifTags.Base
-    camera = exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}
-    for tags, across, down in (
-        (exif, names.ImageWidth, names.ImageLength),
-        (exif, names.XResolution, names.YResolution),
-        (camera, names.ExifImageWidth, names.ExifImageHeight),
-        (camera, names.FocalPlaneXResolution, names.FocalPlaneYResolution),
-    ):
-        if across in tags and down in tags:
-            tags[across], tags[down] = tags[down], tags[across]
+def read(image: ImageFile.ImageFile, request: Request) -> Picture:
+    check_header(image, request.limits)
+    picture = with_metadata(decode(image), image, request)
+    picture.dropped += [name for key, name in _UNKEPT.items() if image.info.get(key)]
+    return picture
 
 
-def _read(image: ImageFile.ImageFile, limits: Limits) -> Picture:
-    check_header(image, limits)
-    dropped = [name for key, name in _UNKEPT.items() if image.info.get(key)]
-    return Picture([with_metadata(decode(image), image)], dropped=dropped)
+def read_bmp(stream: IO[bytes], request: Request) -> Picture:
+    return read(BmpImagePlugin.BmpImageFile(stream), request)
 
 
-def read_jpeg(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
-    with warnings.catch_warnings(action="ignore"):  # opening parses the camera data too
-        image = JpegImagePlugin.JpegImageFile(stream)
-    return _read(image, limits)
-
-
-def read_bmp(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
-    return _read(BmpImagePlugin.BmpImageFile(stream), limits)
-
-
-def read_webp(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
-    picture = _read(WebPImagePlugin.WebPImageFile(stream), limits)
+def read_webp(stream: IO[bytes], request: Request) -> Picture:
+    picture = read(WebPImagePlugin.WebPImageFile(stream), request)
     (page,) = picture.pages
     stream.seek(0)
     # WebP has no grey mode, and lossy decoding leaves the channels of grey one level apart.
@@ -131,25 +104,20 @@ def to_bytes(image: Image.Image, format_name: str, **options: Any) -> memoryview
     return buffer.getbuffer()
 
 
-def _with_details(page: Page, format_name: str, **options: Any) -> memoryview:
+def with_details(page: Page, format_name: str, **options: Any) -> memoryview:
     details = {"icc_profile": page.profile, "dpi": page.dpi, "exif": page.exif}
     options |= {name: value for name, value in details.items() if value}
     return to_bytes(encode(page), format_name, **options)
 
 
-def write_jpeg(stream: IO[bytes], picture: Picture) -> None:
-    (page,) = picture.pages
-    stream.write(_with_details(page, "JPEG", quality=_JPEG_QUALITY, subsampling=0))
-
-
 def write_webp(stream: IO[bytes], picture: Picture) -> None:
-    stream.write(_with_details(picture.pages[0], "WEBP", lossless=True, exact=True, method=1))
+    stream.write(with_details(picture.pages[0], "WEBP", lossless=True, exact=True, method=1))
 
 
 def write_bmp(stream: IO[bytes], picture: Picture) -> None:
     (page,) = picture.pages
     if page.opacity is None:
-        stream.write(_with_details(page, "BMP"))
+        stream.write(with_details(page, "BMP"))
     else:
         # Pillow writes no mask for the fourth channel, so readers would ignore it.
         ppm = round(page.dpi[0] / METRES_PER_INCH) if page.dpi else None

@@ -11,13 +11,19 @@ from PIL import PngImagePlugin
 
 from tv_param.files.formats import pillow
 from tv_param.files.formats.logs import captured_log
+from tv_param.files.formats.request import Request
 from tv_param.files.page import Page
 from tv_param.files.picture import Picture
-from tv_param.files.scratch import Scratch
-from tv_param.limits import Limits
 
 _SIGNATURE_BYTES, _HEADER_BYTES = 8, 33
 _GREY, _PALETTE = 0, 3
+_SAMPLES = {_GREY: 1, 2: 3, _PALETTE: 1, 4: 2, 6: 4}
+#: The first pixel of each pass, and its steps across and down.
+_INTERLACING = (
+    *((0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4)),
+    *((0, 2, 2, 4), (1, 0, 2, 2), (0, 1, 1, 2)),
+)
+_INFLATED_AT_ONCE = 1 << 14
 _LARGEST_PROFILE = 1 << 26
 _TEXT = b"tEXt", b"zTXt", b"iTXt"
 _COLOUR = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"bKGD", b"sBIT"
@@ -27,12 +33,13 @@ _TEXT_WITH_ORIENTATION = b"XML:com.adobe.xmp\0", b"Raw profile type exif\0", b"e
 Chunk = tuple[bytes, bytes]
 
 
-def read(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
-    content, chunks = _take_metadata(stream.read())
+def read(stream: IO[bytes], request: Request) -> Picture:
+    content, chunks, pixel_data = _take_metadata(stream.read())
     image = PngImagePlugin.PngImageFile(io.BytesIO(content))
     depth, colour_type = content[24:26]
-    pillow.check_header(image, limits, sample_bytes=2 if depth == 16 else 1)
+    pillow.check_header(image, request.limits, sample_bytes=2 if depth == 16 else 1)
     image.verify()  # decoding alone does not look at the checksums of the pixels
+    _check_length(pixel_data, image.size, depth * _SAMPLES[colour_type], content[28] == 1)
     image = PngImagePlugin.PngImageFile(io.BytesIO(content))
     image.load()  # also finds the metadata that follows the pixels
     found = dict(chunks)
@@ -46,29 +53,48 @@ def read(stream: IO[bytes], limits: Limits, _: Scratch) -> Picture:
         page = pillow.decode(image)
     if b"iCCP" in found:
         image.info["icc_profile"] = _profile(found[b"iCCP"])
-    picture = Picture([pillow.with_metadata(page, image)])
+    picture = pillow.with_metadata(page, image, request)
     _keep(picture, [(kind, _as_written(kind, found, page, data)) for kind, data in chunks])
     return picture
 
 
-def _take_metadata(content: bytes) -> tuple[bytes, list[Chunk]]:
+def _take_metadata(content: bytes) -> tuple[bytes, list[Chunk], list[memoryview]]:
     """List the chunks beside the pixels, and take out those that Pillow refuses if they are long.
 
-    Whatever is damaged stays in, for Pillow to report.
+    Whatever is damaged stays in, for Pillow to report. The compressed pixels are returned last.
     """
     view, at = memoryview(content), _SIGNATURE_BYTES
-    rest, chunks = [view[:at]], []
+    rest, chunks, pixel_data = [view[:at]], [], []
     while at + 12 <= len(view):
         size, kind = struct.unpack_from(">I4s", view, at)
         whole, at = view[at : at + size + 12], at + size + 12
-        if kind != b"IDAT" and zlib.crc32(whole[4:-4]).to_bytes(4) == whole[-4:]:
+        if kind == b"IDAT":
+            pixel_data.append(whole[8:-4])
+        elif zlib.crc32(whole[4:-4]).to_bytes(4) == whole[-4:]:
             chunks.append((kind, data := bytes(whole[8:-4])))
             if kind == b"iCCP" or (kind in _TEXT and not data.startswith(_TEXT_WITH_ORIENTATION)):
                 continue
         rest.append(whole)
         if kind == b"IEND":
             break
-    return b"".join(rest), chunks
+    return b"".join(rest), chunks, pixel_data
+
+
+def _check_length(
+    parts: list[memoryview], size: tuple[int, int], bits: int, interlaced: bool
+) -> None:
+    """Pillow leaves black the rows that a well-formed stream does not reach."""
+    missing = 0
+    for left, top, across, down in _INTERLACING if interlaced else [(0, 0, 1, 1)]:
+        if columns := len(range(left, size[0], across)):
+            missing += len(range(top, size[1], down)) * (1 + (columns * bits + 7) // 8)
+    inflater = zlib.decompressobj()
+    for part in parts:
+        for start in range(0, len(part), _INFLATED_AT_ONCE):
+            missing -= len(inflater.decompress(part[start : start + _INFLATED_AT_ONCE]))
+            if missing <= 0:
+                return
+    raise ValueError("the file is damaged: its pixel data ends early")
 
 
 def _profile(chunk: bytes) -> bytes:

@@ -26,7 +26,9 @@ def stack(fields: dict[str, Any], directory: Any, count: int) -> Stack | None:
     if math.prod(sizes.values()) != count or min(sizes.values()) < 1:
         return None
     across, down = directory.resolution
-    lengths = {"X": across and 1 / across, "Y": down and 1 / down, "Z": fields.get("spacing", 0)}
+    # ImageJ leaves out a spacing of 1.
+    depth = fields.get("spacing", int(sizes.get("Z", sizes.get(UNNAMED, 1)) > 1))
+    lengths = {"X": across and 1 / across, "Y": down and 1 / down, "Z": depth}
     steps = {}
     for name, length in lengths.items():
         unit = str(fields.get(f"{name.lower()}unit", fields.get("unit", "")))

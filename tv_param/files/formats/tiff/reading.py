@@ -13,29 +13,36 @@ import numpy as np
 import tifffile
 from tifffile import RESUNIT
 
+from tv_param.files import gdal
 from tv_param.files.formats.logs import captured_log
+from tv_param.files.formats.request import Request
 from tv_param.files.formats.tiff import imagej, ome, shaped, tags
 from tv_param.files.formats.tiff.samples import interpret
+from tv_param.files.formats.tiff.segments import Decoded, decode
 from tv_param.files.page import Page
 from tv_param.files.picture import UNNAMED, Picture, Stack, with_loose_pages
-from tv_param.files.scratch import Scratch
 from tv_param.limits import Limits
 
 _UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4}
 _CUT_SHORT = "the file is damaged: it ends before its last page"
 # For these kinds of file, tifffile would open the other files that they name.
 _THIS_FILE_ONLY: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_ndtiff": False}
+# For this kind, it would guess where the pages are.
+_EVERY_PAGE: dict[str, Any] = {"is_scanimage": False}
+_BIGTIFF_HEADER_BYTES = 16
 
 
-def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
+def read(stream: IO[bytes], request: Request) -> Picture:
+    limits = request.limits
     with (
         _logged_errors_raised(),
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),  # from vendors' tags
-        tifffile.TiffFile(stream, name="image.tif", **_THIS_FILE_ONLY) as file,
+        tifffile.TiffFile(stream, name="image.tif", **_THIS_FILE_ONLY, **_EVERY_PAGE) as file,
     ):
         directories = _directories(file, limits)
-        first, picture = directories[0], Picture([], scratch=scratch)
-        measured = first.is_ome or first.is_imagej or tags.is_map(first)
+        first, picture = directories[0], Picture([], scratch=request.scratch)
+        is_map = request.is_map or tags.is_map(first)
+        measured = first.is_ome or first.is_imagej or is_map
         # A file of nothing but a preview is a picture like any other.
         has_images = any(not (x.is_reduced or x.is_mask) or x.subifds for x in directories)
         page_of: list[int | None] = []
@@ -47,10 +54,14 @@ def read(stream: IO[bytes], limits: Limits, scratch: Scratch) -> Picture:
                 _attach_mask(picture, directory, measured)
             else:
                 page_of[-1] = len(picture.pages)
-                arrays = _decode(file, directory, len(directories) == 1, limits)
-                _add_pages(picture, directory, _samples(directory, arrays), measured)
+                decoded = _decode(file, directory, len(directories) == 1, limits)
+                _add_pages(
+                    picture, directory, _pages(directory, decoded, measured, is_map), measured
+                )
         if not picture.pages:
             raise ValueError("its pages are only previews of images in sub-directories")
+        if file.is_bigtiff and first.is_scanimage and first.offset > _BIGTIFF_HEADER_BYTES:
+            picture.dropped.append("ScanImage's header, which repeats its Software and Artist tags")
         if first.is_ome:
             name = PurePath(str(getattr(stream, "name", ""))).name
             xml = ome.adopt(picture, first.description, name, page_of)
@@ -97,46 +108,63 @@ def _directories(file: Any, limits: Limits) -> list[Any]:
     return directories
 
 
-def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> Iterable[np.ndarray]:
+def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> Iterable[Decoded]:
     if is_only and (file.is_imagej or file.is_shaped or file.is_stk):
         # Large stacks describe their first page only, and the others follow it.
         series = file.series[0]
         if series.size > directory.size:
             limits.check(pages=series.size // directory.size, size=series.nbytes)
             if series.dataoffset is None:
-                return [series.asarray()]
+                return [Decoded(series.asarray())]
             if series.dataoffset + series.nbytes > file.filehandle.size:
                 raise ValueError(_CUT_SHORT)
             dtype = file.byteorder + series.dtype.char
             starts = range(series.dataoffset, series.dataoffset + series.nbytes, directory.nbytes)
-            return (file.filehandle.read_array(dtype, directory.size, start) for start in starts)
+            return (Decoded(file.filehandle.read_array(dtype, directory.size, at)) for at in starts)
         # tifffile gives the first page of such a stack if the rest is not all there.
         if directory.is_final and not imagej.stack(file.imagej_metadata or {}, directory, 1):
             raise ValueError(_CUT_SHORT)
     elif (shaped.parse(directory.description) or {}).get("truncated"):
         raise ValueError("it holds a one-directory stack among other images; save them apart")
-    return [directory.asarray()]
+    return [decode(directory)]
 
 
-def _samples(directory: Any, arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Each page's, as (H, W, S)."""
+def _pages(
+    directory: Any, parts: Iterable[Decoded], measured: bool, is_map: bool
+) -> Iterator[Page]:
+    for decoded in parts:
+        if decoded.values.dtype.kind not in "buif":
+            raise ValueError(f"it holds values of type {decoded.values.dtype}, not real numbers")
+        values, holes, unwritten = (x if x is None else _by_page(directory, x) for x in decoded)
+        assert values is not None
+        for number, samples in enumerate(values):
+            page = interpret(directory, samples, measured)
+            if holes is not None:
+                page.valid = ~holes[number].any(2)
+            if unwritten is not None:
+                gaps = unwritten[number]
+                page.add_gaps(gaps if gaps.shape == page.pixels.shape else gaps.all(2)[..., None])
+            if is_map and page.opacity is not None:
+                page.add_gaps(page.opacity[..., None] == 0)
+            if xml := directory.tags.valueof(tags.GDAL_METADATA):
+                gdal.adopt(page, xml)
+            yield page
+
+
+def _by_page(directory: Any, array: np.ndarray) -> np.ndarray:
+    """As (pages, H, W, S)."""
     separate, depth, height, width, together = directory.shaped
-    for array in arrays:
-        if array.dtype.kind not in "buif":
-            raise ValueError(f"it holds values of type {array.dtype}, not real numbers")
-        stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
-        yield from stack.reshape(-1, height, width, separate * together)
+    stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
+    return stack.reshape(-1, height, width, separate * together)
 
 
-def _add_pages(
-    picture: Picture, directory: Any, stack: Iterable[np.ndarray], measured: bool
-) -> None:
+def _add_pages(picture: Picture, directory: Any, pages: Iterable[Page], measured: bool) -> None:
     orientation = _orientation(directory, measured)
     copies, kept, dropped = tags.sort(directory, turned=orientation != 1)
     picture.extras += kept
     picture.dropped += dropped
-    for number, samples in enumerate(stack):
-        page = interpret(directory, samples, measured)
+    size = math.prod(directory.shaped) // directory.shaped[1]
+    for number, page in enumerate(pages):
         page.profile = directory.iccprofile
         page.no_data = tags.no_data(directory) if measured else None
         across, down = directory.resolution
@@ -149,9 +177,10 @@ def _add_pages(
         page.hints |= {"planar": directory.shaped[0] > 1, "byteorder": directory.parent.byteorder}
         if number == 0:
             page.hints |= {"tags": copies, "description": tags.description(directory)}
+            page.hints["software"] = tags.software(directory)
             if fields := shaped.parse(directory.description):
-                page.hints["shape"] = fields, samples.size
-                if orientation > 4 or page.pixels.size > samples.size:  # it no longer holds
+                page.hints["shape"] = fields, size
+                if orientation > 4 or page.pixels.size > size:  # it no longer holds
                     page.hints["description"] = None
         if "display" in page.hints:
             picture.extras.append("the display table")

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from tv_param.files.colour import CLASS_PALETTE, is_ramp, names_classes
 from tv_param.files.page import Page, quantise
 
 _OPACITY = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
-# Neighbours in a ramp of colours are at most this many of 255 levels apart; in a palette, far more.
-_RAMP_STEP = 16
 
 
 def interpret(directory: Any, samples: np.ndarray, measured: bool) -> Page:
@@ -36,10 +35,8 @@ def interpret(directory: Any, samples: np.ndarray, measured: bool) -> Page:
     elif photometric == PHOTOMETRIC.SEPARATED and channels == 4:
         page.colours = "cmyk"
     elif photometric == PHOTOMETRIC.PALETTE:
-        # The standard asks for 16-bit entries, but some programs write 8-bit ones.
-        table = directory.colormap.T
-        table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-        if measured or _is_ramp(table):
+        table = _table(directory)
+        if measured or is_ramp(table):
             page.hints["display"] = photometric, directory.colormap
         else:
             if page.opacity is not None:
@@ -56,7 +53,18 @@ def interpret(directory: Any, samples: np.ndarray, measured: bool) -> Page:
     else:
         name = getattr(photometric, "name", photometric)
         raise ValueError(f"its colour model, {name}, is not supported; save it as grey or RGB")
+    if measured and directory.colormap is not None and samples.dtype.kind == "u":
+        table = _table(directory)
+        # ImageJ stretches a short table over the values of a deep image.
+        if names_classes(table, page.pixels[..., 0] if len(table) > page.white else None):
+            page.labels = CLASS_PALETTE
     return page
+
+
+def _table(directory: Any) -> np.ndarray:
+    """The standard asks for 16-bit entries, but some programs write 8-bit ones."""
+    table = directory.colormap.T
+    return (table >> 8 if table.max() > 255 else table).astype(np.uint8)
 
 
 def _split_opacity(page: Page, extras: tuple[int, ...]) -> None:
@@ -74,9 +82,3 @@ def _split_opacity(page: Page, extras: tuple[int, ...]) -> None:
             cover = page.opacity[rows, :, None] / page.white
             plain = colours[rows] / np.where(cover > 0, cover, 1)
             colours[rows] = quantise(plain, samples.dtype, page.bits)
-
-
-def _is_ramp(table: np.ndarray) -> bool:
-    """Whether a table tints values, where a palette would list the colours of a picture."""
-    smooth = np.abs(np.diff(table.astype(int), axis=0)).max() <= _RAMP_STEP
-    return bool(smooth and np.ptp(table, axis=1).any())

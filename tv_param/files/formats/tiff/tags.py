@@ -6,14 +6,16 @@ from typing import Any
 
 import tifffile
 
-GDAL_NODATA = 42113
+GDAL_METADATA, GDAL_NODATA = 42112, 42113
+IMAGEJ = 50838, 50839
+_SOFTWARE = 305
 _ORIENTATION, _COLOUR_MAP, _DESCRIPTION, _SUB_DIRECTORIES, _XMP = 274, 320, 270, 330, 700
 _GEO = (33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844)
 # An unknown tag may hold offsets into the old file, so only these are copied.
 _COPIED = {
     **dict.fromkeys(_GEO, "the georeferencing"),
-    42112: "the GDAL metadata",
-    **dict.fromkeys((50838, 50839), "ImageJ's labels, tables and overlays"),
+    GDAL_METADATA: "the GDAL metadata",
+    **dict.fromkeys(IMAGEJ, "ImageJ's labels, tables and overlays"),
     **dict.fromkeys((280, 281, 340, 341), "the display range"),
     **dict.fromkeys((301, 318, 319), "the colorimetry"),
     **dict.fromkeys(
@@ -24,7 +26,7 @@ _COPIED = {
 # How and by what the pixels were stored, and what a page has its own field for.
 _REWRITTEN = {
     *(254, 255, 256, 257, 258, 259, 262, 263, 266, 273, 277, 278, 279, 282, 283, 284, 292, 293),
-    *(296, 305, 317, 322, 323, 324, 325, 332, 338, 339, 347, *range(512, 522), *range(529, 533)),
+    *(296, 317, 322, 323, 324, 325, 332, 338, 339, 347, *range(512, 522), *range(529, 533)),
     *(32997, 32998, 34675, 50674, GDAL_NODATA, _ORIENTATION, _COLOUR_MAP),
 }
 _BYTE_TYPES = (1, 2, 7)
@@ -43,6 +45,8 @@ def sort(directory: Any, turned: bool) -> tuple[list[Tag], list[str], list[str]]
         if tag.code in _COPIED and not (turned and tag.code == _XMP):  # it repeats the orientation
             copies.append(_copy(tag))
             kept.append(_COPIED[tag.code])
+        elif tag.code == _SOFTWARE:
+            kept += ["the settings in its Software tag"] if "=" in directory.software else []
         elif tag.code == _SUB_DIRECTORIES:
             dropped.append("previews and pyramid levels")
         elif tag.code == _DESCRIPTION:
@@ -69,6 +73,11 @@ def _copy(tag: Any) -> Tag:
 def description(directory: Any) -> bytes:
     """The description as it is stored: ImageJ needs the line end that tifffile strips."""
     return _copy(directory.tags[_DESCRIPTION])[3].rstrip(b"\0") if directory.description else b""
+
+
+def software(directory: Any) -> bytes | None:
+    """ScanImage keeps its settings there."""
+    return _copy(directory.tags[_SOFTWARE])[3].rstrip(b"\0") if directory.software else None
 
 
 def no_data(directory: Any) -> float | None:

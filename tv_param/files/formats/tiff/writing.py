@@ -1,5 +1,6 @@
 """Pages as TIFF directories, with the tags and the description that they came with."""
 
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, PLANARCONFIG
 
 from tv_param.files.formats.tiff import ome, shaped, tags
 from tv_param.files.page import Page, in_turn
-from tv_param.files.picture import Picture
+from tv_param.files.picture import UNNAMED, Picture, with_loose_pages
 
 _MODELS = {"rgb": (PHOTOMETRIC.RGB, 3), "cmyk": (PHOTOMETRIC.SEPARATED, 4)}
 _CLASSIC_TIFF_BYTES = 2**31
@@ -51,6 +52,26 @@ def write(stream: IO[bytes], picture: Picture) -> None:
                 file.write(page.valid, metadata=None, **mask, **_DEFLATE)
 
 
+def as_ome(picture: Picture) -> Picture:
+    """The picture with OME-XML for its description, whichever kind it came with."""
+    first = picture.pages[0]
+    if (first.hints.get("description") or b"").endswith(b"OME>"):
+        return picture
+    stacks = picture.stacks
+    if len({page.layout for page in picture.pages}) > 1:
+        stacks = with_loose_pages([], len(picture.pages))
+    stacks = [
+        x if "Z" in x.axes else replace(x, axes=x.axes.replace(UNNAMED, "Z", 1)) for x in stacks
+    ]
+    if (xml := ome.describe(picture.pages, stacks)) is None:
+        what = f"{first.pixels.dtype} along the axes {picture.stacks[0].axes}YX"
+        raise ValueError(f"OME-XML cannot describe {what}; name an output without .ome")
+    kept = [tag for tag in first.hints.get("tags", ()) if tag[0] not in tags.IMAGEJ]
+    first = replace(first, hints=first.hints | {"description": xml, "tags": kept})
+    lost = [name for name in picture.extras if "ImageJ" in name or name == "the description"]
+    return replace(picture, pages=[first, *picture.pages[1:]], dropped=picture.dropped + lost)
+
+
 def _is_imagej_stack(description: bytes | None, pages: list[Page]) -> bool:
     alike = len({page.layout for page in pages}) == 1 and all(page.valid is None for page in pages)
     return alike and (description or b"").startswith(b"ImageJ=")
@@ -88,5 +109,6 @@ def _directory(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
         "resolution": hints.get("resolution", page.dpi),
         "resolutionunit": hints.get("resolutionunit"),
         "extratags": extratags,
+        "software": hints.get("software"),
         "metadata": None,
     }

@@ -1,0 +1,63 @@
+"""The files beside an image that give its coordinates, its mask or more, as GDAL finds them."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from tv_param.files import gdal
+from tv_param.files.picture import Picture
+from tv_param.files.reader import read_picture
+from tv_param.limits import Limits
+
+_MASK, _METADATA, _OVERVIEWS = "{name}.msk", "{name}.aux.xml", "{name}.ovr"
+#: ``short`` is the first and last letter of the image's ending.
+_PATTERNS = (
+    *("{stem}.{short}w", "{name}w", "{stem}.wld", "{stem}.prj", "{stem}.rpb", "{stem}_rpc.txt"),
+    *(_METADATA, _MASK, _OVERVIEWS),
+)
+
+
+class Sidecar(NamedTuple):
+    path: Path
+    pattern: str
+
+    @property
+    def outlives_denoising(self) -> bool:
+        """Overviews show the noisy pixels."""
+        return self.pattern != _OVERVIEWS
+
+    def beside(self, image: Path) -> Path:
+        """Its name as the sidecar of another image."""
+        return _names(image, self.pattern)[0]
+
+
+def _names(image: Path, pattern: str) -> list[Path]:
+    ending = image.suffix[1:].lower()
+    name = pattern.format(name=image.name, stem=image.stem, short=ending[:1] + ending[-1:])
+    own = name[len(image.stem) :]
+    spellings = name, image.stem + own.lower(), image.stem + own.upper()
+    return [image.with_name(spelling) for spelling in spellings]
+
+
+def find_sidecars(image: Path) -> list[Sidecar]:
+    found = ((next(filter(os.path.isfile, _names(image, x)), None), x) for x in _PATTERNS)
+    return [Sidecar(path, pattern) for path, pattern in found if path and path != image]
+
+
+def adopt_sidecars(picture: Picture, sidecars: list[Sidecar], limits: Limits) -> None:
+    """Mark the missing data and the classes that they tell of. They describe the first page."""
+    page = picture.pages[0]
+    for path, pattern in sidecars:
+        if pattern == _METADATA:
+            gdal.adopt(page, path.read_bytes())
+        elif pattern == _MASK:
+            try:
+                with path.open("rb") as stream:
+                    mask = read_picture(stream, "mask.tif", limits, is_map=True).pages[0].pixels
+                if mask.shape not in (page.pixels.shape, (*page.pixels.shape[:2], 1)):
+                    raise ValueError("it has another size than the image")
+            except ValueError as error:
+                raise ValueError(f"its mask {path.name} is unusable: {error}") from error
+            page.add_gaps(np.equal(mask, 0))
