@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 import sys
 import unicodedata
 import warnings
@@ -14,6 +15,7 @@ from tv_param.errors import CheckpointWarning, ConvergenceWarning
 from tv_param.text import printable
 
 _SPELL_OUT = "tv_param.spell_out"
+_NUMBER = re.compile(r"\d[\d.]*(e[+-]?\d+)?")
 _LOOKALIKES = {"×": "x", "−": "-", "²": "^2", "‖": "||", "≤": "<=", "≥": ">=", "±": "+-"}
 
 
@@ -34,6 +36,22 @@ def say(line: str) -> None:
 def report(line: str) -> None:
     """Print a problem on standard error."""
     tqdm.write(printable(f"tv-param: {line}"), sys.stderr)
+
+
+class Repeats:
+    """Gathers messages about the parts of a file, to say each once however many it holds for."""
+
+    def __init__(self) -> None:
+        self.groups: dict[str, tuple[str, dict[str, None]]] = {}
+
+    def add(self, part: str, message: str) -> None:
+        """Messages that differ only in their figures count as one."""
+        self.groups.setdefault(_NUMBER.sub("", message), (message, {}))[1][part] = None
+
+    def lines(self) -> Iterator[str]:
+        for message, (first, *others) in self.groups.values():
+            where = f"{first} and {len(others)} more" if others else first
+            yield f"{where}: {message}" if where else message
 
 
 @contextmanager

@@ -300,3 +300,36 @@ def test_an_interruption_leaves_no_half_written_file(number, monkeypatch, capsys
         signal.signal(signal.SIGINT, previous)
     assert capsys.readouterr().err == "tv-param: interrupted\n"
     assert files.contents(".") == {"in.png": PNG}
+
+
+@pytest.mark.parametrize("flag", ["-o", "--alpha-map"])
+@pytest.mark.parametrize(
+    "place", ["in.png/out.png", "x" * 300 + ".png", "locked/new/out.png"], ids=len
+)
+def test_an_output_that_cannot_be_written_is_found_before_the_solve(
+    flag, place, monkeypatch, capsys
+):
+    files.fill(".", {"in.png": PNG})
+    Path("locked").mkdir(0o500)
+    if place.startswith("locked") and os.access("locked", os.W_OK):
+        pytest.skip("this account may write anywhere")
+    monkeypatch.setattr(denoise_files, "denoise_part", lambda *_: pytest.fail("it solved"))
+    assert denoise("in.png", "-o", "out.png", flag, place) == 1
+    assert place[-20:] in capsys.readouterr().err.replace(os.sep, "/")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_overwriting_keeps_the_permissions(mode):
+    files.fill(".", {"in.png": PNG, "out.png": b"old"})
+    Path("out.png").chmod(mode)
+    assert denoise("in.png", "-o", "out.png", "--overwrite") == 0
+    assert Path("out.png").read_bytes() != b"old"
+    assert Path("out.png").stat().st_mode & 0o777 == mode
+
+
+def test_what_holds_for_many_pages_is_said_once_with_their_count(capsys):
+    files.fill(".", {"in.tif": files.tiff(STACK)})
+    assert denoise("in.tif", "-o", "out.tif", "--max-iter", "1") == 0
+    (line,) = (x for x in capsys.readouterr().err.splitlines() if "converge" in x)
+    assert "in.tif: page 1 and 4 more: warning:" in line

@@ -103,8 +103,8 @@ def test_a_stack_in_one_directory_keeps_its_axes_and_is_solved_with_its_spacing(
 
 
 def test_pages_take_their_pixels_shape_and_a_spacing_that_is_absent_or_idle_is_named(capsys):
-    metadata = {"axes": "ZYX", "unit": "um"}
-    content = files.tiff(STACK[:5], imagej=True, resolution=(4, 2), metadata=metadata)
+    metadata = {"axes": "ZYX", "PhysicalSizeX": 0.25, "PhysicalSizeY": 0.5}
+    content = files.tiff(STACK[:5], ome=True, metadata=metadata)
     denoise(content)
     assert_stack(solved(STACK[:5], "TYX", spacing=(2, 1)), "ZYX")
     denoise(content, "--volume", "--overwrite")

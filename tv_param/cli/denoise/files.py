@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 import signal
 import threading
 import warnings
@@ -13,11 +12,11 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from tv_param.atomic import atomic_write
 from tv_param.cli import options
 from tv_param.cli.denoise.maps import WeightMap
+from tv_param.cli.denoise.outputs import Outputs, sidecar_notes
 from tv_param.cli.denoise.plan import Job, Target, make_plan
-from tv_param.cli.messages import explain, report, say
+from tv_param.cli.messages import Repeats, explain, report, say
 from tv_param.denoising.denoiser import Denoiser
 from tv_param.denoising.pictures import Part, denoise_part, split, volume_remarks
 from tv_param.denoising.report import Outcome
@@ -25,6 +24,7 @@ from tv_param.errors import ConvergenceWarning
 from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.reader import read_picture
+from tv_param.files.sidecars import adopt_sidecars
 from tv_param.files.writer import check_fit, write_picture
 from tv_param.pipeline.grid import Box
 
@@ -37,18 +37,18 @@ def denoise_files(args: argparse.Namespace) -> int:
         report(f"{path}: passed over, as it is not an image")
     for path, failure in plan.failures:
         _report_failure(path, failure)
-    done = 0
+    denoised: list[bool] = []
     with _termination_as_interrupt():
         for job in tqdm(plan.jobs, unit="file", leave=False, disable=None):
             try:
-                denoiser.process(job)
-                done += 1
+                denoised.append(denoiser.process(job))
             except (ValueError, OSError, MemoryError) as error:
                 _report_failure(job.source, error)
     total = len(plan.jobs) + len(plan.failures)
     if total > 1:
-        say(f"{done} of {total} files denoised")
-    return 0 if done == total else 1
+        alone = f", {denoised.count(False)} left alone" if False in denoised else ""
+        say(f"{sum(denoised)} of {total} files denoised{alone}")
+    return 0 if len(denoised) == total else 1
 
 
 def _report_failure(path: Path, error: Exception) -> None:
@@ -89,41 +89,57 @@ class _FileDenoiser:
         # A model's weight may hold only on the scale that it learned.
         record = getattr(self.denoiser.model, "trained_on", None)
         self.bits = args.bits or (record.bits if record else None)
-        self.written: set[tuple[int, int]] = set()
+        self.outputs = Outputs(args.overwrite)
 
-    def process(self, job: Job) -> None:
-        for target in job.targets:
-            self._check_free(target.path)
-        # Not the system's folder for temporary files, which is often in memory.
-        folder = next(above for above in job.output.path.absolute().parents if above.is_dir())
-        with job.source.open("rb") as stream:
-            picture = read_picture(stream, job.source.name, self.limits, self.bits, folder)
+    def process(self, job: Job) -> bool:
+        """Write a job's results, and return whether there was anything to denoise."""
+        self.outputs.check(job)
+        picture = self._read(job)
         pages, parts = picture.pages, split(picture, self.args.volume, self.args.spacing)
-        notes = picture.remarks + check_fit(picture, job.output.format)
+        is_copy = job.keeps_format and not parts
+        notes = _label_notes(picture)
+        notes += [] if is_copy else picture.remarks + check_fit(picture, job.output.format)
         weights = WeightMap(picture, job.alpha_map.format) if job.alpha_map else None
-        notes += volume_remarks(picture, bool(self.args.spacing)) if self.args.volume else []
-        for note in notes:
+        for note in notes + sidecar_notes(job) + (self._advice(picture) if parts else []):
             report(f"{job.source}: {note}")
-        scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
-        if (
-            scale_matters
-            and not self.bits
-            and all(p.looks_like_twelve_bits for p in in_turn(pages))
-        ):
-            report(f"{job.source}: an intensity of 1 is 65535 here; --bits 12 makes it 4095")
 
         sizes = (len(x.pages) * math.prod(pages[x.pages[0]].pixels.shape[:2]) for x in parts)
+        problems = Repeats()
         with tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar:
-            summaries = [self._denoise(job, picture, part, weights, bar) for part in parts]
+            summaries = [self._denoise(picture, part, weights, bar, problems) for part in parts]
+            for line in problems.lines():
+                report(f"{job.source}: {line}")
             bar.set_description("writing")
             if weights and job.alpha_map:
                 self._write(weights.picture(), job.alpha_map)
-            self._write(picture, job.output)
+            self.outputs.copy_sidecars(job)
+            if is_copy:
+                self.outputs.copy(job.source, job.output.path)
+            else:
+                self._write(picture, job.output)
         for summary in summaries:
             say(f"{job.source} -> {job.output.path}: {summary}")
+        return bool(parts)
+
+    def _read(self, job: Job) -> Picture:
+        # Not the system's folder for temporary files, which is often in memory.
+        folder = next(above for above in job.output.path.absolute().parents if above.is_dir())
+        name, is_map = job.source.name, bool(job.sidecars)
+        with job.source.open("rb") as stream:
+            picture = read_picture(stream, name, self.limits, self.bits, folder, is_map)
+        adopt_sidecars(picture, job.sidecars, self.limits)
+        return picture
+
+    def _advice(self, picture: Picture) -> list[str]:
+        notes = volume_remarks(picture, bool(self.args.spacing)) if self.args.volume else []
+        scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
+        twelve_bits = (page.looks_like_twelve_bits for page in in_turn(picture.pages))
+        if scale_matters and not self.bits and all(twelve_bits):
+            notes.append("an intensity of 1 is 65535 here; --bits 12 makes it 4095")
+        return notes
 
     def _denoise(
-        self, job: Job, picture: Picture, part: Part, weights: WeightMap | None, bar: tqdm
+        self, picture: Picture, part: Part, weights: WeightMap | None, bar: tqdm, problems: Repeats
     ) -> str:
         """Solve one part, and return its line of the report."""
 
@@ -132,46 +148,28 @@ class _FileDenoiser:
                 weights.add(part, box, alpha)
             bar.update(alpha.size)
 
-        label = f"{part.label}: " if part.label else ""
         try:
-            with _warnings_reported(f"{job.source}: {label}"):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
                 outcome = denoise_part(self.denoiser, picture, part, on_tile)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise
             raise MemoryError from error
+        for warning in caught:
+            problems.add(part.label, f"warning: {warning.message}")
         if outcome.why_unchanged:
-            report(f"{job.source}: {label}the result is all but the input: {outcome.why_unchanged}")
+            problems.add(part.label, f"the result is all but the input: {outcome.why_unchanged}")
         if outcome.spacing:
             said = "the file's" if part.spacing else "an even"
             steps = " ".join(f"{step / min(outcome.spacing):.2g}" for step in outcome.spacing)
-            report(
-                f"{job.source}: {label}its slices do not look like {said} spacing, so {steps} "
-                "is used; --spacing sets it"
-            )
+            message = f"its slices do not look like {said} spacing, so {steps} is used"
+            problems.add(part.label, f"{message}; --spacing sets it")
+        label = f"{part.label}: " if part.label else ""
         return label + _summarise(outcome, given=self.args.sigma is not None)
 
-    def _check_free(self, path: Path) -> None:
-        if not os.path.lexists(path):
-            return
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder")
-        # Where the file system ignores case, two names can be one file.
-        if _identity(path) in self.written:
-            raise FileExistsError(f"{path} is already the result of another input")
-        if not self.args.overwrite:
-            raise FileExistsError(f"{path} exists; --overwrite replaces it")
-
     def _write(self, picture: Picture, target: Target) -> None:
-        try:
-            target.path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic_write(target.path) as temporary:
-                with temporary.open("wb") as stream:
-                    write_picture(stream, picture, target.format)
-                self._check_free(target.path)  # it may have appeared during the solve
-        except OSError as error:
-            raise OSError(f"cannot write {target.path}: {error.strerror or error}") from error
-        self.written.add(_identity(target.path))
+        self.outputs.write(target.path, lambda out: write_picture(out, picture, target.format))
 
 
 def _summarise(outcome: Outcome, given: bool) -> str:
@@ -184,15 +182,8 @@ def _summarise(outcome: Outcome, given: bool) -> str:
     return f"{summary}; {noise}" if outcome.sigma and (noise := outcome.noise()) else summary
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    status = path.lstat()
-    return status.st_dev, status.st_ino
-
-
-@contextmanager
-def _warnings_reported(prefix: str) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        yield
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        report(f"{prefix}warning: {message}")
+def _label_notes(picture: Picture) -> list[str]:
+    signs = [page.labels for page in picture.pages if page.labels]
+    count = len(picture.pages)
+    what = "it holds" if len(signs) == count else f"{len(signs)} of its {count} pages hold"
+    return [f"left alone: {what} labels, not measurements, as {sign}" for sign in signs[:1]]

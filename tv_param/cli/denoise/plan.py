@@ -11,6 +11,7 @@ from pathlib import Path
 from tv_param.data.sources import walk
 from tv_param.files.formats import NAMES, Format, foreign, format_named
 from tv_param.files.reader import NotAnImageError, identify
+from tv_param.files.sidecars import Sidecar, find_sidecars
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Job:
     source: Path
     output: Target
     alpha_map: Target | None
+    sidecars: list[Sidecar]
+    keeps_format: bool
 
     @property
     def targets(self) -> list[Target]:
@@ -74,7 +77,7 @@ def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
             weights = _file(f"{Path(alpha_map, name)}.alpha{ending}", path, found)
         elif alpha_map:
             weights = _file(alpha_map, path, found)
-        plan.jobs.append(Job(path, result, weights))
+        plan.jobs.append(Job(path, result, weights, find_sidecars(path), result.format is found))
     if not plan.jobs and not plan.failures:
         raise ValueError(f"no image in {', '.join(inputs)}; the formats are {NAMES}")
     _check_distinct(plan)
