@@ -1,0 +1,18 @@
+"""What holds for the tests and for the examples in the package's docstrings."""
+
+import os
+from importlib.util import find_spec
+
+# Tests compare bits, which must not depend on what the compile cache happens to hold.
+os.environ.setdefault("TV_PARAM_BACKEND", "numba")
+
+# Triton exists only for Linux.
+collect_ignore = (
+    []
+    if find_spec("triton")
+    else [
+        "tv_param/rof/backends/gpu",
+        "tv_param/training/kernels/cuda.py",
+        "tests/rof/backends/compile_gpu.py",
+    ]
+)
