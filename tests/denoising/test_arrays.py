@@ -119,7 +119,7 @@ def test_a_likely_mistake_draws_a_warning(image, options, cause):
 @pytest.mark.parametrize(
     ("image", "options", "cause"),
     [
-        ([1.0, 2.0], {}, "NumPy array, a tensor or a Dask array"),
+        ("photo.png", {}, "an array of numbers, not str"),
         (NOISY > 0.5, {}, "not bool"),
         (NOISY[:0], {}, "no pixels"),
         (np.zeros((2, 2, 2, 2)), {}, "name its axes"),

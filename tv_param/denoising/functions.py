@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from tv_param.denoising.arrays import from_numpy, is_lazy, to_numpy, white_of
+from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
 from tv_param.denoising.denoiser import Denoiser, ModelSource, finite, load, to_batch
 from tv_param.denoising.missing import fill
@@ -43,7 +44,9 @@ def denoise(
     Args:
         image: A NumPy array, a tensor or a Dask array of integers, floats or complex numbers. A
             tensor is solved on its own device, and a Dask array when its result is computed. The
-            two parts of a complex value share their edges.
+            two parts of a complex value share their edges. It may also be an object of xarray,
+            pandas, Pillow or Astropy, or whatever else NumPy can convert. An xarray's dimensions
+            and coordinates stand in for ``axes`` and ``spacing``.
         model: A shipped model's name, a model file, a training folder or a predictor.
         channel_axis: The axis of the channels. As in scikit-image, all others are space: one for a
             signal, two for an image and three for a volume.
@@ -72,6 +75,14 @@ def denoise(
         >>> bool((denoise(noisy) - clean).std() < 0.03)
         True
     """
+    given: dict[str, Any] = {
+        "channel_axis": channel_axis,
+        "axes": axes,
+        "spacing": spacing,
+        "mask": mask,
+    }
+    image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha)
+    channel_axis, axes, spacing, mask, sigma, alpha = given.values()
     lazy = is_lazy(image)
     values: Any
     values, valid, device = (image, None, torch.device("cpu")) if lazy else to_numpy(image)
@@ -83,13 +94,13 @@ def denoise(
     if lazy:
         from tv_param.denoising.lazy import denoise_lazily
 
-        return denoise_lazily(denoiser, image, layout, mask, steps)
+        return restore(denoise_lazily(denoiser, image, layout, mask, steps))
     result = np.empty_like(values)
     for part, known, out in layout.parts(values, layout.with_mask(valid, mask), result):
         outcome = _denoise_into(out, denoiser, part, known, steps)
         if outcome.leaves_noise:
             warnings.warn(f"the result is all but the input: {outcome.why_unchanged}", stacklevel=2)
-    return from_numpy(result, image)
+    return restore(from_numpy(result, image))
 
 
 def _denoise_into(
@@ -110,9 +121,7 @@ def _denoise_into(
 
 
 @torch.no_grad()
-def measure_noise(
-    image: np.ndarray | torch.Tensor, *, channel_axis: int | None = None, mask: Any = None
-) -> NoiseReport:
+def measure_noise(image: Any, *, channel_axis: int | None = None, mask: Any = None) -> NoiseReport:
     """Measure each channel's noise by scale, brightness and place, as the model ``"auto"`` does.
 
     It takes one real 2-D image, with ``channel_axis`` and ``mask`` as in ``denoise``. The figures
@@ -123,9 +132,11 @@ def measure_noise(
         >>> measure_noise(noise, channel_axis=-1).sigma.round().tolist()
         [1.0, 10.0]
     """
+    image, given, _ = unwrap(image, channel_axis=channel_axis, axes=None, mask=mask)
+    channel_axis, axes, mask = given.values()
     values, valid, device = to_numpy(image)
-    layout = Axes.of(values.shape, channel_axis, None)
-    if len(layout.space) != 2 or values.dtype.kind == "c":
+    layout = Axes.of(values.shape, channel_axis, axes)
+    if len(layout.space) != 2 or layout.separate or values.dtype.kind == "c":
         raise ValueError(
             f"measure_noise takes one real 2-D image, not {values.dtype} of shape {values.shape}"
         )

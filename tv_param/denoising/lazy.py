@@ -8,9 +8,10 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.graph_manipulation import checkpoint
 
-from tv_param.denoising.arrays import check_values, white_of
+from tv_param.denoising.arrays import check_values, from_numpy, white_of
 from tv_param.denoising.axes import Axes
 from tv_param.denoising.census import Index, combine, tally
 from tv_param.denoising.denoiser import Denoiser, Layout, Whole, finite
@@ -27,11 +28,9 @@ def denoise_lazily(
 ) -> Any:
     check_values(image)
     denoiser.check_units(white_of(image.dtype))
-    is_masked = isinstance(image._meta, np.ma.MaskedArray)
-    hidden = da.ma.getmaskarray(image) if is_masked else None
-    valid = axes.with_mask(None if hidden is None else ~hidden, mask, da.asarray)
-    arrays = [da.ma.getdata(image) if is_masked else image] + ([] if valid is None else [valid])
-    arrays = [axes.arranged(array) for array in arrays]
+    # Only a chunk itself knows whether it is a masked array, so that mask travels within it.
+    valid = axes.with_mask(None, mask, da.asarray)
+    arrays = [axes.arranged(array) for array in (image, valid) if array is not None]
 
     lead = len(axes.separate)
     channels, *space = arrays[0].shape[lead:]
@@ -57,16 +56,17 @@ def denoise_lazily(
 
     depth = {lead + 1 + k: grid.overlaps[k] for k, sizes in enumerate(cores) if len(sizes) > 1}
     windows = [da.overlap.overlap(array, depth, "none", allow_rechunk=False) for array in blocks]
-    meta = np.empty((0,) * len(chunks), image.dtype)
+    meta = meta_from_array(image, len(chunks))
     result = da.map_blocks(_solve, shared, wholes, *windows, chunks=chunks, meta=meta)
-    result = axes.restored(result).rechunk(image.chunks)
-    if hidden is None:
-        return result
-    return da.ma.masked_array(result, hidden, fill_value=image._meta.fill_value)
+    return axes.restored(result).rechunk(image.chunks)
 
 
-def _one_image(block: np.ndarray | None, grid: Grid) -> Any:
-    return block if block is None else block.reshape(block.shape[-1 - len(grid.edges) :])
+def _one_image(block: np.ndarray, valid: Any, grid: Grid) -> tuple[np.ndarray, Any]:
+    """``(C, *space)`` values, and where neither their own mask nor the caller's hides them."""
+    if np.ma.is_masked(block):
+        valid = ~np.ma.getmaskarray(block) & (True if valid is None else valid)
+    shape = block.shape[-1 - len(grid.edges) :]
+    return np.asarray(block).reshape(shape), valid if valid is None else valid.reshape(shape)
 
 
 def _boxed(value: object, axes: int) -> np.ndarray:
@@ -80,7 +80,7 @@ def _tally(
 ) -> np.ndarray:
     grid = layout.grid
     tile = grid.window(block_id[-len(grid.edges) :])
-    data = finite(_one_image(values, grid), _one_image(valid, grid))
+    data = finite(*_one_image(values, valid, grid))
     return _boxed(tally(*data, tile.core, index), values.ndim)
 
 
@@ -100,5 +100,6 @@ def _solve(
     whole: Whole = boxed.item()
     grid = whole.layout.grid
     tile = grid.window(block_id[-len(grid.edges) :])
-    result, _ = denoiser.solve_tile(_one_image(values, grid), _one_image(valid, grid), tile, whole)
-    return result[(None,) * (values.ndim - result.ndim)]
+    result, _ = denoiser.solve_tile(*_one_image(values, valid, grid), tile, whole)
+    inner: Any = ..., *tile.inner
+    return from_numpy(result[(None,) * (values.ndim - result.ndim)], values[inner])

@@ -31,14 +31,13 @@ def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None, torch.device]:
         if image.dtype in (torch.bfloat16, torch.complex32):  # NumPy has neither.
             image = image.to(torch.promote_types(image.dtype, torch.float32))
         image = image.numpy(force=True)
-    elif not isinstance(image, np.ndarray):
-        raise TypeError(
-            f"image must be a NumPy array, a tensor or a Dask array, not {type(image).__name__}; "
-            "convert it with numpy.asarray"
-        )
+    elif is_lazy(image):
+        image = image.compute()
     if np.ma.is_masked(image):
         valid = ~np.ma.getmaskarray(image)
     values = np.asarray(image)
+    if values.dtype.kind in "OUS" and not isinstance(image, np.ndarray):
+        raise TypeError(f"image must be an array of numbers, not {type(image).__name__}")
     check_values(values)
     return values, valid, device
 
