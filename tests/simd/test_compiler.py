@@ -35,10 +35,11 @@ print(answer(1), len(answer.stats.cache_hits), "numba.np.arraymath" in sys.modul
 """
 
 
-def test_the_cache_loads_without_the_compiler_and_sees_a_change_two_imports_away(tmp_path):
-    def run(shift):
+@pytest.fixture
+def run(tmp_path):
+    def run(shift, prelude=""):
         (package / "constants.py").write_text(f"SHIFT = {shift}")
-        command = [sys.executable, "-B", "-c", PROGRAM]
+        command = [sys.executable, "-B", "-c", prelude + PROGRAM]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     package = tmp_path / "demo"
@@ -49,9 +50,24 @@ def test_the_cache_loads_without_the_compiler_and_sees_a_change_two_imports_away
         "PYTHONPATH": str(Path(tv_param.__file__).parents[1]),
         "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
     }
+    return run
+
+
+def test_the_cache_loads_without_the_compiler_and_sees_a_change_two_imports_away(run):
     assert run(10) == ["11", "0", "True"]
     assert run(10) == ["11", "1", "False"]
     assert run(20) == ["21", "0", "True"]
+
+
+def test_a_full_or_damaged_cache_costs_only_a_compilation(run, tmp_path):
+    pytest.importorskip("resource", reason="Windows cannot limit the size of files")
+    assert run(10)[0] == "11"
+    index, code = (next(tmp_path.rglob(pattern)) for pattern in ("*.nbi", "*.nbc"))
+    room = (index.stat().st_size + code.stat().st_size) // 2  # for the index alone
+    full = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))"
+    assert run(20, full)[:2] == run(20)[:2] == ["21", "0"]
+    code.write_bytes(b"")
+    assert run(20)[:2] == ["21", "0"]
 
 
 def test_kernels_are_built_without_the_runtime():

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.rof.backends import compiled_or_plain
 from tv_param.rof.problem import Array, Summary
-from tv_param.simd.compiler import kernel
+from tv_param.simd.compiler import interpreted, kernel
 
 #: For data of range one, rounding keeps gap / n below eps · α (a + b α). The first term is the
 #: gap's allowance on the roughest image; the second was at most 1 in experiments.
@@ -74,7 +75,10 @@ def make_plan(
     precise, hopeless = np.empty(samples, bool), np.empty(samples, bool)
     given = _NO_RANGES if ranges is None else ranges.double().numpy(force=True).ravel()
     settings = plan_settings(extent, dtype, tol, max_iter)
-    ordinary = fill_plan(data, weights, given, settings, lengths, limit, precise, hopeless)
+    arguments = data, weights, given, settings, lengths, limit, precise, hopeless
+    ordinary = compiled_or_plain(
+        lambda: fill_plan(*arguments), lambda: interpreted(fill_plan, *arguments), 2e-5 * samples
+    )
     return Plan(lengths[0], lengths[1], lengths[2], lengths[3], limit, precise, hopeless, ordinary)
 
 

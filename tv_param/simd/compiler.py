@@ -5,6 +5,8 @@ runs. ``tests/simd/test_compiler.py`` then fails.
 """
 
 import hashlib
+import os
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -14,11 +16,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.runtime import rtsys
+
+import tv_param
 
 # Without the runtime ("_nrt"), passing an array to a helper counts no references.
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 INLINE_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+#: A cache that is full, or whose files were cut short, costs a compilation and no more.
+_UNUSABLE = OSError, EOFError, pickle.UnpicklingError
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -29,10 +36,29 @@ def inline(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, without the GIL, cached on disk. Kernels cannot allocate arrays."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if not can_compile():  # Numba has handed the function back.
+        return compiled
     with suppress(RuntimeError):  # If no folder is writable, compile in each process.
         compiled.enable_caching()
         _adjust_cache(getattr(compiled, "_cache", None), function.__module__)
     return compiled
+
+
+def interpreted(function: Any, *arguments: Any) -> Any:
+    """Run a kernel that uses no packs as Python, with the same silence about overflow."""
+    with np.errstate(all="ignore"):
+        return getattr(function, "py_func", function)(*arguments)
+
+
+def can_compile() -> bool:
+    """False under ``NUMBA_DISABLE_JIT``. Kernels that use packs cannot run as Python."""
+    return not getattr(numba.config, "DISABLE_JIT", False)
+
+
+def cache_folder() -> Path | None:
+    """A folder of the kernels' cache, if there is one. Numba decides when given a function."""
+    path = kernel(tv_param.__dir__).stats.cache_path if can_compile() else None
+    return None if path is None else Path(path)
 
 
 def _adjust_cache(store: Any, module: str) -> None:
@@ -45,11 +71,19 @@ def _adjust_cache(store: Any, module: str) -> None:
     # the first call's time. Machine code needs only the runtime's symbols.
     def load_overload(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        with suppress(OSError):
+        with suppress(*_UNUSABLE):
             return store._load_overload(signature, context)
 
-    if hasattr(store, "_load_overload"):
-        store.load_overload = load_overload
+    def save_overload(signature: Any, result: Any) -> None:
+        try:
+            store._save_overload(signature, result)
+        except _UNUSABLE:
+            # The index is written first, and may now point at an older version's machine code.
+            with suppress(OSError, AttributeError):
+                os.unlink(index._index_path)
+
+    if hasattr(store, "_load_overload") and hasattr(store, "_save_overload"):
+        store.load_overload, store.save_overload = load_overload, save_overload
 
 
 @cache

@@ -9,7 +9,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
+from contextvars import copy_context
+from functools import cache, partial
 from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -31,7 +32,7 @@ class _Pool:
                 threading.Thread(target=self._serve, name="tv-param", daemon=True).start()
                 self.size += 1
         for _ in range(min(helpers, self.size)):
-            self.jobs.put(job)
+            self.jobs.put(partial(copy_context().run, job))
 
     def _serve(self) -> None:
         while True:

@@ -1,4 +1,4 @@
-"""Test the kernels on this machine, time them, and describe it for a bug report."""
+"""Compile and test the kernels on this machine, time them, and describe it for a bug report."""
 
 import argparse
 

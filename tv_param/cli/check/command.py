@@ -13,11 +13,13 @@ from tv_param.cli.messages import explain, say, warnings_as_lines
 from tv_param.cli.options import device_from, using_backend
 from tv_param.rof import tv_denoise
 from tv_param.rof.backends import backend_name
+from tv_param.simd.deferral import compiling_at_once
 
 _COLUMN = 28
 _TIMED_SECONDS = 0.3
 
 
+@compiling_at_once()
 def check(args: argparse.Namespace) -> int:
     """Return 1 if any case fails."""
     if args.size < 1:

@@ -11,7 +11,6 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-import tv_param
 from tv_param.rof.backends import triton_obstacle
 from tv_param.training.store.budget import default_host_budget
 
@@ -69,12 +68,13 @@ def _gpus() -> Iterator[tuple[str, str]]:
 
 
 def _numba_cache() -> str:
-    from tv_param.simd.compiler import kernel
+    from tv_param.simd.compiler import cache_folder, can_compile
 
-    # Numba decides when it is given a function. Nothing is compiled.
-    if (path := kernel(tv_param.__dir__).stats.cache_path) is None:
+    if not can_compile():
+        return "not used, as NUMBA_DISABLE_JIT is set"
+    if (path := cache_folder()) is None:
         return "no folder is writable, so every process compiles; set NUMBA_CACHE_DIR"
-    return _folder(Path(path).parent, "*.nbc")
+    return _folder(path.parent, "*.nbc")
 
 
 def _folder(path: Path, pattern: str) -> str:

@@ -27,6 +27,10 @@ from tv_param.files.reader import read_picture
 from tv_param.files.sidecars import adopt_sidecars
 from tv_param.files.writer import check_fit, write_picture
 from tv_param.pipeline.grid import Box
+from tv_param.simd.deferral import compiling_at_once
+
+#: For so many values, plain torch would take longer than the compiler.
+_WORTH_COMPILING = 4_000_000
 
 
 def denoise_files(args: argparse.Namespace) -> int:
@@ -105,7 +109,10 @@ class _FileDenoiser:
 
         sizes = (len(x.pages) * math.prod(pages[x.pages[0]].pixels.shape[:2]) for x in parts)
         problems = Repeats()
-        with tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar:
+        with (
+            compiling_at_once(sum(page.pixels.size for page in pages) > _WORTH_COMPILING),
+            tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar,
+        ):
             summaries = [self._denoise(picture, part, weights, bar, problems) for part in parts]
             for line in problems.lines():
                 report(f"{job.source}: {line}")

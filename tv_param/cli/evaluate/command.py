@@ -24,6 +24,7 @@ from tv_param.evaluation import (
 from tv_param.evaluation.predictions import common_patch_size
 from tv_param.models import PRETRAINED, AlphaPredictor
 from tv_param.models.files import load_model
+from tv_param.simd.deferral import compiling_at_once
 from tv_param.text import printable
 
 DEFAULT_MODELS = ("quadratic", "cartoon")
@@ -31,6 +32,7 @@ DEFAULT_MODELS = ("quadratic", "cartoon")
 _SUSPECT_RATIO = 1.2
 
 
+@compiling_at_once()
 def evaluate(args: argparse.Namespace) -> None:
     with warnings_as_lines(shown=True):
         _check_out(args)

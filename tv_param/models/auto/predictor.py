@@ -1,6 +1,7 @@
 """One α a pixel at three resolutions, for noise that the model measures itself."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,7 +30,10 @@ from tv_param.noise.meter import NoiseMeter
 from tv_param.noise.samples import Index
 from tv_param.pipeline import Denoised, Footprint, Options, Sample, Solve, Survey, Tile
 from tv_param.pipeline.geometry import ratios
+from tv_param.rof.backends import compiled_or_plain
 from tv_param.rof.operators import Spacing, safe_root
+
+_PLAIN_SECONDS_A_PIXEL = 1.5e-6  # without the kernel
 
 
 class AutoFeatures(nn.Module):
@@ -182,8 +186,22 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             values, factor = torch.linalg.eigh((self.A + self.A.T) / 2)
         network, plain = self.feature_map.network, TorchLayers(depth)
         fused = factor is not None and FusedLayers.suit(factor, *inputs[:3], *network.parameters())
-        layers: Layers[Any] = FusedLayers(depth) if fused else plain
-        images, sigmas, outputs = self.feature_map.look(inputs, layers, ties or couplings(None))
+        weigh = partial(self._weigh, inputs, factor, values, ties or couplings(None), plain)
+        if not fused:
+            return weigh(plain)
+        seconds = _PLAIN_SECONDS_A_PIXEL * inputs.image.numel()
+        return compiled_or_plain(lambda: weigh(FusedLayers(depth)), lambda: weigh(plain), seconds)
+
+    def _weigh(
+        self,
+        inputs: Inputs,
+        factor: Tensor | None,
+        values: Tensor,
+        ties: list[float],
+        plain: TorchLayers,
+        layers: Layers[Any],
+    ) -> Weighed:
+        images, sigmas, outputs = self.feature_map.look(inputs, layers, ties)
         forms, alphas = [], []
         for hidden, weight, bias in outputs:
             if factor is None:

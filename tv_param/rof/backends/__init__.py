@@ -2,15 +2,20 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
 
 from tv_param.rof.problem import Backend, Problem
+from tv_param.simd.compiler import can_compile
+from tv_param.simd.deferral import defer
+
+Result = TypeVar("Result")
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "gpu"}
 #: The fused back end of each kind of device.
@@ -18,6 +23,7 @@ FUSED = {"cpu": "numba", "cuda": "triton"}
 _VARIABLE = "TV_PARAM_BACKEND"
 #: For an older GPU, Triton's compiler may abort the process instead of raising an error.
 _OLDEST_GPU = (7, 0)
+_NO_COMPILER = "the numba back end was asked for, but NUMBA_DISABLE_JIT is set"
 
 _preferred: str | None = None
 
@@ -29,8 +35,9 @@ def set_backend(name: str | None) -> str | None:
     ``backend`` that is given to ``solve_rof`` or ``tv_denoise`` comes first.
 
     Args:
-        name: ``"auto"`` takes Numba on a CPU, and Triton on CUDA if it works there. ``"triton"``
-            and ``"numba"`` do the same, but the former raises an error instead of falling back.
+        name: ``"auto"`` takes Numba on a CPU, and Triton on CUDA if it works there. Until
+            Numba's kernels are in its cache, small jobs run in plain torch. ``"triton"`` and
+            ``"numba"`` never fall back: the former raises an error, and the latter compiles.
             ``"torch"`` takes plain, slower operations. None leaves the choice to the environment
             variable ``TV_PARAM_BACKEND``, which also reaches spawned workers.
 
@@ -46,8 +53,12 @@ def set_backend(name: str | None) -> str | None:
 
 def backend_name(device: torch.device) -> str:
     """What ``"auto"`` stands for on a device, under the process's choice."""
-    preferred = _preferred or _checked(os.environ.get(_VARIABLE) or "auto", _VARIABLE)
+    preferred = _choice()
     name = "torch" if preferred == "torch" else FUSED.get(device.type, "torch")
+    if name == "numba" and not can_compile():
+        if preferred == "numba":
+            raise ValueError(_NO_COMPILER)
+        return "torch"
     if name != "triton" or (obstacle := triton_obstacle(device)) is None:
         return name
     if preferred == "triton":
@@ -58,15 +69,33 @@ def backend_name(device: torch.device) -> str:
 
 
 def select_backend(device: torch.device, name: str = "auto") -> Backend:
-    name = backend_name(device) if _checked(name) == "auto" else name
+    if _checked(name) == "auto":
+        name = backend_name(device)
+        if name == "numba" and _choice() == "auto":
+            return _load("deferring")
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"the numba back end takes CPU tensors, and these are on {device}")
-    return _load(name)
+    if name == "numba" and not can_compile():
+        raise ValueError(_NO_COMPILER)
+    return _load(_MODULES[name])
+
+
+def compiled_or_plain(
+    compiled: Callable[[], Result], plain: Callable[[], Result], seconds: float
+) -> Result:
+    """Do other work than the iteration in a CPU kernel, or in about ``seconds`` without it."""
+    if not can_compile():
+        return plain()
+    return compiled() if _choice() == "numba" else defer(compiled, plain, lambda: seconds)
+
+
+def _choice() -> str:
+    return _preferred or _checked(os.environ.get(_VARIABLE) or "auto", _VARIABLE)
 
 
 @cache
-def _load(name: str) -> Backend:
-    return cast(Backend, import_module(f"{__name__}.{_MODULES[name]}"))
+def _load(module: str) -> Backend:
+    return cast(Backend, import_module(f"{__name__}.{module}"))
 
 
 @cache
