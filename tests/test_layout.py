@@ -1,5 +1,7 @@
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -81,3 +83,16 @@ def test_nothing_outside_the_models_asks_for_a_models_kind():
     )
     asking = [path for path in ROOT.rglob("*.py") if question.search(path.read_text("utf-8"))]
     assert asking == [ROOT / "models/auto/predictor.py"]
+
+
+WITHOUT_TRITON = """
+import sys, pytest
+sys.modules["triton"] = None
+sys.exit(pytest.main(["--collect-only", "-q", "-p", "no:cacheprovider", *sys.argv[1:]]))
+"""
+
+
+def test_the_suite_can_be_collected_without_triton():
+    command = [sys.executable, "-c", WITHOUT_TRITON, "tv_param", "tests/rof", "tests/training"]
+    done = subprocess.run(command, cwd=TESTS.parent, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:]

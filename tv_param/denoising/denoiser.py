@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.arithmetic import host_by_default, unaffected
 from tv_param.denoising.arrays import store, to_floats
 from tv_param.denoising.census import Census, Index, combine, tally
 from tv_param.denoising.missing import fill
@@ -122,6 +123,7 @@ class Denoiser:
             grid=Grid(cut(space, overlaps, stride, TILE_VALUES // size), overlaps)
         )
 
+    @host_by_default()
     def sample_index(self, layout: Layout) -> Index:
         """The values that ``survey`` takes, by their positions along the stored axes."""
         run = self._run(layout)
@@ -130,6 +132,7 @@ class Denoiser:
         by_axis = {axis: x.numpy() for axis, x in zip(layout.axes, index, strict=True)}
         return [by_axis.get(k, np.zeros((1, 1, 1), int)) for k in range(len(layout.grid.edges))]
 
+    @unaffected
     def run(
         self, read: Read, write: Write, layout: Layout, white: int, bits: int | None = None
     ) -> Outcome:
@@ -163,6 +166,7 @@ class Denoiser:
             )
 
     @torch.no_grad()
+    @unaffected
     def survey(self, census: Census, layout: Layout, white: int, bits: int | None = None) -> Whole:
         """Make the decisions that all tiles share."""
         self.check_units(white)
@@ -191,6 +195,7 @@ class Denoiser:
         return Whole(layout, white, bits, census.sources, survey, spacing, stand_ins, span, noise)
 
     @torch.no_grad()
+    @unaffected
     def solve_tile(
         self,
         values: np.ndarray,

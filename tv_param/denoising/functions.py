@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from tv_param.arithmetic import unaffected
 from tv_param.denoising.arrays import from_numpy, is_lazy, to_numpy, white_of
 from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
@@ -121,6 +122,7 @@ def _denoise_into(
 
 
 @torch.no_grad()
+@unaffected
 def measure_noise(image: Any, *, channel_axis: int | None = None, mask: Any = None) -> NoiseReport:
     """Measure each channel's noise by scale, brightness and place, as the model ``"auto"`` does.
 

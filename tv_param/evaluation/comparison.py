@@ -7,6 +7,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from tv_param.arithmetic import host_by_default
 from tv_param.data import ImageSet, PatchDataset, cartoons
 from tv_param.data.images import SourceLike
 from tv_param.evaluation.oracles import least_error_alpha, optimal_alpha, squared_error
@@ -27,6 +28,7 @@ _SOLVER_TOL = 1e-3
 _CHUNK_PIXELS = 1 << 18
 
 
+@host_by_default()
 def compare(
     models: Mapping[str, AlphaPredictor],
     images: SourceLike | ImageSet | None = None,

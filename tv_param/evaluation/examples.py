@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.arithmetic import host_by_default
 from tv_param.data import ImageSet, cartoons, load_images
 from tv_param.data.images import SourceLike
 from tv_param.evaluation.predictions import PAPER_PATCH_SIZE, PAPER_SIGMA
@@ -24,6 +25,7 @@ class Example(NamedTuple):
     alpha: Tensor
 
 
+@host_by_default()
 def denoise_examples(
     model: AlphaPredictor,
     images: SourceLike | ImageSet | None = None,

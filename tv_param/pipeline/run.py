@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from tv_param.arithmetic import unaffected
 from tv_param.noise.frame import Frame
 from tv_param.noise.samples import Index, take
 from tv_param.pipeline.changes import Change, through
@@ -51,6 +52,7 @@ class Run:
         #: The axes along which a volume is sliced, if it is.
         self.sliced = slicing_axes(space, spacing) if volumes == "slices" else []
 
+    @unaffected
     def __call__(self, batch: Tensor, sigma: Tensor | None = None) -> Denoised:
         """Denoise ``(B, C, *space)`` as one tile, with gradients. ``sigma`` is ``(B,)``."""
         index = self.sample_index(sigma is None)

@@ -12,7 +12,7 @@ from tv_param.rof import solve_rof, tv_denoise
 from tv_param.training.kernels import backend_for, reference
 
 # Images are compared by what was taken out of them. Rounding may move the iteration at which a
-# solve stops, and a GPU may run the model's convolutions in TF32.
+# solve stops.
 _SOLVE, _MODEL, _GRADIENT, _ROUNDING = 1e-2, 3e-2, 5e-2, 1e-4
 
 

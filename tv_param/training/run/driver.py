@@ -11,8 +11,10 @@ from typing import Any
 
 import torch
 
+from tv_param.arithmetic import host_by_default
 from tv_param.host import needs_host
 from tv_param.models import AlphaPredictor
+from tv_param.simd.deferral import compiling_at_once
 from tv_param.training.checkpoints.archive import version_of
 from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
@@ -28,6 +30,8 @@ from tv_param.training.tensorboard import TensorBoardLogger
 from tv_param.training.trainer import HPGCGTrainer
 
 
+@host_by_default()
+@compiling_at_once()
 def train_model(
     images: Images,
     settings: RunSettings | None = None,

@@ -1,0 +1,75 @@
+"""The caller's default device and TF32 switches, as far as a CPU can show them."""
+
+import threading
+
+import dask.array as da
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests import image_files as files
+from tv_param import TVDenoiseLayer, denoise, measure_noise
+from tv_param.arithmetic import full_precision
+
+COLOUR = files.noisy_picture(3) / np.float32(255)
+BATCH = torch.from_numpy(COLOUR).permute(2, 0, 1)[None]
+JOBS = {
+    "colour": lambda: denoise(COLOUR, channel_axis=-1),
+    "gaps": lambda: denoise(COLOUR[..., 0], mask=COLOUR[..., 1] > 0.2, model="photo"),
+    "lazy": lambda: denoise(da.from_array(COLOUR[..., 0])).compute(scheduler="sync"),
+    "noise": lambda: measure_noise(COLOUR, channel_axis=-1).map,
+    "layer": lambda: TVDenoiseLayer.pretrained("auto")(BATCH).detach(),
+}
+
+
+def switches():
+    return torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.conv.fp32_precision
+
+
+@pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    assert switches() == ("tf32", "tf32")
+    yield
+    after = switches()
+    torch.set_float32_matmul_precision("highest")
+    assert after == ("tf32", "tf32")
+
+
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_the_default_device_changes_nothing(job):
+    expected = job()
+    with torch.device("meta"):  # As for a GPU's tensors, NumPy cannot read these.
+        result = job()
+    np.testing.assert_array_equal(result, expected)
+
+
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_no_product_or_convolution_may_use_tf32(job, tf32):
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.__name__.partition(".")[0].endswith(("mm", "convolution")):
+                seen.add(switches())
+            return function(*args, **kwargs or {})
+
+    seen = set()
+    with Spy():
+        job()
+    assert seen == {("ieee", "ieee")}
+
+
+def test_the_switches_stay_until_the_last_thread_leaves(tf32):
+    def work():
+        with full_precision():
+            inside.set()
+            leave.wait()
+
+    inside, leave, thread = threading.Event(), threading.Event(), threading.Thread(target=work)
+    with full_precision():
+        thread.start()
+        inside.wait()
+    meanwhile = switches()
+    leave.set()
+    thread.join()
+    assert meanwhile == ("ieee", "ieee")
