@@ -20,9 +20,9 @@ if TYPE_CHECKING:
         save_predictor,
     )
     from tv_param.models.transform import TVDenoise
-    from tv_param.rof import ROFResult, solve_rof, tv_denoise
+    from tv_param.rof import ROFResult, solve_rof, total_variation, tv_denoise
     from tv_param.rof.backends import set_backend
-    from tv_param.training import HPGCGTrainer
+    from tv_param.training import HPGCGTrainer, TensorBoardLogger
 
 __all__ = [
     "AdaptiveAlphaPredictor",
@@ -36,6 +36,7 @@ __all__ = [
     "ROFResult",
     "TVDenoise",
     "TVDenoiseLayer",
+    "TensorBoardLogger",
     "denoise",
     "estimate_sigma",
     "load_predictor",
@@ -44,6 +45,7 @@ __all__ = [
     "save_predictor",
     "set_backend",
     "solve_rof",
+    "total_variation",
     "tv_denoise",
 ]
 
@@ -54,11 +56,13 @@ _HOMES = {
     "PatchDataset": "data",
     "ROFResult": "rof",
     "TVDenoise": "models.transform",
+    "TensorBoardLogger": "training",
     "denoise": "denoising",
     "measure_noise": "denoising",
     "optimal_alpha": "evaluation",
     "set_backend": "rof.backends",
     "solve_rof": "rof",
+    "total_variation": "rof",
     "tv_denoise": "rof",
 }
 

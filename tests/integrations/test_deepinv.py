@@ -246,3 +246,14 @@ def test_the_manuals_examples_run():
     for result in "by_tv", "by_model":
         assert rms(names[result], names["clean"]) < rms(names["y"], names["clean"]) / 2
     assert np.abs(names["filled"] - names["image"].ravel()).mean() < 0.02
+
+
+@pytest.mark.parametrize("spacing", [(2.0, 0.5), (3.0, 1.0, 0.25)])
+def test_nabla_and_its_adjoint_obey_the_spacing(spacing):
+    x = scene(2, 2, *(4, 5, 6)[-len(spacing) :], dtype=torch.float64)
+    prior, theirs = TVPrior(spacing=spacing), dinv.optim.TVPrior()
+    slopes, steps = prior.nabla(x), torch.tensor(spacing)
+    torch.testing.assert_close(slopes, theirs.nabla(x) / steps)
+    torch.testing.assert_close(prior(x), slopes.norm(dim=-1).flatten(1).sum(1))
+    field = scene(*slopes.shape, dtype=torch.float64)
+    torch.testing.assert_close(prior.nabla_adjoint(field), theirs.nabla_adjoint(field / steps))

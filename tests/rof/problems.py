@@ -40,6 +40,24 @@ def _differences(space, axis):
     return scipy.sparse.kron(scipy.sparse.kron(before, along), after).tocsr()
 
 
+def exact_anisotropic(noisy, alphas, coupled=True, spacing=(1, 1, 1)):
+    """The minimiser of ``Σ_k α_k |∂_k u|``, where each α broadcasts to the batch."""
+    space, solutions = noisy.shape[2:], []
+    weights = [torch.as_tensor(x).double().expand(noisy.shape).flatten(2).numpy() for x in alphas]
+    for sample, data in enumerate(noisy.double().flatten(2).numpy()):
+        image, variation = cp.Variable(data.shape), 0
+        for axis, weight in enumerate(weights):
+            slope = image @ _differences(space, axis).T / spacing[axis]
+            if coupled:
+                variation += weight[sample, 0] @ cp.norm(slope, axis=0)
+            else:
+                variation += cp.sum(cp.multiply(weight[sample], cp.abs(slope)))
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(image - data) / 2 + variation))
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+        solutions.append(torch.tensor(image.value))
+    return torch.stack(solutions).view(noisy.shape)
+
+
 def exact_solution(noisy, alpha, coupled=True, spacing=(1, 1, 1)):
     """The minimiser for a batch, where ``alpha`` broadcasts to ``(B, 1, *space)``."""
     space = noisy.shape[2:]

@@ -149,3 +149,50 @@ def test_a_second_derivative_is_refused():
     (first,) = torch.autograd.grad(tv_denoise(noisy, 0.1).square().sum(), noisy, create_graph=True)
     with pytest.raises(NotImplementedError, match="second derivatives"):
         first.sum().backward()
+
+
+@pytest.mark.parametrize(
+    ("shape", "alpha_shapes", "options"),
+    [
+        ((2, 3, 5, 6), [(1, 3, 1, 1)], {"coupled": False}),
+        ((2, 3, 5, 6), [(2, 3, 5, 6)], {"coupled": False}),
+        ((2, 3, 9), [(1, 3, 1)], {"coupled": False, "spatial_dims": 1}),
+        ((2, 2, 5, 18), [(1, 2, 1, 1), (5, 18)], {"coupled": False, "isotropic": False}),
+        ((2, 1, 5, 6), [()], {"isotropic": False, "spacing": (2, 0.5)}),
+        ((1, 1, 5, 6), [(), (5, 6)], {"isotropic": False, "backend": "torch"}),
+        ((1, 2, 3, 4, 5), [(), (3, 4, 5), ()], {"isotropic": False, "backend": "torch"}),
+    ],
+)
+def test_weights_by_channel_and_axis_match_finite_differences(shape, alpha_shapes, options):
+    generator = torch.Generator().manual_seed(0)
+    draw = {"generator": generator, "dtype": torch.float64}
+    inputs = [blocks(*shape, dtype=torch.float64)]
+    inputs += [0.04 + 0.04 * torch.rand(each, **draw) for each in alpha_shapes]
+    incoming = torch.randn(shape, **draw)
+
+    def loss(noisy, *alphas):
+        alpha = alphas if len(alphas) > 1 else alphas[0]
+        return (tv_denoise(noisy, alpha, 1e-7, **options) * incoming).sum()
+
+    found = torch.func.grad(loss, tuple(range(len(inputs))))(*inputs)
+    for index, gradient in enumerate(found):
+        direction = torch.randn(gradient.shape, **draw)
+        ahead, behind = (
+            loss(*inputs[:index], inputs[index] + step * direction, *inputs[index + 1 :])
+            for step in (1e-5, -1e-5)
+        )
+        assert_close((gradient * direction).sum(), (ahead - behind) / 2e-5, rtol=2e-3, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 9, 33), (2, 1, 4, 5, 17), (2, 3, 6, 7), (1, 1, 190, 190)])
+def test_anisotropic_gradients_agree_between_back_ends(shape, set_threads):
+    set_threads(2)
+    noisy, incoming = blocks(*shape), blocks(*shape, noise=1, seed=2)
+    alpha = torch.stack([weight_map(noisy, seed=axis) for axis in range(len(shape) - 2)], 2)
+    alpha[..., :2] = 0
+    fused, plain = (
+        gradients(noisy, alpha, incoming, isotropic=False, backend=name)
+        for name in ("numba", "torch")
+    )
+    for found, expected in zip(fused, plain, strict=True):
+        assert (found - expected).norm() < 0.02 * expected.norm()

@@ -229,3 +229,39 @@ def test_a_value_that_is_not_finite_is_traced_to_its_sample(backend, value, name
 def test_bad_arguments_are_refused(change, error, message):
     with pytest.raises(error, match=message):
         solve_rof(**{"noisy": blocks(2, 3, 4, 5), "alpha": 0.1} | change)
+
+
+@pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.parametrize("leading", [(), (3,), (2, 3)])
+def test_spatial_dims_says_which_axes_are_space(axes, leading):
+    space = (4, 5, 6)[-axes:]
+    batch = blocks(*(1, 1, *leading)[-2:], *space)
+    result = solve_rof(batch.view(*leading, *space), 0.1, spatial_dims=axes)
+    assert result.image.shape == (*leading, *space)
+    assert (rms(result.image.view(batch.shape) - exact_solution(batch, 0.1)) <= result.error).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"alpha": torch.ones(3)}, ValueError, r"shape \(1, 3, 1, 1\) and needs coupled=False"),
+        ({"alpha": torch.ones(1, 3, 1, 1)}, ValueError, "needs coupled=False"),
+        ({"alpha": torch.ones(1, 2, 1, 1), "coupled": False}, ValueError, r"to \(2, 3, 4, 5\)"),
+        ({"alpha": (0.1, 0.2)}, TypeError, "needs isotropic=False"),
+        ({"alpha": (0.1,) * 3, "isotropic": False}, ValueError, "each of the 2 spatial axes"),
+        ({"alpha": (0.1, -0.1), "isotropic": False}, ValueError, "alpha is negative"),
+        ({"alpha": (0.1, None), "isotropic": False}, TypeError, "alpha must be a number"),
+        ({"spatial_dims": 1}, ValueError, r"\(B, C, L\) with spatial_dims=1, not \(2, 3, 4, 5\)"),
+        ({"spatial_dims": 0}, ValueError, "spatial_dims must be"),
+        ({"spatial_dims": 2.0}, ValueError, "spatial_dims must be"),
+    ],
+)
+def test_bad_weights_and_axes_are_refused(change, error, message):
+    with pytest.raises(error, match=message):
+        solve_rof(**{"noisy": blocks(2, 3, 4, 5), "alpha": 0.1} | change)
+
+
+def test_an_empty_batch_passes_with_a_weight_for_each_axis_and_channel():
+    noisy, alpha = torch.zeros(0, 3, 6, 7), torch.ones(1, 3, 1, 1, requires_grad=True)
+    tv_denoise(noisy, (alpha, 0.1), coupled=False, isotropic=False).sum().backward()
+    assert torch.equal(alpha.grad, torch.zeros(1, 3, 1, 1))

@@ -186,3 +186,39 @@ def with_dual_number(function, primal):
 def test_other_derivatives_are_refused_and_not_taken_for_zero(differentiate):
     with pytest.raises(NotImplementedError, match="derivatives of TV denoising are not supported"):
         differentiate(blocks(2, 1, 4, 5))
+
+
+class ByAxisAndChannel(torch.nn.Module):
+    def __init__(self, spatial_dims):
+        super().__init__()
+        self.options = {"coupled": False, "isotropic": False, "spatial_dims": spatial_dims}
+        self.alpha = torch.nn.Parameter(torch.tensor([0.05, 0.2]).view(1, 2, *[1] * spatial_dims))
+
+    def forward(self, noisy):
+        alphas = (0.02, self.alpha)[-self.options["spatial_dims"] :]
+        return tv_denoise(noisy, alphas, **self.options)
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")
+def test_opcheck_with_a_weight_for_each_axis_and_channel():
+    noisy, alpha = blocks(2, 3, 6, 7), 0.2 * blocks(2, 3, 2, 1, 1, noise=0)
+    dual = solve_rof(noisy, alpha, coupled=False, isotropic=False).dual
+    settings = 1e-3, 5000, False
+    torch.library.opcheck(backward_op, (noisy.square(), noisy, alpha, dual, *settings, "auto"))
+    leaves = noisy.requires_grad_(), alpha.requires_grad_()
+    torch.library.opcheck(solve_op, (*leaves, None, *settings, True, "auto"))
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_weights_by_axis_and_channel_compile_export_and_map(axes):
+    module = ByAxisAndChannel(axes)
+    example, noisy = blocks(3, 2, *(6, 7)[-axes:]), blocks(4, 2, *(5, 9)[-axes:])
+    sizes = dict.fromkeys((0, *range(2, 2 + axes)), torch.export.Dim.DYNAMIC)
+    expected = output_and_gradients(module, noisy)
+    for traced in (
+        torch.compile(module, fullgraph=True, dynamic=True, backend="aot_eager"),
+        torch.export.export(module, (example,), dynamic_shapes=(sizes,)).module(),
+        torch.fx.symbolic_trace(module),
+    ):
+        assert_close(output_and_gradients(traced, noisy), expected)
+    assert_close(torch.vmap(module)(noisy), expected[0])

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.rof.problems import blocks, exact_solution, rms, spread, weight_map
+from tests.rof.problems import blocks, exact_anisotropic, exact_solution, rms, spread, weight_map
 from tv_param import ConvergenceWarning, solve_rof, tv_denoise
 from tv_param.rof import relax
 from tv_param.rof.operators import divergence, gradient, inner, magnitude
@@ -155,3 +155,59 @@ def test_relax_refuses_shapes_that_would_be_read_out_of_bounds():
         relax(noisy, torch.ones(2, 1, 3, 3), dual, 1)
     with pytest.raises(ValueError, match="dual must be"):
         relax(noisy, torch.ones(2, 1, 1, 1), dual[:1], 1)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize(
+    ("shape", "coupled", "spacing"),
+    [
+        ((2, 2, 7, 19), False, (1, 1)),
+        ((2, 3, 6, 5), True, (2, 0.5)),
+        ((2, 1, 3, 4, 5), True, (3, 1, 1)),
+    ],
+)
+@pytest.mark.parametrize("kind", ["number", "one axis", "maps"])
+def test_anisotropic_solutions_are_cvxpys(backend, shape, coupled, spacing, kind):
+    noisy, axes = blocks(*shape), len(shape) - 2
+    maps = [weight_map(noisy, seed=axis) for axis in range(axes)]
+    if not coupled:
+        maps[0] = torch.cat([maps[0], 3 * maps[1]], 1)
+    alphas = {"number": [0.1] * axes, "one axis": [0] * (axes - 1) + [0.3], "maps": maps}[kind]
+    options = {"coupled": coupled, "spacing": spacing, "backend": backend, "isotropic": False}
+    result = solve_rof(noisy, 0.1 if kind == "number" else alphas, **options)
+    distance = rms(result.image - exact_anisotropic(noisy, alphas, coupled, spacing))
+    assert (distance <= result.error + 1e-6).all()
+    assert (result.error <= 1e-3 * spread(noisy)).all()
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("shape", [(1, 3, 1, 1), (2, 3, 6, 7)])
+def test_each_channel_takes_its_own_weight(backend, shape):
+    noisy = blocks(2, 3, 6, 7)
+    alpha = blocks(*shape, noise=0) * torch.tensor([0, 0.1, 3]).view(3, 1, 1)
+    result = solve_rof(noisy, alpha, coupled=False, backend=backend)
+    exact = torch.cat([exact_solution(noisy[:, [c]], alpha[:, [c]]) for c in range(3)], 1)
+    assert (rms(result.image - exact) <= result.error + 1e-6).all()
+    assert result.converged.all()
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_signals_are_cvxpys_and_their_dual_is_a_start(isotropic):
+    signals = blocks(2, 3, 20)
+    options = {"spatial_dims": 1, "spacing": [2.0], "isotropic": isotropic}
+    alpha = weight_map(signals)
+    result = solve_rof(signals, alpha, **options)
+    assert (rms(result.image - exact_solution(signals, alpha, spacing=[2])) <= result.error).all()
+    assert result.dual.shape == (2, 3, 1, 20)
+    flow = result.dual[:, :, 0]
+    torch.testing.assert_close(result.image, signals + (flow - flow.roll(1, 2)) / 2)
+    assert solve_rof(signals, alpha, dual=result.dual, **options).iterations.tolist() == [0, 0]
+
+
+def test_a_strong_anisotropic_map_takes_the_coarse_start():
+    noisy = blocks(1, 1, 96, 96)
+    alphas = weight_map(noisy, 0.3, 0.4), 0.5
+    result = solve_rof(noisy, alphas, isotropic=False)
+    cold = solve_rof(noisy, alphas, dual=torch.zeros_like(result.dual), isotropic=False)
+    assert rms(result.image - cold.image) <= result.error + cold.error
+    assert result.iterations < cold.iterations

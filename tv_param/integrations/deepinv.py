@@ -8,12 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.integrations.messages import needing, warn_unused
-from tv_param.integrations.prox import Prox, edge_lengths, join_complex, split_complex
+from tv_param.integrations.prox import Prox, as_real_samples, join_complex, split_complex
 from tv_param.models.files import PRETRAINED, load_model
 from tv_param.models.layer import TVDenoiseLayer
+from tv_param.rof import total_variation
 from tv_param.rof.arguments import as_spacing, as_weights
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.operators import Spacing, divergence, gradient, per_sample
+from tv_param.rof.plain.variation import lengths
 
 with needing("deepinv"):
     import deepinv
@@ -72,8 +74,12 @@ class TVPrior(deepinv.optim.TVPrior):
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """``g(x)`` as ``(B,)``."""
         _check_images(x)
-        lengths = edge_lengths(x, self.coupled, as_spacing(self.spacing, x))
-        return self._weighted(lengths, x).flatten(1).sum(1)
+        weights = self._weighted(per_sample(_as_numbers(1.0, x, "weight").expand(len(x)), x), x)
+        parts, weights, coupled = as_real_samples(x, weights, self.coupled)
+        each = total_variation(
+            parts, weights, coupled=coupled, spacing=self.spacing, spatial_dims=x.ndim - 2
+        )
+        return each if len(each) == len(x) else each.view(len(x), -1).sum(1)
 
     def prox(self, x: Tensor, *args: Any, gamma: Numbers = 1.0, **kwargs: Any) -> Tensor:
         """``argmin_u ½‖u − x‖² + γ g(u)``, for one γ or one a sample."""
@@ -84,10 +90,23 @@ class TVPrior(deepinv.optim.TVPrior):
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The subgradient ``−div(w ∇x / |∇x|)``, to which flat pixels add nothing."""
         _check_images(x)
-        spacing = as_spacing(self.spacing, x)
-        lengths = edge_lengths(x, self.coupled, spacing)
-        factor = self._weighted(1 / lengths.masked_fill(lengths == 0, torch.inf), x)
-        return -divergence(gradient(x, spacing) * factor.unsqueeze(2), spacing).to(x.dtype)
+        slopes = self.nabla(x)
+        sizes = lengths(slopes.abs().movedim(-1, 2), self.coupled)[:, :, 0]
+        factor = self._weighted(1 / sizes.masked_fill(sizes == 0, torch.inf), x)
+        return self.nabla_adjoint(slopes * factor.unsqueeze(-1)).to(x.dtype)
+
+    def nabla(self, x: Tensor) -> Tensor:
+        """``∇x`` at this prior's spacing, without the weight: ``(B, C, *space, d)``."""
+        _check_images(x)
+        return gradient(x, as_spacing(self.spacing, x)).movedim(2, -1)
+
+    def nabla_adjoint(self, x: Tensor) -> Tensor:
+        """The adjoint of ``nabla``, which is ``−div``."""
+        if x.ndim not in (5, 6) or x.shape[-1] != x.ndim - 3:
+            raise ValueError(
+                f"x must be (B, C, H, W, 2) or (B, C, D, H, W, 3), not {tuple(x.shape)}"
+            )
+        return -divergence(x.movedim(-1, 2), as_spacing(self.spacing, x[..., 0]))
 
     def extra_repr(self) -> str:
         return f"coupled={self.coupled}, tol={self.solver.tol}"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tv_param.rof import solve_rof
 from tv_param.rof.arguments import check_stopping
-from tv_param.rof.operators import Spacing, gradient, safe_root
+from tv_param.rof.operators import Spacing
 from tv_param.torch_state import is_traced
 
 
@@ -23,13 +23,15 @@ def join_complex(parts: Tensor, like: Tensor) -> Tensor:
     return torch.complex(parts[:, ::2], parts[:, 1::2]) if like.is_complex() else parts
 
 
-def edge_lengths(images: Tensor, coupled: bool, spacing: Spacing = None) -> Tensor:
-    """``|∇x|`` as ``(B, 1, *space)`` if coupled, or else as ``(B, C, *space)``."""
-    squares = gradient(split_complex(images), spacing).square()
-    groups = 1 if coupled else images.shape[1]
-    sums = squares.unflatten(1, (groups, -1)).sum((2, 3))
-    # The guard for the root's gradient costs as much as all the rest.
-    return safe_root(sums) if sums.requires_grad else sums.sqrt()
+def as_real_samples(images: Tensor, alpha: Tensor, coupled: bool) -> tuple[Tensor, Tensor, bool]:
+    """A real batch, its α and its coupling, in which the parts of a complex channel share edges.
+
+    Complex channels that are not coupled become samples of their own.
+    """
+    parts = split_complex(images)
+    if coupled or not images.is_complex():
+        return parts, alpha, coupled
+    return parts.reshape(-1, 2, *parts.shape[2:]), alpha.repeat_interleave(images.shape[1], 0), True
 
 
 class Prox:
@@ -58,12 +60,9 @@ class Prox:
 
         The two parts of a complex channel always share their edges.
         """
-        parts = split_complex(images)
-        if coupled or not images.is_complex():
-            return join_complex(self._solve(parts, alpha, coupled, spacing), images)
-        pairs = parts.reshape(-1, 2, *parts.shape[2:])
-        solved = self._solve(pairs, alpha.repeat_interleave(images.shape[1], 0), True, spacing)
-        return join_complex(solved.view(parts.shape), images)
+        solved = self._solve(*as_real_samples(images, alpha, coupled), spacing)
+        channels = images.shape[1] * (1 + images.is_complex())
+        return join_complex(solved.view(len(images), channels, *images.shape[2:]), images)
 
     def _solve(self, batch: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing) -> Tensor:
         # A traced tensor must not outlive its trace.

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from tv_param.integrations.messages import needing, warn_unused
-from tv_param.integrations.prox import Prox, edge_lengths, split_complex
+from tv_param.integrations.prox import Prox, split_complex
+from tv_param.rof import total_variation
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 with needing("pyproximal"):
@@ -70,8 +71,8 @@ class TV(pyproximal.TV):
 
     def __call__(self, x: np.ndarray) -> float:
         """``f(x)``."""
-        lengths = edge_lengths(self._as_batch(_floating_copy(x)), True)
-        return _number(self.sigma) * lengths.sum(dtype=torch.float64).item()
+        batch = split_complex(self._as_batch(_floating_copy(x))).double()
+        return _number(self.sigma) * total_variation(batch, spatial_dims=batch.ndim - 2).item()
 
     def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
         """``argmin_u ½‖u − x‖² + τ f(u)``, as a new flat array."""

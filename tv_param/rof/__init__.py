@@ -2,5 +2,6 @@
 
 from tv_param.rof.forward import ROFResult
 from tv_param.rof.functional import relax, solve_rof, tv_denoise
+from tv_param.rof.plain.variation import total_variation
 
-__all__ = ["ROFResult", "relax", "solve_rof", "tv_denoise"]
+__all__ = ["ROFResult", "relax", "solve_rof", "total_variation", "tv_denoise"]

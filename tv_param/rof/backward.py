@@ -3,7 +3,7 @@
 The Jacobian of u in the data is symmetric. Applied to the incoming gradient g, it gives the z that
 minimises ``½‖z − g‖² + ½ Σ_j (α_j / |∇u|_j) |(I − n_j n_jᵀ) ∇z_j|²`` over the edges j, with ∇z = 0
 off them, where ``n = ∇u / |∇u|``. The gradient for α_j is ``−n_j · ∇z_j``. ``Problem`` says how a
-back end finds both.
+back end finds both. Where each axis has its own weight, j runs over pixels and axes.
 """
 
 import warnings
@@ -55,7 +55,7 @@ def differentiate(
             ConvergenceWarning,
             stacklevel=2,
         )
-    for_alpha = for_alpha.view(len(noisy), -1, *noisy.shape[2:]).sum_to_size(alpha.shape)
+    for_alpha = for_alpha.view(len(noisy), -1, *for_alpha.shape[2:]).sum_to_size(alpha.shape)
     if unit != 1:
         for_alpha = (for_alpha.double() / unit).to(alpha.dtype)
     return for_noisy.view(noisy.shape), for_alpha

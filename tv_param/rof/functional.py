@@ -1,11 +1,14 @@
 """The solver's public functions."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from tv_param.host import needs_host
-from tv_param.rof.arguments import as_batch, as_dual, as_spacing, as_weights, check_stopping
+from tv_param.interop import in_form_of, may_overflow, spoil, without_overflow
+from tv_param.rof.arguments import Alpha, as_batch, as_dual, as_spacing, as_weights, check_stopping
 from tv_param.rof.backends import select_backend
 from tv_param.rof.forward import ROFResult
 from tv_param.rof.operators import Spacing
@@ -15,16 +18,22 @@ from tv_param.rof.problem import Problem
 DEFAULT_TOL = 1e-3
 DEFAULT_MAX_ITER = 50_000
 
+# ``torch.fx.symbolic_trace`` records these calls, and does not follow them.
+torch.fx.wrap("as_batch")
+torch.fx.wrap("solve")
+
 
 def solve_rof(
     noisy: Tensor,
-    alpha: float | Tensor,
+    alpha: Alpha,
     tol: float = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
     coupled: bool = True,
     dual: Tensor | None = None,
     *,
     spacing: Spacing = None,
+    spatial_dims: int | None = None,
+    isotropic: bool = True,
     backend: str = "auto",
 ) -> ROFResult:
     """Solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j`` and certify the result.
@@ -37,12 +46,17 @@ def solve_rof(
     Args:
         noisy: ξ, as ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)``.
         alpha: A number, a ``(B,)`` tensor, or a map that broadcasts to ``(B, 1, ...)``; all ≥ 0.
+            With ``coupled=False`` it may vary by channel, as ``(1, C, 1, 1)`` or a whole map. With
+            ``isotropic=False`` it may be a tuple of these, with one for each spatial axis.
         tol: The largest RMS error, as a share of each sample's scale.
         max_iter: The most iterations for a sample.
         coupled: Whether ``|·|`` spans the channels, so that they share their edges.
         dual: An earlier result's dual to start from.
         spacing: A positive number for each spatial axis, which divides the differences along it.
             With h the least of them, the scale above takes ``α / h`` for α.
+        spatial_dims: How many of the last axes are space: 1, 2 or 3. Before them come the channels
+            and then the batch, if there are any. So ``(B, C, L)`` needs 1, and ``(C, D, H, W)`` 3.
+        isotropic: If false, the penalty is ``Σ_j Σ_k α_jk |∂_k u|_j`` over the spatial axes k.
         backend: ``"numba"``, ``"triton"``, ``"torch"``, or ``"auto"`` for the device's fastest.
 
     Returns:
@@ -55,18 +69,20 @@ def solve_rof(
         >>> result.image.round(decimals=3), result.converged
         (tensor([[0.1000, 0.1000, 0.9000, 0.9000]]), tensor([True]))
     """
-    settings = tol, max_iter, coupled, dual, backend, True
-    return solve(noisy, as_batch(noisy), alpha, *settings, spacing=spacing)
+    settings = tol, max_iter, coupled, dual, backend, True, None, spacing, isotropic
+    return solve(noisy, as_batch(noisy, "noisy", spatial_dims), alpha, *settings)
 
 
 def tv_denoise(
     noisy: Tensor,
-    alpha: float | Tensor,
+    alpha: Alpha,
     tol: float = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
     coupled: bool = True,
     *,
     spacing: Spacing = None,
+    spatial_dims: int | None = None,
+    isotropic: bool = True,
     backend: str = "auto",
 ) -> Tensor:
     """``argmin_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``, differentiable in ``noisy`` and ``alpha``.
@@ -74,7 +90,7 @@ def tv_denoise(
     The arguments are those of ``solve_rof``, and the result has the shape and dtype of ``noisy``.
     Gradients are those of the exact solution, found by implicit differentiation, so memory does
     not grow with the iterations. Second derivatives and forward-mode derivatives raise
-    ``NotImplementedError``.
+    ``NotImplementedError``; ``TVDenoiseLayer.unrolled`` has them.
 
     Example:
         >>> alpha = torch.tensor(0.2, requires_grad=True)
@@ -82,14 +98,14 @@ def tv_denoise(
         >>> round(alpha.grad.item(), 2)
         0.5
     """
-    settings = tol, max_iter, coupled, None, backend
-    return solve(noisy, as_batch(noisy), alpha, *settings, spacing=spacing).image
+    settings = tol, max_iter, coupled, None, backend, False, None, spacing, isotropic
+    return solve(noisy, as_batch(noisy, "noisy", spatial_dims), alpha, *settings).image
 
 
 def solve(
     like: Tensor,
     batch: Tensor,
-    alpha: float | Tensor,
+    alpha: Alpha,
     tol: float,
     max_iter: int,
     coupled: bool,
@@ -98,6 +114,7 @@ def solve(
     keep_dual: bool = False,
     ranges: Tensor | None = None,
     spacing: Spacing = None,
+    isotropic: bool = True,
 ) -> ROFResult:
     """Solve ``batch = as_batch(like)``. The dual is empty unless kept or needed by autograd.
 
@@ -106,15 +123,34 @@ def solve(
     if not batch.is_cpu and needs_host(batch.device):
         # The certificate's sums need float64. Gradients follow the copies back.
         on_cpu = like, batch.cpu(), alpha, tol, max_iter, coupled, dual, backend, keep_dual
-        result = solve(*on_cpu, None if ranges is None else ranges.cpu(), spacing)
+        result = solve(*on_cpu, None if ranges is None else ranges.cpu(), spacing, isotropic)
         return ROFResult(*(field.to(batch.device) for field in result))
     check_stopping(tol, max_iter)
-    weights = as_weights(alpha, batch)
+    weights = as_weights(alpha, batch, coupled, isotropic)
     start = None if dual is None else as_dual(dual, batch)
     keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
     settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges, as_spacing(spacing, batch)
-    image, *rest = solve_differentiably(batch, weights, start, *settings)
-    return ROFResult(image if like is batch else image.view(like.shape).to(like.dtype), *rest)
+    run = _solve_signals if batch.ndim == 3 else solve_differentiably
+    if may_overflow(batch):
+        inputs, finite = without_overflow(batch, weights)
+        image, dual, error, count, converged = run(*inputs, start, *settings)
+        image, rest = spoil(image, finite), [dual, spoil(error, finite), count, converged & finite]
+    else:
+        image, *rest = run(batch, weights, start, *settings)
+    return ROFResult(image if like is batch else in_form_of(like, image), *rest)
+
+
+def _solve_signals(
+    batch: Tensor, weights: Tensor, start: Tensor | None, *settings: Any
+) -> tuple[Tensor, ...]:
+    """A signal is an image of one row, on which both kinds of TV are the same."""
+    *others, keep_dual, backend, ranges, steps = settings
+    rows = batch.unsqueeze(2), weights if weights.ndim == 4 else weights.unsqueeze(2)
+    field = None if start is None else torch.stack([torch.zeros_like(start), start], 2)
+    image, dual, *rest = solve_differentiably(
+        *rows, field, *others, keep_dual, backend, ranges, steps and steps * 2
+    )
+    return image.squeeze(2), dual[:, :, 1] if keep_dual else dual, *rest
 
 
 def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:

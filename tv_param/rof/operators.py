@@ -41,6 +41,20 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum((1, 2)).unsqueeze(1)
 
 
+def grouped_inner(first: Tensor, second: Tensor, coupled: bool, isotropic: bool) -> Tensor:
+    """The inner product over what shares one norm: the channels if coupled, the axes if isotropic.
+
+    Two fields ``-> (B, C, d, *space)``, where an axis that was summed has length one.
+    """
+    shared = [1] * coupled + [2] * isotropic
+    return (first * second).sum(shared, keepdim=True) if shared else first * second
+
+
+def over_field(weights: Tensor, batch: Tensor) -> Tensor:
+    """View weights so that they broadcast over a field, whether or not each axis has its own."""
+    return weights.unsqueeze(2) if weights.ndim == batch.ndim else weights
+
+
 def magnitude(field: Tensor) -> Tensor:
     """Each pixel's Euclidean norm over channels and axes: a field ``-> (B, 1, *space)``."""
     return inner(field, field).sqrt()

@@ -17,7 +17,8 @@ from tv_param.rof.forward import ROFResult, solve_certified
 from tv_param.rof.operators import Spacing
 from tv_param.torch_state import is_observed, is_transformed
 
-_NO_FORWARD_MODE = "forward-mode derivatives of TV denoising are not supported; use reverse mode"
+_UNSUPPORTED = "derivatives of TV denoising are not supported; layer.unrolled(iterations) has them"
+_NO_FORWARD_MODE = f"forward-mode {_UNSUPPORTED}"
 #: The stopping rule reads from the device, which a CUDA graph cannot.
 TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
 
@@ -98,7 +99,7 @@ def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple
 
 
 def refuse_second_derivative(ctx: Any, *_: Any) -> NoReturn:
-    raise NotImplementedError("second derivatives of TV denoising are not supported")
+    raise NotImplementedError(f"second {_UNSUPPORTED}")
 
 
 class _ReverseOnly(torch.autograd.Function):

@@ -99,10 +99,13 @@ def fill_plan(
 ) -> bool:
     """Write a ``Plan``, whose first four fields are rows of ``lengths``, and return its last."""
     extent, eps, exponent, tol, max_iter = settings
-    ordinary = True
+    ordinary, channels = True, weights.mean.shape[1]
     for sample in range(len(limit)):
         low, high = data.low[sample], data.high[sample]
-        spread, mean, peak = high - low, weights.mean[sample, 0], weights.high[sample]
+        spread, peak, mean, strongest = high - low, weights.high[sample], 0.0, 0.0
+        for channel in range(channels):
+            mean += weights.mean[sample, channel] / channels
+            strongest = max(strongest, weights.mean[sample, channel])
         scale = math.ldexp(1.0, min(max(math.frexp(spread)[1], -exponent), exponent))
         # Storing u moves a value by at most half a unit in the last place, and never past the data.
         rounding = min(eps / 2 * max(high, -low), spread) if peak > 0 else 0.0
@@ -111,7 +114,8 @@ def fill_plan(
 
         # A dual field stays shorter than the data's range times the way across the image.
         typical, largest = min(mean, extent * spread), min(peak, extent * spread)
-        floor = math.sqrt(typical) * math.sqrt(_GAP_FLOOR[0] * spread + _GAP_FLOOR[1] * largest)
+        floor = math.sqrt(min(strongest, extent * spread))
+        floor *= math.sqrt(_GAP_FLOOR[0] * spread + _GAP_FLOOR[1] * largest)
         finest = 2.0**-26 * floor
         hopeless[sample] = goal > allowed or finest > goal
         by_weight = max(tol * _LARGEST_SCALE * typical, _FLOOR_MARGIN * finest)

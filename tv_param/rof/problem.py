@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Array = np.ndarray[Any, Any]
@@ -14,6 +15,7 @@ Array = np.ndarray[Any, Any]
 #: Added to squared norms, so that a flat region divides nothing by zero.
 TINY = 1e-30
 #: The gap takes α this many machine epsilons larger, which covers a projection's rounding.
+#: Clipping to a box rounds nothing, and needs none.
 GAP_ALLOWANCE = 2.0
 #: A linearised solution with a smaller mean square is judged by its absolute change.
 SMALLEST_SQUARE = 1e-6
@@ -37,17 +39,38 @@ class Problem(NamedTuple):
     edges the normal is ``n = w / |w|`` and the compliance is ``c = (|w| − a) / τa``, which is
     ``|∇u| / a``. Elsewhere both are zero. Where ``a = 0``, c is infinite.
 
+    A weight that has the dual's axis of components poses ``Σ_j Σ_k a_jk |∂_k u|_j``. All of the
+    above then holds for each component by itself, so with one channel ``P`` clips to a box.
+
     Tensors are contiguous, and share one device and one dtype, float32 or float64.
     """
 
     data: Tensor  # (B, C, *space)
-    weight: Tensor  # (B, 1, *space), or (B, 1, 1, ...) for one value a sample
+    weight: Tensor  # (B, 1, *space) or (B, 1, d, *space); all of space may have length one
     offset: Array | None = None  # (B, C); zero if absent
     scale: Array | None = None  # (B,), powers of two; one if absent
     start: Tensor | None = None  # (B, C, d, *space) in the data's units; projected before use
     spacing: tuple[float, ...] | None = None  # for each axis; the least is 1
     incoming: Tensor | None = None  # (B, C, *space)
     incoming_scale: Array | None = None  # (B,), powers of two
+
+    @property
+    def isotropic(self) -> bool:
+        return self.weight.ndim == self.data.ndim
+
+    @property
+    def boxed(self) -> bool:
+        return not self.isotropic and self.data.shape[1] == 1
+
+    @property
+    def allowance(self) -> float:
+        """The gap's factor on the weight."""
+        return 1.0 if self.boxed else 1 + GAP_ALLOWANCE * torch.finfo(self.data.dtype).eps
+
+    @property
+    def mapped(self) -> bool:
+        """Whether the weight varies from pixel to pixel."""
+        return is_map(self.weight, self.data)
 
     @property
     def couplings(self) -> tuple[float, ...]:
@@ -73,7 +96,7 @@ class Solution(NamedTuple):
     """
 
     image: Tensor  # (B, C, *space)
-    dual: Tensor | None  # (B, C, d, *space); for a linear problem (B, 1, *space)
+    dual: Tensor | None  # (B, C, d, *space); for a linear problem, as a map of weights
     residual: Array  # (B,) float64
     iterations: Array  # (B,) int64
 
@@ -106,6 +129,10 @@ class Backend(Protocol):
 
         With no target, all limits are equal; measure nothing and never wait for the device.
         """
+
+
+def is_map(weight: Tensor, batch: Tensor) -> bool:
+    return any(size != 1 for size in weight.shape[2 - batch.ndim :])
 
 
 def coefficients(

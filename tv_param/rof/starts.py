@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.rof.problem import is_map
+
 
 def flattening_field(centred: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """A field with ``centred + div v = 0``. It is optimal wherever α admits it."""
@@ -20,8 +22,9 @@ def flattening_field(centred: Tensor, spacing: tuple[float, ...]) -> Tensor:
 def coarsen(noisy: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
     """The same problem on a grid of twice the spacing, where α counts half."""
     pool = functional.avg_pool2d if noisy.ndim == 4 else functional.avg_pool3d
-    if alpha[0].numel() > 1:
-        alpha = pool(alpha, 2, ceil_mode=True)
+    if is_map(alpha, noisy):
+        groups = alpha.shape[1 : 2 - noisy.ndim]
+        alpha = pool(alpha.flatten(1, len(groups)), 2, ceil_mode=True).unflatten(1, groups)
     return pool(noisy, 2, ceil_mode=True), alpha / 2
 
 

@@ -9,7 +9,9 @@ from tv_param.rof.backends import reference
 from tv_param.rof.problem import Problem
 
 
-def make_problem(shape, *, mapped=False, linear=False, dtype=torch.float32, device="cpu"):
+def make_problem(
+    shape, *, mapped=False, linear=False, isotropic=True, dtype=torch.float32, device="cpu"
+):
     """Samples that differ in weight, offset and scale, with a start and perhaps a gradient.
 
     Those with a map also have another spacing on each axis.
@@ -17,6 +19,8 @@ def make_problem(shape, *, mapped=False, linear=False, dtype=torch.float32, devi
     data = blocks(*shape, dtype=dtype)
     each = torch.linspace(0.3, 1, len(data), dtype=dtype).view(-1, *[1] * (data.ndim - 1))
     weight = each * (weight_map(data) if mapped else 0.1)
+    if not isotropic:
+        weight = torch.stack([weight * share for share in (0.2, 1, 0.5)[: len(shape) - 2]], 2)
     offset, scale = data.flatten(2).mean(2).double().numpy(), 2.0 ** (np.arange(len(data)) % 3)
     start = blocks(*shape[:2], len(shape) - 2, data[0, 0].numel(), seed=2, dtype=dtype) - 0.5
     start = (0.03 if linear else 0.2) * start.unflatten(3, shape[2:])

@@ -8,13 +8,16 @@ from triton.compiler import ASTSource
 
 from tv_param.rof.backends.gpu import kernels
 
-NAMES = "CHANNELS", "AXES", "ROWS", "COLUMNS", "MAPPED", "LINEAR", "depth", "height", "width"
+NAMES = "CHANNELS", "AXES", "ROWS", "COLUMNS", "MAPPED", "LINEAR", "ISOTROPIC"
+NAMES += "depth", "height", "width"
 # At a launch, Triton makes a constant of every size that is one.
 CASES = [
-    (80, "fp32", (1, 2, 4, 64, False, False, 1)),
-    (80, "fp64", (2, 3, 16, 16, True, True)),
-    (90, "fp32", (3, 2, 16, 16, True, True, 1, 1, 1)),
-    (90, "fp64", (1, 3, 8, 32, True, False)),
+    (80, "fp32", (1, 2, 4, 64, False, False, True, 1)),
+    (80, "fp32", (1, 2, 4, 64, False, False, False, 1)),
+    (80, "fp64", (2, 3, 16, 16, True, True, True)),
+    (90, "fp32", (2, 3, 16, 16, True, True, False)),
+    (90, "fp32", (3, 2, 16, 16, True, True, True, 1, 1, 1)),
+    (90, "fp64", (1, 3, 8, 32, True, False, True)),
 ]
 TYPES = {"errors": "*fp64", "squares": "*fp64"}
 TYPES |= dict.fromkeys(("allowance", "along_x", "along_y", "along_z"), "fp64")

@@ -45,6 +45,19 @@ class TestKernels:
         problem = make_problem(shape, mapped=mapped, linear=linear, dtype=dtype, device=DEVICE)
         assert_agrees(gpu, problem, 2, 1e-9)
 
+    @pytest.mark.parametrize(
+        ("shape", "mapped", "linear"),
+        [
+            ((2, 1, 5, 6), False, False),
+            ((2, 2, 2, 3, 4), True, False),
+            ((2, 1, 2, 3, 4), True, True),
+            ((1, 2, 4, 5), False, True),
+        ],
+    )
+    def test_agrees_with_a_weight_for_each_axis(self, shape, mapped, linear):
+        problem = make_problem(shape, mapped=mapped, linear=linear, isotropic=False, device=DEVICE)
+        assert_agrees(gpu, problem, 2, 1e-9)
+
     def test_the_first_trial_passes(self):
         assert triton_obstacle(torch.device(DEVICE)) is None
 

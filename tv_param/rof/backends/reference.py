@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.rof.operators import divergence, gradient, inner, magnitude, per_sample
+from tv_param.rof.operators import divergence, gradient, grouped_inner, over_field, per_sample
 from tv_param.rof.problem import (
-    GAP_ALLOWANCE,
     PROBE_STEP,
     SMALLEST_SQUARE,
     TINY,
@@ -38,7 +37,8 @@ class Iteration:
         if problem.offset is not None:
             data = data - self._to_device(problem.offset).view(*data.shape[:2], *[1] * axes)
         self.scale = self._to_scale(problem.scale)
-        self.data, self.weight = data / self.scale, problem.weight / self.scale
+        self.data = data / self.scale
+        self.weight = over_field(problem.weight, data) / self.scale.unsqueeze(2)
         self.normal: Tensor | None = None
         self.dual = data.new_zeros(*data.shape[:2], axes, *data.shape[2:])
         if problem.start is not None:
@@ -58,16 +58,20 @@ class Iteration:
     def _linearise(self) -> None:
         """Find the normal, and put the compliance in the place of the weight."""
         ascent = gradient(self._certified(), self.spacing).mul_(PROBE_STEP).add_(self.dual)
-        length = (inner(ascent, ascent) + TINY).sqrt()
-        self.normal = ascent.mul_(((length > self.weight) / length).unsqueeze(2))
+        length = (self._inner(ascent, ascent) + TINY).sqrt()
+        self.normal = ascent.mul_((length > self.weight) / length)
         self.weight = (length - self.weight).clamp_min(0) / (PROBE_STEP * self.weight)
 
     def _certified(self) -> Tensor:
         return self.data + divergence(self.dual, self.spacing)
 
     def _project(self, field: Tensor) -> Tensor:
-        shrink = (self.weight / (inner(field, field) + TINY).sqrt()).clamp_max(1)
-        return shrink.unsqueeze(2) * field
+        if self.problem.boxed:
+            return field.clamp(-self.weight, self.weight)
+        return (self.weight / (self._inner(field, field) + TINY).sqrt()).clamp_max(1) * field
+
+    def _inner(self, first: Tensor, second: Tensor) -> Tensor:
+        return grouped_inner(first, second, True, self.problem.isotropic)
 
     def iterate(self, schedule: Tensor) -> None:
         """``schedule`` is ``(iterations, 2, B)``: θ and σ, which are zero for a stopped sample."""
@@ -78,8 +82,8 @@ class Iteration:
             if self.normal is None:
                 field = self._project(field)
             else:
-                field -= inner(self.normal, field).unsqueeze(2) * self.normal
-                field /= 1 + step * self.weight.unsqueeze(2)
+                field -= self._inner(self.normal, field) * self.normal
+                field /= 1 + step * self.weight
             self.dual = torch.where(step > 0, field, self.dual)
 
     def errors(self) -> tuple[Tensor, Tensor]:
@@ -88,15 +92,16 @@ class Iteration:
             return _mean((self.image - self.earlier).square()), _mean(self.image.square())
         image = self._certified()
         slope = gradient(image, self.spacing)
-        weight = self.weight * (1 + GAP_ALLOWANCE * torch.finfo(image.dtype).eps)
-        gap = weight * magnitude(slope) - inner(self.dual, slope)
-        return _mean(gap) / image.shape[1], _mean(image.square())
+        weight = self.weight * self.problem.allowance
+        gap = weight * self._inner(slope, slope).sqrt() - self._inner(self.dual, slope)
+        return _mean(gap) * gap.shape[2] / image.shape[1], _mean(image.square())
 
     def solve(self, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
         stopped = self._run_checks(limit, target)
         if self.normal is not None:
             image = self.image * self.scale
-            return Solution(image, -inner(self.normal, gradient(image, self.spacing)), *stopped)
+            across = -self._inner(self.normal, gradient(image, self.spacing))
+            return Solution(image, across[:, :, 0] if self.problem.isotropic else across, *stopped)
         image = self.problem.data + divergence(self.dual, self.spacing) * self.scale
         dual = self.dual * self.scale.unsqueeze(2) if keep_dual else None
         return Solution(image, dual, *stopped)

@@ -29,10 +29,10 @@ def solve_directly(
 ) -> tuple[Plan, Solution] | None:
     """Solve with coupled channels at unit spacing. The residual is in the data's units.
 
-    Returns ``None`` if the values are invalid, or the plan is not ``ordinary``.
+    Returns ``None`` if the values are invalid, α is anisotropic, or the plan is not ``ordinary``.
     """
     values = noisy.numpy(force=True)
-    if values.size > _MOST_VALUES:
+    if values.size > _MOST_VALUES or alpha.ndim > values.ndim:
         return None
     shape, absent, none = values.shape, ABSENT[noisy.dtype], ABSENT[torch.float64]
     samples, axes = shape[0], len(shape) - 2

@@ -51,11 +51,11 @@ def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool)
     # Untouched pages take no memory, so the outputs cost nothing until they are written.
     image, dual = torch.empty_like(problem.data), None
     if problem.incoming is not None:
-        dual = image.new_empty(samples, 1, *space)
+        dual = image.new_empty(*problem.weight.shape[: -len(space)], *space)
     elif keep_dual:
         dual = image.new_empty(samples, channels, len(space), *space)
     job = _describe(problem, image, dual, limit, target)
-    complete(job, (channels, *space), problem.couplings)
+    complete(job, (channels, *space), problem.couplings, problem.isotropic)
     return Solution(image, dual, job.residual, job.iterations)
 
 
@@ -71,15 +71,17 @@ def _describe(
         ABSENT[torch.float64] if array is None else array.ravel()
         for array in (problem.offset, problem.scale, problem.incoming_scale, target)
     ]
-    source, mapped = Source(data, weight, offset, scale, start), weight.size > samples
+    source = Source(data, weight, offset, scale, start)
     stopping = limit, targets, np.empty(samples), np.empty(samples, np.int64)
-    return Job(source, mapped, incoming, incoming_scale, images, duals, *stopping)
+    return Job(source, problem.mapped, incoming, incoming_scale, images, duals, *stopping)
 
 
-def complete(job: Job, shape: tuple[int, ...], couplings: tuple[float, ...]) -> None:
+def complete(
+    job: Job, shape: tuple[int, ...], couplings: tuple[float, ...], isotropic: bool = True
+) -> None:
     """Fill the outputs of a job whose samples are ``(C, *space)``."""
     samples, size = len(job.limit), job.image.size
-    layout = shape, couplings, job.image.dtype, job.mapped, job.incoming.size > 0
+    layout = shape, couplings, job.image.dtype, job.mapped, job.incoming.size > 0, isotropic
     if size <= _TINY_BATCH:
         room = _kept_room(get_ident(), layout)
         room.board.fill(0)  # The last solve may have been interrupted.

@@ -1,14 +1,16 @@
 """A whole solve as one kernel: a chain of stages, each cut into parts that any thread may take.
 
 A sample is read, iterated and measured until it stops, and written. A linear problem first
-linearises what it has read, and then reads the incoming gradient in its place.
+linearises what it has read, and then reads the incoming gradient in its place. For a box, it
+then goes straight to the limit.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.rof.backends.cpu.state import State
+from tv_param.rof.backends.cpu.regions import average_regions
+from tv_param.rof.backends.cpu.state import State, boxed
 from tv_param.rof.backends.cpu.stencils import BLOCK_PACKS, linearise, sum_errors, to_residual
 from tv_param.rof.backends.cpu.transfer import Source, read_rows, write_rows
 from tv_param.rof.backends.cpu.wavefront import Blocking, Region, advance
@@ -17,7 +19,7 @@ from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.crew import BOARD_SIZE, all_finished, claim, dismissed, finish, give_way, post
 from tv_param.simd.packs import given
 
-_IDLE, _READ, _LINEARISE, _READ_INCOMING, _BANDS, _WEDGES, _MEASURE, _WRITE = range(8)
+_IDLE, _READ, _LINEARISE, _READ_INCOMING, _AVERAGE, _BANDS, _WEDGES, _MEASURE, _WRITE = range(9)
 #: On the board: the stage and its parts; the sample and the end of the samples to solve; the
 #: iterations of this stage; and the checks that they lie between.
 _STAGE, _PARTS, SAMPLE, END, _COUNT, _STOP, _CHECKED, _CHECK, BOARD_LENGTH = range(
@@ -67,7 +69,7 @@ def work(
             stage = board[_STAGE] = _next_stage(state, job, board, sums, bands)
             if stage == _IDLE:
                 return
-            parts = _PARTS_A_BAND * bands if bands > 1 else 1
+            parts = _PARTS_A_BAND * bands if bands > 1 and stage != _AVERAGE else 1
             if stage == _BANDS:
                 spent += _schedule(state, board, schedule, bands) * state.packs * state.channels
             board[_PARTS] = bands if stage == _BANDS else bands + 1 if stage == _WEDGES else parts
@@ -90,6 +92,9 @@ def _next_stage(state: State, job: Job, board: Array, sums: Array, bands: int) -
         return _READ
     if linear and stage < _READ_INCOMING:
         return stage + 1
+    if linear and boxed(state):
+        job.iterations[board[SAMPLE]] = 0
+        return _WRITE if stage == _AVERAGE else _AVERAGE
     if stage == _BANDS and bands > 1:
         return _WEDGES
     sample, count = board[SAMPLE], board[_STOP]
@@ -161,5 +166,7 @@ def _perform(
         write_rows(state, source, job.image, job.dual, sample, first, last)
     elif given(state.linear) and stage == _LINEARISE:
         linearise(state, first * state.strides[0], last * state.strides[0])
+    elif given(state.linear) and boxed(state) and stage == _AVERAGE:
+        average_regions(state)
     else:
         read_rows(state, source, job.mapped, sample, first, last)

@@ -22,8 +22,10 @@ _LINE_BYTES = 64
 
 class State(NamedTuple):
     cells: Array
-    weight: Array  # a pack for each pack, or a single one
+    weight: Array  # for each pack or once for all: a pack, or a vector if anisotropic
     weight_stride: int
+    parents: Array  # for ``average_regions``, or else empty: a number for each lane
+    sums: Array  # the same, with two
     borders: Array  # (packs,) uint16: where each pack's vector lies in ``factors``
     factors: Array  # vectors of 1 / spacing, with zero in the lanes that have no neighbour ahead
     couplings: tuple[float, ...]  # 1 / spacing along x, y and z
@@ -34,6 +36,7 @@ class State(NamedTuple):
     # True or None, so that each case compiles to its own code.
     multichannel: bool | None
     linear: bool | None
+    anisotropic: bool | None
 
 
 @lru_cache(maxsize=16)
@@ -61,7 +64,12 @@ def _aligned(size: int, guard: int, dtype: Any) -> Array:
 
 
 def allocate(
-    shape: tuple[int, ...], couplings: tuple[float, ...], dtype: Any, mapped: bool, linear: bool
+    shape: tuple[int, ...],
+    couplings: tuple[float, ...],
+    dtype: Any,
+    mapped: bool,
+    linear: bool,
+    isotropic: bool = True,
 ) -> State:
     """Uninitialised room for a sample of ``(C, *space)``."""
     channels, space = shape[0], shape[1:]
@@ -69,16 +77,20 @@ def allocate(
     strides = (row,) if len(space) == 2 else (row, row * space[-2])
     packs = strides[-1] * space[0]
     cells = channels * (2 + len(space) + linear * (len(space) + 1)) * LANES
-    stride = LANES if mapped or linear else 0
+    each = LANES if isotropic else len(space) * LANES
+    stride = each if mapped or linear else 0
     # One block: the C allocator reuses it from call to call, which saves a fault for each page.
     guard = (strides[-1] + 1) * cells
-    weights = packs * stride or LANES
+    weights = packs * stride or each
     memory = _aligned(weights + guard + packs * cells, guard, dtype)
     memory[weights : weights + guard] = 0
+    lanes = packs * LANES if linear and not isotropic and channels == 1 else 0
     return State(
         memory[weights + guard :],
         memory[:weights],
         stride,
+        np.empty(lanes, np.uint64),
+        np.empty((lanes, 2)),
         *_borders(space, couplings, dtype),
         couplings,
         strides,
@@ -87,6 +99,7 @@ def allocate(
         channels,
         channels > 1 or None,
         linear or None,
+        not isotropic or None,
     )
 
 
@@ -98,6 +111,17 @@ def dimensions(state: State) -> int:
 @inline
 def channel_count(state: State) -> int:
     return state.channels if given(state.multichannel) else 1
+
+
+@inline
+def norm_count(state: State) -> int:
+    """How many norms, and so weights, a pixel has."""
+    return dimensions(state) if given(state.anisotropic) else 1
+
+
+@inline
+def boxed(state: State) -> bool:
+    return given(state.anisotropic) and not given(state.multichannel)
 
 
 @inline

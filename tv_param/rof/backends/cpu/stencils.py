@@ -1,6 +1,7 @@
 """The arithmetic of the iteration, on one pack of pixels at a time.
 
 Vectors are ``(x, y, z)`` tuples of packs. In 2-D, z is a constant zero that compiles away.
+Weights, norms and inner products are vectors too. If isotropic, all three are one value.
 """
 
 import math
@@ -13,10 +14,12 @@ from tv_param.rof.backends.cpu.state import (
     DUAL,
     IMAGE,
     State,
+    boxed,
     channel_count,
     dimensions,
     earlier_at,
     locate,
+    norm_count,
     normal_at,
 )
 from tv_param.rof.problem import GAP_ALLOWANCE, PROBE_STEP, SMALLEST_SQUARE, TINY, Array
@@ -51,22 +54,72 @@ def load_vector(state: State, array: Array, at: int) -> Vector:
 
 
 @inline
-def store_scaled(state: State, at: int, factor: Any, vector: Vector) -> None:
-    store(state.cells, at, factor * vector[0])
-    store(state.cells, at + LANES, factor * vector[1])
+def store_vector(state: State, at: int, vector: Vector) -> None:
+    store(state.cells, at, vector[0])
+    store(state.cells, at + LANES, vector[1])
     if dimensions(state) == 3:
-        store(state.cells, at + 2 * LANES, factor * vector[2])
+        store(state.cells, at + 2 * LANES, vector[2])
 
 
 @inline
-def add_inner(state: State, a: Vector, b: Vector, start: Any) -> Any:
+def thrice(value: Any) -> Vector:
+    return value, value, value
+
+
+@inline
+def _by_norm(state: State, x: Any, y: Any, z: Any) -> Vector:
+    """If isotropic, the work for y and z compiles away."""
+    return (x, y, z) if given(state.anisotropic) else (x, x, x)
+
+
+@inline
+def load_weight(state: State, pack: int) -> Vector:
+    if given(state.anisotropic):
+        return load_vector(state, state.weight, pack * state.weight_stride)
+    return thrice(load(state.weight, pack * state.weight_stride))
+
+
+@inline
+def _add_inner(state: State, a: Vector, b: Vector, start: Any) -> Any:
     planar = fma(a[1], b[1], fma(a[0], b[0], start))
     return fma(a[2], b[2], planar) if dimensions(state) == 3 else planar
 
 
 @inline
-def _add_scaled(factor: Any, a: Vector, b: Vector) -> Vector:
-    return fma(factor, a[0], b[0]), fma(factor, a[1], b[1]), fma(factor, a[2], b[2])
+def add_products(state: State, a: Vector, b: Vector, start: Vector) -> Vector:
+    """For each component, ``start`` plus the product over all that share its norm."""
+    if given(state.anisotropic):
+        return _fma(a, b, start)
+    return thrice(_add_inner(state, a, b, start[0]))
+
+
+@inline
+def _fma(a: Vector, b: Vector, c: Vector) -> Vector:
+    return fma(a[0], b[0], c[0]), fma(a[1], b[1], c[1]), fma(a[2], b[2], c[2])
+
+
+@inline
+def times(a: Vector, b: Vector) -> Vector:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
+
+
+@inline
+def project(state: State, w: Vector, weight: Vector, square: Vector) -> Vector:
+    """One channel of ``P(w)``, given the squared norms over all channels."""
+    if boxed(state):
+        return _clip(w[0], weight[0]), _clip(w[1], weight[1]), _clip(w[2], weight[2])
+    x, y = _shrink(weight[0], square[0]), _shrink(weight[1], square[1])
+    return times(_by_norm(state, x, y, _shrink(weight[2], square[2])), w)
+
+
+@inline
+def _shrink(weight: Any, square: Any) -> Any:
+    return minimum(over_sqrt(weight, square), splat(weight, 1))
+
+
+@inline
+def _clip(value: Any, bound: Any) -> Any:
+    return maximum(minimum(value, bound), splat(bound, 0) - bound)
 
 
 @inline
@@ -79,7 +132,7 @@ def add_divergence(state: State, cell: int, start: Any) -> Any:
     if dimensions(state) == 3:
         z -= load(cells, at - locate(state, state.strides[-1], 0) + 2 * LANES)
     couplings = splat(x, along[0]), splat(x, along[1]), splat(x, along[2])
-    return add_inner(state, couplings, (x, y, z), start)
+    return _add_inner(state, couplings, (x, y, z), start)
 
 
 @inline
@@ -128,51 +181,63 @@ def update_images(state: State, first: int, last: int, friction: Any) -> None:
 def update_duals(state: State, first: int, last: int, step: Any) -> None:
     """``v ← P(v + σ∇u)`` on a range of packs."""
     cells, zero, one = state.cells, splat(step, 0), splat(step, 1)
-    w = zero, zero, zero
+    w = thrice(zero)
     for pack in range(first, last):
-        shrink = load(state.weight, pack * state.weight_stride)
-        product = splat(step, 0 if given(state.linear) else TINY)
+        weight = load_weight(state, pack)
+        product = thrice(splat(step, 0 if given(state.linear) else TINY))
         for channel in range(channel_count(state)):
             cell = locate(state, pack, channel)
             slope = image_slope(state, pack, cell)
-            w = _add_scaled(step, slope, load_vector(state, cells, cell + DUAL))
+            w = _fma(thrice(step), slope, load_vector(state, cells, cell + DUAL))
             other = load_vector(state, cells, normal_at(state, cell)) if given(state.linear) else w
-            product = add_inner(state, w, other, product)
+            product = add_products(state, w, other, product)
             if given(state.multichannel):
-                store_scaled(state, cell + DUAL, one, w)
-        if given(state.linear):
-            shrink = one / fma(step, shrink, one)
-        else:
-            shrink = minimum(over_sqrt(shrink, product), one)
+                store_vector(state, cell + DUAL, w)
+        # What is the same for all channels is hoisted out of this loop.
         for channel in range(channel_count(state)):
             cell = locate(state, pack, channel)
             if given(state.multichannel):
                 w = load_vector(state, cells, cell + DUAL)
             if given(state.linear):
                 normal = load_vector(state, cells, normal_at(state, cell))
-                w = _add_scaled(zero - product, normal, w)
-            store_scaled(state, cell + DUAL, shrink, w)
+                w = _fma((zero - product[0], zero - product[1], zero - product[2]), normal, w)
+                x, y, z = _fma(thrice(step), weight, thrice(one))
+                w = times(_by_norm(state, one / x, one / y, one / z), w)
+            else:
+                w = project(state, w, weight, product)
+            store_vector(state, cell + DUAL, w)
 
 
 @inline
 def linearise(state: State, first: int, last: int) -> None:
     """Find the normal, and put the compliance in the place of the weight, on a range of packs."""
     cells, step = state.cells, splat(state.cells, PROBE_STEP)
-    zero, one = splat(step, 0), splat(step, 1)
     for pack in range(first, last):
-        square = splat(step, TINY)
+        square = thrice(splat(step, TINY))
         for channel in range(channel_count(state)):
             cell = locate(state, pack, channel)
             slope = _certified_slope(state, pack, cell)
-            w = _add_scaled(step, slope, load_vector(state, cells, cell + DUAL))
-            square = add_inner(state, w, w, square)
-            store_scaled(state, normal_at(state, cell), one, w)
-        length, weight = sqrt(square), load(state.weight, pack * LANES)
-        store(state.weight, pack * LANES, maximum(length - weight, zero) / (step * weight))
-        reciprocal = where_positive(length - weight, one / length)
+            w = _fma(thrice(step), slope, load_vector(state, cells, cell + DUAL))
+            square = add_products(state, w, w, square)
+            store_vector(state, normal_at(state, cell), w)
+        at = pack * state.weight_stride
+        x = y = z = _comply(state, at, square[0])
+        if norm_count(state) > 1:
+            y = _comply(state, at + LANES, square[1])
+        if norm_count(state) > 2:
+            z = _comply(state, at + 2 * LANES, square[2])
         for channel in range(channel_count(state)):
             at = normal_at(state, locate(state, pack, channel))
-            store_scaled(state, at, reciprocal, load_vector(state, cells, at))
+            store_vector(state, at, times((x, y, z), load_vector(state, cells, at)))
+
+
+@inline
+def _comply(state: State, at: int, square: Any) -> Any:
+    """Turn one weight into its compliance. Returns ``1 / |w|`` on edges, and zero elsewhere."""
+    length, weight = sqrt(square), load(state.weight, at)
+    excess = maximum(length - weight, splat(square, 0))
+    store(state.weight, at, excess / (splat(square, PROBE_STEP) * weight))
+    return where_positive(excess, splat(square, 1) / length)
 
 
 @inline
@@ -181,10 +246,11 @@ def sum_errors(state: State, first: int, last: int) -> tuple[float, float]:
     cells, zero = state.cells, splat(state.cells, 0)
     # With np.finfo here, loading the kernel from the cache would import SciPy.
     eps = 2.0**-23 if cells.itemsize == 4 else 2.0**-52
-    allowance = splat(zero, 1 + GAP_ALLOWANCE * eps)
+    allowance = splat(zero, 1.0 if boxed(state) else 1 + GAP_ALLOWANCE * eps)
     errors = squares = widen(zero)
     for pack in range(first, last):
-        error = square = norm = zero
+        error = square = zero
+        norm = paid = thrice(zero)
         for channel in range(channel_count(state)):
             cell = locate(state, pack, channel)
             if given(state.linear):
@@ -194,10 +260,12 @@ def sum_errors(state: State, first: int, last: int) -> tuple[float, float]:
                 error, square = fma(change, change, error), fma(here, here, square)
             else:
                 here, slope = _certified(state, cell), _certified_slope(state, pack, cell)
-                norm, square = add_inner(state, slope, slope, norm), fma(here, here, square)
-                error = add_inner(state, slope, load_vector(state, cells, cell + DUAL), error)
+                norm, square = add_products(state, slope, slope, norm), fma(here, here, square)
+                paid = add_products(state, slope, load_vector(state, cells, cell + DUAL), paid)
         if not given(state.linear):
-            error = allowance * load(state.weight, pack * state.weight_stride) * sqrt(norm) - error
+            weight = load_weight(state, pack)
+            for k in range(norm_count(state)):
+                error += allowance * weight[k] * sqrt(norm[k]) - paid[k]
         errors += widen(error)
         squares += widen(square)
     return total(errors), total(squares)

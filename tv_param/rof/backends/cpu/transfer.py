@@ -13,14 +13,19 @@ from tv_param.rof.backends.cpu.state import (
     dimensions,
     earlier_at,
     locate,
+    norm_count,
     normal_at,
 )
 from tv_param.rof.backends.cpu.stencils import (
+    Vector,
     add_divergence,
-    add_inner,
+    add_products,
     image_slope,
     load_vector,
-    store_scaled,
+    project,
+    store_vector,
+    thrice,
+    times,
 )
 from tv_param.rof.problem import TINY, Array, Summary
 from tv_param.simd.compiler import inline, kernel
@@ -34,7 +39,6 @@ from tv_param.simd.packs import (
     masked,
     maximum,
     minimum,
-    over_sqrt,
     splat,
     store,
     store_some,
@@ -66,15 +70,41 @@ def _field_index(state: State, image: int, component: int, pixel: int) -> int:
 
 
 @inline
-def _project_start(state: State, pack: int, weight: Any) -> None:
-    square = splat(weight, TINY)
+def _weight_plane(state: State, sample: int, component: int) -> int:
+    return (sample + 1) * norm_count(state) - 1 - component
+
+
+@inline
+def _read_plane(
+    state: State, weights: Array, mapped: bool, plane: int, pixel: int, count: int
+) -> Any:
+    if mapped:
+        return load_some(weights, plane * _pixels(state) + pixel, count)
+    return splat(weights, weights[plane])
+
+
+@inline
+def _read_weight(
+    state: State, weights: Array, mapped: bool, sample: int, pixel: int, count: int
+) -> Vector:
+    plane = _weight_plane(state, sample, 0)
+    x = y = z = _read_plane(state, weights, mapped, plane, pixel, count)
+    if norm_count(state) > 1:
+        y = _read_plane(state, weights, mapped, plane - 1, pixel, count)
+    if norm_count(state) > 2:
+        z = _read_plane(state, weights, mapped, plane - 2, pixel, count)
+    return x, y, z
+
+
+@inline
+def _project_start(state: State, pack: int, weight: Vector) -> None:
+    square = thrice(splat(state.cells, TINY))
     for channel in range(channel_count(state)):
         v = load_vector(state, state.cells, locate(state, pack, channel) + DUAL)
-        square = add_inner(state, v, v, square)
-    shrink = minimum(over_sqrt(weight, square), splat(weight, 1))
+        square = add_products(state, v, v, square)
     for channel in range(channel_count(state)):
         at = locate(state, pack, channel) + DUAL
-        store_scaled(state, at, shrink, load_vector(state, state.cells, at))
+        store_vector(state, at, project(state, load_vector(state, state.cells, at), weight, square))
 
 
 @inline
@@ -83,19 +113,19 @@ def read_rows(
 ) -> None:
     """Normalise a range of a sample's rows into the state."""
     cells, zero = state.cells, splat(state.cells, 0)
-    weight, unit = zero, splat(zero, 1 / source.scale[sample] if source.scale.size else 1.0)
+    unit = splat(zero, 1 / source.scale[sample] if source.scale.size else 1.0)
     for row in range(first, last):
         for column in range(state.strides[0]):
             pack = row * state.strides[0] + column
             pixel, count = row * state.width + column * LANES, state.width - column * LANES
             inside = np.uint16((1 << min(count, LANES)) - 1)
+            weight = thrice(zero)
             if source.weight.size:
-                if mapped:
-                    weight = unit * load_some(source.weight, sample * _pixels(state) + pixel, count)
-                else:
-                    weight = unit * splat(zero, source.weight[sample])
+                weight = _read_weight(state, source.weight, mapped, sample, pixel, count)
+                weight = times(thrice(unit), weight)
                 if state.weight_stride or pack == 0:  # Threads must not fight over a single one.
-                    store(state.weight, pack * state.weight_stride, weight)
+                    for k in range(norm_count(state)):
+                        store(state.weight, pack * state.weight_stride + k * LANES, weight[k])
             for channel in range(channel_count(state)):
                 cell, image = locate(state, pack, channel), sample * state.channels + channel
                 data = load_some(source.data, image * _pixels(state) + pixel, count)
@@ -127,14 +157,14 @@ def write_rows(
         for column in range(state.strides[0]):
             pack = row * state.strides[0] + column
             pixel, count = row * state.width + column * LANES, state.width - column * LANES
-            across = zero
+            across = thrice(zero)
             for channel in range(channel_count(state)):
                 cell, image = locate(state, pack, channel), sample * state.channels + channel
                 index = image * _pixels(state) + pixel
                 if given(state.linear):
                     store_some(images, index, count, load(cells, cell + IMAGE) * scale)
                     normal = load_vector(state, cells, normal_at(state, cell))
-                    across = add_inner(state, normal, image_slope(state, pack, cell), across)
+                    across = add_products(state, normal, image_slope(state, pack, cell), across)
                     continue
                 data = load_some(source.data, index, count)
                 store_some(
@@ -143,8 +173,9 @@ def write_rows(
                 for component in range(dimensions(state) if duals.size else 0):
                     part = load(cells, cell + DUAL + component * LANES) * scale
                     store_some(duals, _field_index(state, image, component, pixel), count, part)
-            if given(state.linear):
-                store_some(duals, sample * _pixels(state) + pixel, count, zero - across * scale)
+            for k in range(norm_count(state) if given(state.linear) else 0):
+                index = _weight_plane(state, sample, k) * _pixels(state) + pixel
+                store_some(duals, index, count, zero - across[k] * scale)
 
 
 @kernel

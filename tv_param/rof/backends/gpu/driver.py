@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tv_param.rof.backends.gpu import kernels
 from tv_param.rof.backends.reference import Iteration
-from tv_param.rof.problem import GAP_ALLOWANCE, Array, Problem, Solution
+from tv_param.rof.problem import Array, Problem, Solution
 
 _TILE_PIXELS = 256
 _NARROWEST, _WIDEST = 16, 64
@@ -38,8 +38,9 @@ class FusedIteration(Iteration):
             "AXES": len(space),
             "ROWS": rows,
             "COLUMNS": columns,
-            "MAPPED": self.weight.numel() > samples,
+            "MAPPED": problem.mapped,
             "LINEAR": self.normal is not None,
+            "ISOTROPIC": problem.isotropic,
         }
 
     def iterate(self, schedule: Tensor) -> None:
@@ -55,7 +56,7 @@ class FusedIteration(Iteration):
     def errors(self) -> tuple[Tensor, Tensor]:
         # A slot for each tile: atomic sums would differ from run to run.
         sums = self.data.new_empty(2, *self.tiles, dtype=torch.float64)
-        allowance = 1 + GAP_ALLOWANCE * torch.finfo(self.data.dtype).eps
+        allowance = self.problem.allowance
         self._launch(kernels.sum_errors, self.image, self.earlier, self.dual, *sums, allowance)
         error, square = sums.sum(2) / self.data[0].numel()
         return error, square

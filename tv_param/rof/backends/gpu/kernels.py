@@ -53,16 +53,25 @@ def _store_vector(field, at, mask, pixels, vector, AXES: tl.constexpr):
 
 
 @triton.jit
-def _inner(a, b, AXES: tl.constexpr):
-    result = a[0] * b[0] + a[1] * b[1]
-    if AXES == 3:
-        result += a[2] * b[2]
-    return result
+def _add_inner(a, b, start, AXES: tl.constexpr, ISOTROPIC: tl.constexpr):
+    """For each component, ``start`` plus the product over all that share its norm."""
+    x, y, z = a[0] * b[0], a[1] * b[1], a[2] * b[2]
+    if ISOTROPIC:
+        x += y
+        if AXES == 3:
+            x += z
+        y, z = x, x
+    return start[0] + x, start[1] + y, start[2] + z
 
 
 @triton.jit
 def _add_scaled(factor, a, b):
     return factor * a[0] + b[0], factor * a[1] + b[1], factor * a[2] + b[2]
+
+
+@triton.jit
+def _times(a, b):
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
 
 
 @triton.jit
@@ -114,8 +123,40 @@ def _slope(data, image, field, at, inside, inner, grid, friction, AXES: tl.const
 
 
 @triton.jit
-def _load_weight(weight, sample, at, inside, pixels, MAPPED: tl.constexpr):
-    return tl.load(weight + (sample * pixels + at if MAPPED else sample + 0 * at), inside, 0.0)
+def _load_weight(
+    weight,
+    sample,
+    at,
+    inside,
+    pixels,
+    AXES: tl.constexpr,
+    MAPPED: tl.constexpr,
+    ISOTROPIC: tl.constexpr,
+):
+    """Each component's weight."""
+    if not MAPPED:
+        at, pixels = 0 * at, tl.full((), 1, tl.int64)
+    if ISOTROPIC:
+        shared = tl.load(weight + sample * pixels + at, inside, 0.0)
+        result = shared, shared, shared
+    else:
+        result = _load_vector(weight + sample * AXES * pixels, at, inside, pixels, AXES)
+    return result
+
+
+@triton.jit
+def _clip(value, bound):
+    return tl.maximum(tl.minimum(value, bound), -bound)
+
+
+@triton.jit
+def _shrink(weight, product, step, LINEAR: tl.constexpr):
+    """The factor by which ``P`` shortens a component."""
+    if LINEAR:
+        result = 1.0 / (1.0 + step * weight)
+    else:
+        result = tl.minimum(_divide(weight, _sqrt(product + _TINY)), 1.0)
+    return result
 
 
 @triton.jit
@@ -141,6 +182,7 @@ def iterate(
     COLUMNS: tl.constexpr,
     MAPPED: tl.constexpr,
     LINEAR: tl.constexpr,
+    ISOTROPIC: tl.constexpr,
 ):
     """One iteration, with each sample's own θ and σ. A sample whose σ is zero is left alone."""
     sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
@@ -148,9 +190,9 @@ def iterate(
     if step > 0:
         grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
         pixels = grid[2]
-        shrink = _load_weight(weight, sample, at, inside, pixels, MAPPED)
-        product = tl.zeros_like(shrink)
-        w = product, product, product
+        radius = _load_weight(weight, sample, at, inside, pixels, AXES, MAPPED, ISOTROPIC)
+        zero = tl.zeros_like(radius[0])
+        w, product = (zero, zero, zero), (zero, zero, zero)
         for channel in range(CHANNELS):
             plane = (sample * CHANNELS + channel) * pixels
             field = plane * AXES
@@ -160,11 +202,10 @@ def iterate(
             tl.store(new_image + plane + at, here, inside)
             w = _add_scaled(step, slope, _load_vector(dual + field, at, inside, pixels, AXES))
             other = _load_vector(normal + field, at, inside, pixels, AXES) if LINEAR else w
-            product += _inner(w, other, AXES)
-        if LINEAR:
-            shrink = 1.0 / (1.0 + step * shrink)
-        else:
-            shrink = tl.minimum(_divide(shrink, _sqrt(product + _TINY)), 1.0)
+            product = _add_inner(w, other, product, AXES, ISOTROPIC)
+        x = _shrink(radius[0], product[0], step, LINEAR)
+        y = x if ISOTROPIC else _shrink(radius[1], product[1], step, LINEAR)
+        z = x if ISOTROPIC else _shrink(radius[2], product[2], step, LINEAR)
 
         for channel in range(CHANNELS):
             plane = (sample * CHANNELS + channel) * pixels
@@ -184,8 +225,12 @@ def iterate(
                 )
                 w = _add_scaled(step, slope, _load_vector(dual + field, at, inside, pixels, AXES))
             if LINEAR:
-                w = _add_scaled(-product, _load_vector(normal + field, at, inside, pixels, AXES), w)
-            new = shrink * w[0], shrink * w[1], shrink * w[2]
+                across = _times(product, _load_vector(normal + field, at, inside, pixels, AXES))
+                w = w[0] - across[0], w[1] - across[1], w[2] - across[2]
+            if LINEAR or ISOTROPIC or CHANNELS > 1:
+                new = _times((x, y, z), w)
+            else:
+                new = _clip(w[0], radius[0]), _clip(w[1], radius[1]), _clip(w[2], radius[2])
             _store_vector(new_dual + field, at, inside, pixels, new, AXES)
 
 
@@ -211,13 +256,15 @@ def sum_errors(
     COLUMNS: tl.constexpr,
     MAPPED: tl.constexpr,
     LINEAR: tl.constexpr,
+    ISOTROPIC: tl.constexpr,
 ):
     """Each tile's gap (for a linear problem, u's squared change) and ``‖u‖²``."""
     sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
     grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
     pixels = grid[2]
-    radius = _load_weight(weight, sample, at, inside, pixels, MAPPED)
-    error, square, norm = tl.zeros_like(radius), tl.zeros_like(radius), tl.zeros_like(radius)
+    radius = _load_weight(weight, sample, at, inside, pixels, AXES, MAPPED, ISOTROPIC)
+    zero = tl.zeros_like(radius[0])
+    error, square, norm, paid = zero, zero, (zero, zero, zero), (zero, zero, zero)
     for channel in range(CHANNELS):
         plane = (sample * CHANNELS + channel) * pixels
         field = dual + plane * AXES
@@ -227,10 +274,12 @@ def sum_errors(
             error += change * change
         else:
             here, slope = _slope(data + plane, image, field, at, inside, inner, grid, None, AXES)
-            norm += _inner(slope, slope, AXES)
-            error += _inner(slope, _load_vector(field, at, inside, pixels, AXES), AXES)
+            norm = _add_inner(slope, slope, norm, AXES, ISOTROPIC)
+            v = _load_vector(field, at, inside, pixels, AXES)
+            paid = _add_inner(slope, v, paid, AXES, ISOTROPIC)
         square += here * here
     if not LINEAR:
-        error = tl.full((), allowance, radius.dtype) * radius * _sqrt(norm) - error
+        for k in tl.static_range(1 if ISOTROPIC else AXES):
+            error += tl.full((), allowance, zero.dtype) * radius[k] * _sqrt(norm[k]) - paid[k]
     tl.store(errors + tl.program_id(0), tl.sum(error.to(tl.float64)))
     tl.store(squares + tl.program_id(0), tl.sum(square.to(tl.float64)))

@@ -1,0 +1,49 @@
+"""What a network may hand over in place of an ordinary, finite tensor."""
+
+import torch
+from torch import Tensor, nn
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """Without a subclass that only adds Python, such as MONAI's ``MetaTensor``. Gradients pass."""
+    return tensor.as_subclass(Tensor) if _is_dressed(tensor) else tensor
+
+
+def in_form_of(like: Tensor, values: Tensor) -> Tensor:
+    """``values`` in the shape, dtype and class of ``like``, with whatever that class carries."""
+    if values.ndim != like.ndim:
+        values = values.reshape(like.shape)
+    # Every subclass keeps its kind through these three, even torchvision's.
+    return like.detach().clone().copy_(values) if _is_dressed(like) else values.to(like.dtype)
+
+
+def _is_dressed(tensor: Tensor) -> bool:
+    """A subclass with a dispatch of its own, such as a compiler's, holds no plain tensor."""
+    kind = type(tensor)
+    if kind is Tensor or kind is nn.Parameter or torch.compiler.is_compiling():
+        return False
+    return kind.__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def may_overflow(batch: Tensor) -> bool:
+    """Whether autocast is on. There an overflow is an ordinary event, for a gradient scaler."""
+    kind = batch.device.type
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
+def without_overflow(*batches: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Zero each sample that is not finite in any batch, and return ``(B,)`` marks of the others.
+
+    A gradient that is not finite still passes through the zeros.
+    """
+    finite = torch.stack([x.isfinite().flatten(1).all(1) for x in batches]).all(0)
+    return [x.nan_to_num(0, 0, 0) * _for_samples(finite, x) for x in batches], finite
+
+
+def spoil(values: Tensor, finite: Tensor) -> Tensor:
+    """Make the unmarked samples NaN, in both passes."""
+    return values * _for_samples(torch.where(finite, 1.0, torch.nan).to(values.dtype), values)
+
+
+def _for_samples(values: Tensor, like: Tensor) -> Tensor:
+    return values[(slice(None),) + (None,) * (like.ndim - 1)]

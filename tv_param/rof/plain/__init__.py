@@ -1,0 +1,1 @@
+"""The penalty and its iteration in plain torch operations, for autograd and any exporter."""
