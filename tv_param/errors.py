@@ -5,5 +5,9 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+class OverfitWarning(UserWarning):
+    """A fit has too few examples for its parameters."""
+
+
 class CheckpointWarning(UserWarning):
     """A run could not resume from where it was asked to."""

@@ -27,6 +27,8 @@ def _is_dressed(tensor: Tensor) -> bool:
 
 def may_overflow(batch: Tensor) -> bool:
     """Whether autocast is on. There an overflow is an ordinary event, for a gradient scaler."""
+    if batch.is_cpu:  # The long way would show in the time of a small solve.
+        return torch.is_autocast_enabled("cpu")
     kind = batch.device.type
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 

@@ -179,14 +179,13 @@ def test_weights_by_channel_and_axis_match_finite_differences(shape, alpha_shape
         direction = torch.randn(gradient.shape, **draw)
         ahead, behind = (
             loss(*inputs[:index], inputs[index] + step * direction, *inputs[index + 1 :])
-            for step in (1e-5, -1e-5)
+            for step in (1e-6, -1e-6)  # One edge is only 1e-5 high, and must not close.
         )
-        assert_close((gradient * direction).sum(), (ahead - behind) / 2e-5, rtol=2e-3, atol=0)
+        assert_close((gradient * direction).sum(), (ahead - behind) / 2e-6, rtol=2e-3, atol=0)
 
 
-@pytest.mark.parametrize("shape", [(2, 1, 9, 33), (2, 1, 4, 5, 17), (2, 3, 6, 7), (1, 1, 190, 190)])
-def test_anisotropic_gradients_agree_between_back_ends(shape, set_threads):
-    set_threads(2)
+@pytest.mark.parametrize("shape", [(2, 1, 9, 33), (2, 1, 4, 5, 17), (2, 3, 6, 7)])
+def test_anisotropic_gradients_agree_between_back_ends(shape):
     noisy, incoming = blocks(*shape), blocks(*shape, noise=1, seed=2)
     alpha = torch.stack([weight_map(noisy, seed=axis) for axis in range(len(shape) - 2)], 2)
     alpha[..., :2] = 0
@@ -196,3 +195,11 @@ def test_anisotropic_gradients_agree_between_back_ends(shape, set_threads):
     )
     for found, expected in zip(fused, plain, strict=True):
         assert (found - expected).norm() < 0.02 * expected.norm()
+
+
+def test_regions_do_not_depend_on_the_threads(set_threads):
+    noisy, incoming, found = blocks(1, 1, 190, 190), blocks(1, 1, 190, 190, seed=2), []
+    for threads in 1, 2:
+        set_threads(threads)
+        found.append(gradients(noisy, weight_map(noisy), incoming, isotropic=False))
+    assert_close(*found, atol=0, rtol=0)

@@ -37,20 +37,20 @@ def as_batch(images: Tensor, name: str = "noisy", spatial_dims: int | None = Non
             "and divide by its full scale (255 for 8 bits) if alpha is meant for 0 to 1"
         )
     check_spatial_dims(spatial_dims)
-    axes = spatial_dims or (3 if images.ndim == 5 else 2)
-    if not axes <= images.ndim <= axes + 2:
+    shape, batch = images.shape, plain(images)
+    axes = spatial_dims or (3 if len(shape) == 5 else 2)
+    if not 0 <= (missing := axes + 2 - len(shape)) <= 2:
         space = ("L", "H, W", "D, H, W")[axes - 1]
         forms = f"({space}), (C, {space}) or (B, C, {space}) with spatial_dims={axes}"
         usual = "(H, W), (C, H, W), (B, C, H, W) or (B, C, D, H, W) unless spatial_dims is given"
         raise ValueError(
             f"{name} must be {forms if spatial_dims else usual}, not {tuple(images.shape)}"
         )
-    batch = plain(images)
-    if batch.ndim < axes + 2:
-        batch = batch[(None,) * (axes + 2 - batch.ndim)]
-    if 0 in batch.shape[1:]:
+    if missing:
+        batch = batch[(None,) * missing]
+    if 0 in (shape if missing else shape[1:]):
         raise ValueError(f"{name} has no pixels: its shape is {tuple(images.shape)}")
-    if not (spatial_dims or torch.compiler.is_compiling()) and _looks_channels_last(images.shape):
+    if not (spatial_dims or torch.compiler.is_compiling()) and _looks_channels_last(shape):
         warnings.warn(
             f"{name} of shape {tuple(images.shape)} is read as {batch.shape[1]} channels of width "
             f"{batch.shape[-1]}; if its channels come last, pass {name}.movedim(-1, "
@@ -80,13 +80,9 @@ def as_weights(alpha: Alpha, batch: Tensor, coupled: bool = True, isotropic: boo
 
     C is one unless α varies by channel, and so is all of space unless α is a map.
     """
-    axes, several = batch.ndim - 2, isinstance(alpha, tuple | list)
     if isotropic:
-        if several:
-            raise TypeError(
-                "alpha must be a number or a torch.Tensor; one for each axis needs isotropic=False"
-            )
         return _as_weight(alpha, batch, coupled)
+    axes = batch.ndim - 2
     if isinstance(alpha, Tensor) and alpha.ndim == batch.ndim + 1:
         alpha = plain(alpha).unbind(2)
     parts = alpha if isinstance(alpha, tuple | list) else [alpha] * axes
@@ -112,7 +108,10 @@ def _as_weight(alpha: Alpha, batch: Tensor, coupled: bool) -> Tensor:
             return batch.new_ones(each) * value
         return batch.new_full(each, float(value))
     else:
-        raise TypeError(f"alpha must be a number or a torch.Tensor, not {type(alpha).__name__}")
+        advice = "; one for each axis needs isotropic=False" * isinstance(alpha, tuple | list)
+        raise TypeError(
+            f"alpha must be a number or a torch.Tensor, not {type(alpha).__name__}{advice}"
+        )
 
     shape = weights.shape
     if weights.ndim == 1:

@@ -1,6 +1,6 @@
 """Learn a predictor from images, or from pairs of noisy and clean patches."""
 
-from tv_param.errors import CheckpointWarning
+from tv_param.errors import CheckpointWarning, OverfitWarning
 from tv_param.training.refinement.true_error import refine
 from tv_param.training.report import Report, TrainingResult
 from tv_param.training.run.choice import TrainedModel
@@ -14,6 +14,7 @@ __all__ = [
     "CheckpointWarning",
     "HPGCGTrainer",
     "Monitor",
+    "OverfitWarning",
     "Report",
     "RunSettings",
     "TensorBoardLogger",

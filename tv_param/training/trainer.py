@@ -19,6 +19,7 @@ from tv_param.host import copy_on_host, needs_host
 from tv_param.models import AlphaPredictor
 from tv_param.optim import Iterate, hpgcg
 from tv_param.optim.loop import check_stopping_rule
+from tv_param.training.advice import check_amount
 from tv_param.training.checkpoints.manager import (
     Checkpoints,
     Progress,
@@ -75,7 +76,8 @@ class HPGCGTrainer:
         both_noisy: ``clean`` is a second capture, whose noise is independent of the first's.
             It needs ``objective="error"``.
         line_search: with ``"paper"``, take the exact step in place of the published bound.
-        penalty: adds ``penalty · trace(A)`` to the objective, against overfitting.
+        penalty: adds ``penalty · trace(A)`` to the objective, against overfitting. Without
+            it, fewer than two examples for each free entry of ``A`` draw an ``OverfitWarning``.
         callbacks: each receives a :class:`Report` at every iteration.
         memory_budget: bytes that this process may use for patches, on the device and again on
             the host. The rest goes to mapped files. By default, 80 % of the available memory.
@@ -150,7 +152,8 @@ class HPGCGTrainer:
         """Read ``loader`` once, train, and write the result into ``predictor.A``.
 
         Args:
-            loader: yields ``(noisy, clean)`` batches, each ``(B, C, H, W)``.
+            loader: yields ``(noisy, clean)`` batches, each ``(B, C, H, W)``. A model of grey
+                images takes each channel as a patch of its own.
             resume: carry on from the last checkpoint, or warn and start afresh if there is none.
                 Different patches or settings are refused; ``max_iter`` may change.
             settings: more named values, fit for JSON, that a resumed run must share.
@@ -172,6 +175,8 @@ class HPGCGTrainer:
                 loader, self.predictor, self._extra_fields, allocator, group, self.both_noisy
             )
             cleanup.callback(store.close)
+            if not self.penalty:
+                check_amount(store, self.predictor)
             exact = self.line_search or self.method == "corrective"
             problem = METHODS[self.method](store, self.lam, self.tol, self.penalty, exact)
             checkpoints = None

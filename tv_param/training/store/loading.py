@@ -1,6 +1,6 @@
 """Drain a loader into a patch store, checking every batch on the way."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import astuple
 from itertools import chain
 from typing import Any
@@ -11,6 +11,7 @@ from torch.utils.data import DistributedSampler
 
 from tv_param.models import AlphaPredictor
 from tv_param.models.predictors import Problems
+from tv_param.training.advice import check_order
 from tv_param.training.group import Group
 from tv_param.training.kernels import backend_for
 from tv_param.training.pairs import Batch, Captures, noise_level, with_sigma
@@ -53,7 +54,10 @@ def _checked_batches(loader: Iterable[Any]) -> Iterator[Batch]:
             and (len(batch) == 2 or isinstance(batch, Captures))
             and all(isinstance(part, Tensor) and part.is_floating_point() for part in batch)
         ):
-            raise TypeError(f"batch {number} is not a pair (noisy, clean) of floating tensors")
+            raise TypeError(
+                f"batch {number} is not a pair (noisy, clean) of floating tensors of shape "
+                f"(B, C, H, W), but {_described(batch)}"
+            )
         noisy, clean = batch[:2]
         if noisy.shape != clean.shape:
             raise ValueError(
@@ -75,6 +79,17 @@ def _checked_batches(loader: Iterable[Any]) -> Iterator[Batch]:
             yield batch if isinstance(batch, Captures) else (noisy, clean)
 
 
+def _described(value: Any) -> str:
+    kind = type(value).__name__
+    if isinstance(value, Mapping):
+        return f"a {kind} with the keys {list(value)}"
+    if isinstance(value, tuple | list):
+        return f"a {kind} of {len(value)}: ({', '.join(map(_described, value[:3]))})"
+    if hasattr(value, "dtype") and hasattr(value, "shape"):
+        return f"a {value.dtype} {kind} of shape {tuple(value.shape)}"
+    return f"a {kind}"
+
+
 def _unpadded_count(loader: Iterable[Any]) -> int | None:
     """A ``DistributedSampler`` evens out shares by repeating patches at the end; skip those."""
     sampler = getattr(loader, "sampler", None)
@@ -91,9 +106,11 @@ def _posed(
         return
     size = max(1, FEATURE_PIXELS // first[0][0].numel())
     prepared = (with_sigma(batch, predictor, both_noisy) for batch in chain([first], batches))
-    for noisy, clean, sigma in _regroup(prepared, size):
+    for number, (noisy, clean, sigma) in enumerate(_regroup(prepared, size)):
         _require_finite("noisy patches", noisy)
         _require_finite("clean patches", clean)
+        if number == 0 and not both_noisy:
+            check_order(noisy, clean)
         problems = predictor.problems(noisy, clean, sigma)
         _require_finite("features", problems.features)
         yield problems

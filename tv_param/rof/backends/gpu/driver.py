@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tv_param.rof.backends.gpu import kernels
 from tv_param.rof.backends.reference import Iteration
-from tv_param.rof.problem import Array, Problem, Solution
+from tv_param.rof.problem import Array, Problem, Solution, is_map
 
 _TILE_PIXELS = 256
 _NARROWEST, _WIDEST = 16, 64
@@ -38,7 +38,7 @@ class FusedIteration(Iteration):
             "AXES": len(space),
             "ROWS": rows,
             "COLUMNS": columns,
-            "MAPPED": problem.mapped,
+            "MAPPED": is_map(self.weight, self.data),
             "LINEAR": self.normal is not None,
             "ISOTROPIC": problem.isotropic,
         }
