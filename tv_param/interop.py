@@ -1,7 +1,12 @@
 """What a network may hand over in place of an ordinary, finite tensor."""
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+
+from tv_param.torch_state import is_traced
 
 
 def plain(tensor: Tensor) -> Tensor:
@@ -25,12 +30,32 @@ def _is_dressed(tensor: Tensor) -> bool:
     return kind.__torch_dispatch__ is Tensor.__torch_dispatch__
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """Half precision as float32, and anything else as it is."""
+    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether its values exist, and Python may look at them."""
+    return not (is_traced() or torch.jit.is_tracing() or tensor.is_meta or is_captured(tensor))
+
+
+def is_captured(tensor: Tensor) -> bool:
+    """Whether work on it is going into a CUDA graph."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def may_overflow(batch: Tensor) -> bool:
     """Whether autocast is on. There an overflow is an ordinary event, for a gradient scaler."""
     if batch.is_cpu:  # The long way would show in the time of a small solve.
         return torch.is_autocast_enabled("cpu")
     kind = batch.device.type
     return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
+def without_autocast(batch: Tensor) -> AbstractContextManager[Any]:
+    """Also on the meta device, which torch's own context refuses."""
+    return nullcontext() if batch.is_meta else torch.autocast(batch.device.type, enabled=False)
 
 
 def without_overflow(*batches: Tensor) -> tuple[list[Tensor], Tensor]:

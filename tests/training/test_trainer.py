@@ -1,5 +1,6 @@
 """The trainer's interface: loaders, reports, bad input and the state it leaves behind."""
 
+import warnings
 from functools import partial
 
 import pytest
@@ -9,8 +10,15 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.training.toys import KINDS, fit, patches, predictor
-from tv_param import AlphaPredictor, ConvergenceWarning, HPGCGTrainer
-from tv_param.training import TensorBoardLogger
+from tv_param import (
+    AdaptiveAlphaPredictor,
+    AlphaPredictor,
+    ConvergenceWarning,
+    HPGCGTrainer,
+    TensorBoardLogger,
+    TVDenoiseLayer,
+)
+from tv_param.training import OverfitWarning
 
 NOISY, CLEAN = patches()
 
@@ -115,7 +123,10 @@ def test_the_callers_autocast_and_default_device_change_nothing(context):
     [
         ([], ValueError, "loader is empty"),
         ([(NOISY[:0], CLEAN[:0])], ValueError, "loader is empty"),
-        ([NOISY], TypeError, "not a pair"),
+        ([NOISY], TypeError, r"not a pair .* but a torch.float64 Tensor of shape \(20, 1, 3, 3\)"),
+        ([{"x": NOISY}], TypeError, r"\(noisy, clean\) .* but a dict with the keys \['x'\]"),
+        ([(NOISY, CLEAN, "a")], TypeError, r"but a tuple of 3: .*, a str\)"),
+        ([(NOISY.numpy(), CLEAN)], TypeError, "a float64 ndarray"),
         ([(NOISY.byte(), CLEAN.byte())], TypeError, "floating"),
         ([(NOISY, CLEAN[:5])], ValueError, "but clean has"),
         ([(NOISY[:, 0], CLEAN[:, 0])], ValueError, r"not \(B, C, H, W\)"),
@@ -185,3 +196,36 @@ def test_convolutions_have_full_precision_during_a_fit_and_only_then(convolution
     fit("constant", (NOISY, CLEAN), callbacks=spy)
     assert seen[-1] == (["ieee"] * 3, False)
     assert precisions() == before
+
+
+@pytest.mark.parametrize("kind", ["quadratic", "adaptive"])
+def test_a_grey_model_learns_from_each_channel_of_colour_patches(kind):
+    def fitted(noisy, clean):
+        model = (
+            predictor(kind, 6, torch.float32) if kind == "quadratic" else AdaptiveAlphaPredictor()
+        )
+        fit(model, (noisy, clean), tol=1e-3)
+        return model
+
+    _, clean = patches(side=6, channels=3, dtype=torch.float32)
+    # Each channel has the same noise level, and so has each as a patch of its own.
+    noisy = clean + 0.125 * torch.randn(clean.shape, generator=torch.manual_seed(0)).sign()
+    model = fitted(noisy, clean)
+    grey = fitted(noisy.view(60, 1, 6, 6), clean.view(60, 1, 6, 6))
+    torch.testing.assert_close(model(noisy[:, :1], 0.1), grey(noisy[:, :1], 0.1), rtol=0.02, atol=0)
+    assert (TVDenoiseLayer(model)(noisy, 0.125) - clean).std() < 0.7 * 0.125
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_swapped_pairs_warn(kind):
+    with pytest.warns(UserWarning, match=r"must yield \(noisy, clean\)"):
+        fit(kind, (CLEAN, NOISY), max_iter=2)
+
+
+def test_too_few_patches_warn_until_the_advice_is_taken():
+    with pytest.warns(OverfitWarning, match=r"at least 110, or set penalty=0\.01"):
+        fit("quadratic", (NOISY, CLEAN))
+    with warnings.catch_warnings(action="error"):
+        fit("quadratic", patches(count=110))
+        fit("quadratic", (NOISY, CLEAN), penalty=0.01)
+        fit("pixel", patches(count=2))

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from tv_param.host import view_of
 from tv_param.models.features import LearnedFeatures, LocalStatistics, RichStatistics
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.recipe import Recipe
@@ -64,6 +65,7 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         torch.Size([2, 1, 20, 30])
     """
 
+    grey_only = True
     rich = False  # For layers that were pickled without it.
     # Its features need room around a pixel, and every pixel is an example, so few patches do.
     recipe = Recipe(48, 1000, "error", has_network=True, calibrates=True)
@@ -108,6 +110,13 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
     def features(self, noisy: Tensor, sigma: Tensor | None = None) -> Tensor:
         blind = sigma is None and self.calibration is not None
         return super().features(noisy, self._measure(noisy) if blind else sigma)
+
+    def unrolled(self, iterations: int) -> Self:
+        if self.width:
+            return self
+        model = view_of(self)
+        model.feature_map.features.iterations = iterations  # type: ignore[attr-defined]
+        return model
 
     def _measure(self, grey: Tensor) -> Tensor:
         return (self.calibration or 1) * estimate_sigma(grey)

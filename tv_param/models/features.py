@@ -11,6 +11,7 @@ from torch.nn import functional
 from tv_param.noise.white import cosine_basis
 from tv_param.rof import tv_denoise
 from tv_param.rof.operators import gradient, inner
+from tv_param.rof.plain.unrolled import unroll
 
 _PILOT_ALPHA = 0.75
 _PILOT_TOL = 3e-3
@@ -29,9 +30,15 @@ class LocalStatistics(nn.Module):
     """
 
     count = 11
+    #: If set, that solution takes so many plain iterations.
+    iterations: int | None = None
 
     def forward(self, image: Tensor) -> Tensor:
-        pilot = tv_denoise(image, _PILOT_ALPHA, _PILOT_TOL)
+        if self.iterations is None:
+            pilot = tv_denoise(image, _PILOT_ALPHA, _PILOT_TOL)
+        else:
+            alpha = image.new_full((1, 1, 1, 1), _PILOT_ALPHA)
+            pilot = unroll(image, alpha, self.iterations, True, None)
         return (1 + torch.cat(self.measures(image, pilot), 1)).reciprocal()
 
     def measures(self, image: Tensor, pilot: Tensor) -> list[Tensor]:
@@ -150,7 +157,9 @@ class LearnedFeatures(nn.Module):
             energy = _energy(responses, 4).add_(energy)
 
         quarters = self.head(energy + self.mix(energy).relu_())
-        return functional.pixel_shuffle(quarters.contiguous(), 2)[..., :height, :width]
+        # This is pixel_shuffle, whose own backward pass fails on an empty batch.
+        pixels = quarters.unflatten(1, (1, 2, 2)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
+        return pixels[..., :height, :width]
 
 
 def _energy(responses: Tensor, gain: float) -> Tensor:

@@ -1,35 +1,39 @@
 """TV denoising as a module."""
 
-import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from tv_param.host import needs_host, view_on_host
+from tv_param.host import needs_host, view_of
+from tv_param.interop import in_form_of, may_overflow, spoil, widened, without_overflow
 from tv_param.models.files import load_pretrained
-from tv_param.models.given import GivenWeight
-from tv_param.models.predictors import AlphaPredictor
+from tv_param.models.given import GivenWeight, LearnableWeight, Source, hold
+from tv_param.models.predictors import AlphaPredictor, check_count
+from tv_param.models.scripted import Scripted
 from tv_param.noise.white import as_levels
 from tv_param.pipeline import Denoised, Options
-from tv_param.rof.arguments import as_batch, as_spacing, check_stopping
+from tv_param.rof.arguments import as_batch, as_spacing, check_spatial_dims, check_stopping
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.operators import Spacing
+from tv_param.rof.ops import refuse
 
 
 class TVDenoiseLayer(nn.Module):
     """``ξ ↦ argmin_u ½‖u − ξ‖² + Σ_j α_j(ξ) |∇u|_j``, differentiable and without state.
 
     It takes ``(H, W)``, ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, C, D, H, W)`` and returns the same
-    shape and dtype. Gradients reach the input and the predictor's parameters. A predictor that
-    knows only images gives a volume the mean of its slices' results along the axes. On Apple's MPS
-    the work is done on the CPU, and the results and gradients come back.
+    shape, dtype and tensor class. Gradients reach the input and the predictor's parameters. A
+    predictor that knows only images gives a volume the mean of its slices' results along the axes.
+    On Apple's MPS the work is done on the CPU, and the results and gradients come back. NaN and
+    infinity are refused, except under autocast, where their sample comes back as NaN.
 
     Args:
         predictor: Where α comes from. A number; a tensor or parameter as in ``solve_rof``; an
             ``AlphaPredictor``; or any module that maps the ``(B, C, ...)`` batch to such a tensor.
-            Negative values of a module or a parameter count as zero.
+            Negative values of a module or a parameter count as zero. With ``isotropic=False`` it
+            may be a tuple with a number, tensor or module for each axis of space.
         tol: The largest RMS error, as in ``solve_rof``.
         max_iter: The most iterations for a sample.
         coupled: Whether channels share their edges.
@@ -40,7 +44,9 @@ class TVDenoiseLayer(nn.Module):
         spacing: The distance between neighbours along each axis of space. An ``AlphaPredictor``
             has learned its weights on pixels, so there only the ratios count. For any other α it
             divides the differences, as in ``solve_rof``.
-        spatial_dims: 1 says that the last axis alone is space, as in ``(B, C, L)``.
+        spatial_dims: How many of the last axes are space: 1 for ``(B, C, L)``, or 3 for
+            ``(C, D, H, W)``.
+        isotropic: If false, penalise each axis by itself. It is not for an ``AlphaPredictor``.
 
     Example:
         >>> layer = TVDenoiseLayer(0.2, tol=1e-5)
@@ -48,14 +54,17 @@ class TVDenoiseLayer(nn.Module):
         tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
     """
 
-    predictor: float | Tensor | nn.Module
+    predictor: Source
     # For layers that were pickled without them.
     spacing: Sequence[float] | None = None
     spatial_dims: int | None = None
+    isotropic = True
+    #: None unless the layer is ``unrolled``.
+    iterations: int | None = None
 
     def __init__(
         self,
-        predictor: float | Tensor | nn.Module,
+        predictor: Source | Sequence[Source],
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         coupled: bool = True,
@@ -64,24 +73,18 @@ class TVDenoiseLayer(nn.Module):
         decorrelate: bool = False,
         spacing: Sequence[float] | None = None,
         spatial_dims: int | None = None,
+        isotropic: bool = True,
     ) -> None:
         super().__init__()
         check_stopping(tol, max_iter)
-        if spatial_dims not in (None, 1):
-            raise ValueError(f"spatial_dims must be None or 1, not {spatial_dims!r}")
-        if isinstance(predictor, nn.Module | nn.Parameter):
-            self.predictor = predictor
-        elif isinstance(predictor, Tensor):
-            self.register_buffer("predictor", predictor)
-        elif isinstance(predictor, str) or not hasattr(predictor, "__float__"):
-            raise TypeError(
-                f"predictor must be a number, a tensor or a module, not {predictor!r}; "
-                "see TVDenoiseLayer.pretrained and load_predictor"
-            )
-        elif 0 <= predictor < math.inf:
-            self.predictor = float(predictor)
-        else:
-            raise ValueError(f"alpha must be finite and not negative, not {predictor}")
+        check_spatial_dims(spatial_dims)
+        parts = predictor if isinstance(predictor, tuple | list) else [predictor]
+        if isotropic and parts is predictor:
+            raise TypeError("a predictor for each axis needs isotropic=False")
+        if not isotropic and any(isinstance(part, AlphaPredictor) for part in parts):
+            raise ValueError("an AlphaPredictor has learned isotropic TV, and needs isotropic=True")
+        hold(self, "predictor", predictor)
+        self.isotropic = isotropic
         self.tol, self.max_iter, self.coupled, self.patchwise = tol, max_iter, coupled, patchwise
         self.decorrelate, self.spacing, self.spatial_dims = decorrelate, spacing, spatial_dims
 
@@ -120,6 +123,64 @@ class TVDenoiseLayer(nn.Module):
             spatial_dims=spatial_dims,
         )
 
+    @classmethod
+    def learnable(
+        cls, alpha: float | Sequence[float] = 0.1, channels: int | None = None, **options: Any
+    ) -> Self:
+        """A layer whose weight is trained with the network, and stays positive.
+
+        ``layer.predictor.alpha`` reads the weight, or ``layer.predictor[k].alpha`` that of axis k.
+
+        Args:
+            alpha: Where the weight starts. With ``isotropic=False``, a tuple gives each axis of
+                space its own, and an axis that starts at zero stays there.
+            channels: If given, each of so many channels has its own weight and is solved apart.
+            options: The constructor's other arguments.
+
+        Example:
+            >>> layer = TVDenoiseLayer.learnable(0.1, channels=8, isotropic=False)
+            >>> layer(torch.rand(2, 8, 16, 16)).square().sum().backward()
+            >>> [parameter.grad.shape for parameter in layer.parameters()]
+            [torch.Size([8])]
+        """
+        several = isinstance(alpha, tuple | list)
+        starts: Any = alpha if several else [alpha]
+        if not (all(0 <= start < torch.inf for start in starts) and any(starts)):
+            raise ValueError(f"a learnable alpha must start positive and finite, not at {alpha}")
+        if channels is not None:
+            check_count("channels", channels)
+            if options.setdefault("coupled", False) or options.get("decorrelate"):
+                raise ValueError("channels with their own weights take no coupled or decorrelate")
+        parts = [LearnableWeight(start, channels or 1) if start else 0.0 for start in starts]
+        return cls(parts if several else parts[0], **options)
+
+    def unrolled(self, iterations: int) -> "TVDenoiseLayer":
+        """The same layer as plain torch operations, with a fixed count and no certificate.
+
+        It shares this layer's parameters, and serves ONNX, TorchScript, CUDA graphs, and second and
+        forward-mode derivatives. Its gradients are those of the iterations, so their memory grows
+        with the count. Its ``solve`` reports an error of NaN. The model ``"auto"`` cannot be
+        unrolled, nor can a model that reads σ if it is given signals.
+
+        Example:
+            >>> layer, x = TVDenoiseLayer(0.1), torch.rand(2, 3, 16, 16)
+            >>> bool((layer.unrolled(50)(x) - layer(x)).abs().max() < 0.01)
+            True
+        """
+        check_count("iterations", iterations)
+        model = _model_of(self.predictor, None)
+        source = model.unrolled(iterations)
+        if self.spatial_dims == 1 and not model.footprint.signals:
+            raise NotImplementedError(
+                "this model's weight for signals comes from certified solves, and cannot be "
+                "unrolled; use a fixed or a learnable one"
+            )
+        layer = TVDenoiseLayer(source, self.tol, self.max_iter, self.coupled)
+        for name in "patchwise", "decorrelate", "spacing", "spatial_dims", "isotropic", "training":
+            setattr(layer, name, getattr(self, name))
+        layer.iterations = iterations
+        return layer
+
     def forward(
         self, images: Tensor, sigma: float | Tensor | None = None, *, spacing: Spacing = None
     ) -> Tensor:
@@ -137,26 +198,87 @@ class TVDenoiseLayer(nn.Module):
         return self._denoise(images, sigma, spacing)
 
     def extra_repr(self) -> str:
-        fixed = f"alpha={self.predictor}, " if isinstance(self.predictor, float) else ""
-        steps = "" if self.spacing is None else f", spacing={self.spacing}"
-        return f"{fixed}tol={self.tol}, coupled={self.coupled}, patchwise={self.patchwise}{steps}"
+        shown = ["tol", "coupled", "patchwise"]
+        shown += [
+            x for x in ("spacing", "spatial_dims", "iterations") if getattr(self, x) is not None
+        ]
+        shown += [] if self.isotropic else ["isotropic"]
+        fixed = [f"alpha={self.predictor}"] if isinstance(self.predictor, float) else []
+        return ", ".join(fixed + [f"{name}={getattr(self, name)}" for name in shown])
+
+    def __prepare_scriptable__(self) -> nn.Module:
+        """What ``torch.jit.script`` compiles in this layer's place."""
+        if self.iterations is None:
+            refuse("TorchScript")
+        if isinstance(self.predictor, AlphaPredictor) or self.patchwise or self.decorrelate:
+            raise NotImplementedError(
+                "torch.jit.script cannot read an AlphaPredictor, patchwise or decorrelate; use "
+                "torch.jit.trace on this unrolled layer, which a scripted network can then hold"
+            )
+        return Scripted(self.predictor, self._options(), self.spacing, self.spatial_dims)
+
+    def _options(self) -> Options:
+        return Options(
+            self.tol,
+            self.max_iter,
+            coupled=self.coupled,
+            patchwise=self.patchwise,
+            decorrelate=self.decorrelate,
+            isotropic=self.isotropic,
+            iterations=self.iterations,
+        )
 
     def _denoise(
         self, images: Tensor, sigma: float | Tensor | None, spacing: Spacing = None
     ) -> Denoised:
-        if self.spatial_dims == 1:
-            batch = as_batch(images[..., None, :], "images")[:, :, 0]
-        else:
-            batch = as_batch(images, "images")
-        source = self.predictor
-        model = source if isinstance(source, AlphaPredictor) else GivenWeight(source, images.dtype)
-        if model.portable and needs_host(images.device):
-            fields = view_on_host(self)._denoise(images.cpu(), sigma, spacing)
-            return Denoised._make(x if x is None else x.to(images.device) for x in fields)
-        spacing = as_spacing(self.spacing if spacing is None else spacing, batch)
-        levels = None if sigma is None else as_levels(sigma, batch)
-        options = Options(
-            self.tol, self.max_iter, 1.0, self.coupled, self.patchwise, self.decorrelate
-        )
+        geometry = self.spatial_dims, self.spacing, spacing
+        return _run(self.predictor, images, sigma, self._options(), *geometry)
+
+
+def _model_of(source: Source, dtype: torch.dtype | None) -> AlphaPredictor | GivenWeight:
+    return source if isinstance(source, AlphaPredictor) else GivenWeight(source, dtype)
+
+
+@torch.fx.wrap  # A symbolic trace records this call, and does not follow it.
+def _run(
+    source: Source,
+    images: Tensor,
+    sigma: float | Tensor | None,
+    options: Options,
+    spatial_dims: int | None,
+    usual_spacing: Spacing,
+    spacing: Spacing,
+) -> Denoised:
+    batch = as_batch(images, "images", spatial_dims)
+    model = _model_of(source, images.dtype)
+    spacing = as_spacing(usual_spacing if spacing is None else spacing, batch)
+    levels = None if sigma is None else as_levels(sigma, batch)
+    finite = None
+    if may_overflow(batch):
+        (batch,), finite = without_overflow(batch)
+    if model.portable:
+        result = _run_portable(source, batch, levels, options, spacing)
+    else:
         result = model.denoise_batch(batch, levels, options, spacing)
-        return result._replace(image=result.image.reshape(images.shape).to(images.dtype))
+    image, alpha, levels, error, count, converged = result
+    if finite is not None:
+        image, error, converged = spoil(image, finite), spoil(error, finite), converged & finite
+    return Denoised(in_form_of(images, image), alpha, levels, error, count, converged)
+
+
+def _run_portable(
+    model: Any, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing
+) -> Denoised:
+    """Run one of our own models where it can work: not on MPS, and not in half precision."""
+    if needs_host(batch.device):
+        on_cpu = view_of(model, Tensor.cpu), batch.cpu(), None if sigma is None else sigma.cpu()
+        fields = _run_portable(*on_cpu, options, spacing)
+        return Denoised._make(x if x is None else x.to(batch.device) for x in fields)
+    narrow = model.A.element_size() < 4 and not torch.compiler.is_compiling()
+    wide = view_of(model, widened) if narrow else model
+    image, *rest = wide.denoise_batch(batch, sigma, options, spacing)
+    # DistributedDataParallel awaits a gradient for each parameter, and an input may need only some.
+    trained = [x for x in model.parameters() if x.requires_grad]
+    if trained and torch.is_grad_enabled() and not torch.jit.is_tracing():
+        image = image + 0 * torch.cat([x.flatten()[:1] for x in trained]).to(image.dtype).sum()
+    return Denoised(image, *rest)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from tv_param.interop import without_autocast
 from tv_param.models.recipe import PAPER_LAM, PAPER_SIDE, Recipe
 from tv_param.noise.description import Noise
 from tv_param.noise.samples import Index, block_index
@@ -95,6 +96,8 @@ class AlphaPredictor(Model, nn.Module):
     recipe: ClassVar[Recipe] = Recipe()
     #: Whether a copy can run on the CPU in its place. A given feature map may be tied to a device.
     portable = False
+    #: Whether its features take one channel only.
+    grey_only = False
 
     def __init_subclass__(cls, kind: str | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)
@@ -141,7 +144,7 @@ class AlphaPredictor(Model, nn.Module):
     def forward(self, noisy: Tensor, sigma: Tensor | None = None) -> Tensor:
         """α for a batch: ``(B,)``, or a map ``(B, 1, H, W)``."""
         # The terms of zᵀAz nearly cancel, which half precision does not survive.
-        with torch.autocast(noisy.device.type, enabled=False):
+        with without_autocast(noisy):
             z = self.features(noisy, sigma)
             if z.ndim == 2:
                 return ((z @ self.A) * z).sum(1).clamp_min(0)
@@ -150,6 +153,9 @@ class AlphaPredictor(Model, nn.Module):
 
     def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
         """What ``HPGCGTrainer`` fits A to: by default the ``(B, C, H, W)`` pairs themselves."""
+        if self.grey_only:  # In use, too, it judges each channel as a grey image.
+            sigma = sigma.repeat_interleave(noisy.shape[1])
+            noisy, clean = (x.flatten(0, 1)[:, None] for x in (noisy, clean))
         return Problems(noisy, clean, self.features(noisy, sigma), noisy.new_empty(len(noisy), 0))
 
     def residuals(
@@ -223,6 +229,10 @@ class AlphaPredictor(Model, nn.Module):
         require_finite_images(batch)
         return Run(self, options, batch.shape[2:], ratios(spacing, batch.shape[2:]))(batch, sigma)
 
+    def unrolled(self, iterations: int) -> Self:
+        """The model with the same parameters, in whose features no certified solve is left."""
+        return self
+
     # What it tells training.
 
     @classmethod
@@ -295,6 +305,7 @@ class QuadraticAlphaPredictor(AlphaPredictor, kind="quadratic"):
     """
 
     recipe = Recipe(lam=lambda scale: PAPER_LAM * scale.area * scale.peak**4)
+    grey_only = True
 
     def __init__(self, patch_size: int = 16) -> None:
         check_count("patch_size", patch_size)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.interop import without_autocast
 from tv_param.noise.cells import SIDE, octave_powers, scatter
 from tv_param.noise.white import cosine_basis
 
@@ -55,7 +56,7 @@ class Frame(NamedTuple):
 
 
 def _mix(matrix: Tensor, values: Tensor) -> Tensor:
-    with torch.autocast(values.device.type, enabled=False):
+    with without_autocast(values):
         return matrix @ values
 
 

@@ -5,11 +5,13 @@ These stand beside the meter because released results depend on them. The models
 """
 
 import math
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.interop import is_readable, without_autocast
 from tv_param.noise.samples import BLOCK, block_stride
 from tv_param.rof.arguments import as_batch
 from tv_param.rof.operators import safe_root
@@ -44,14 +46,15 @@ def estimate_sigma(images: Tensor) -> Tensor:
     height, width = min(BLOCK, batch.shape[-2]), min(BLOCK, batch.shape[-1])
     if height * width < 3 or batch.shape[0] == 0:
         return batch.new_zeros(batch.shape[0])
-    with torch.autocast(batch.device.type, enabled=False):
+    with without_autocast(batch):
         blocks = _blocks(batch.flatten(1, -3), height, width)
         clipped, blank = _clipping(blocks.detach())
         blocks = (blocks - blocks[..., :1]).flatten(1, 2)
         # Squares of very small or large values would leave float32's range.
         unit = blocks.detach().abs().amax((1, 2)).clamp_min(torch.finfo(batch.dtype).tiny)
         low, high = _band_powers(blocks / unit[:, None, None], height, width)
-    kept = _kept_variance(clipped.clamp_max(_BLANK))
+    size = int(height * width)
+    kept = batch.new_tensor(_KEPT[size])[(clipped * size).round().long()]
     low, high = low / kept, high / kept
 
     usable = (~blank).sum(1, keepdim=True)
@@ -107,12 +110,18 @@ def _clipping(blocks: Tensor) -> tuple[Tensor, Tensor]:
     return torch.maximum(*shares).flatten(1), (blank[0] | blank[1]).flatten(1)
 
 
-def _kept_variance(clipped: Tensor) -> Tensor:
+def _kept_variance(clipped: float) -> float:
     """The variance of ``min(X, t)`` for a standard normal X with ``P(X > t) = clipped``."""
-    level = -torch.special.ndtri(clipped.clamp_min(1e-9))
-    density = torch.exp(-level.square() / 2) / math.sqrt(2 * math.pi)
-    mean = level * clipped - density
-    return 1 - clipped + level * mean - mean.square()
+    level = -NormalDist().inv_cdf(max(clipped, 1e-9))
+    mean = level * clipped - NormalDist().pdf(level)
+    return 1 - clipped + level * mean - mean**2
+
+
+#: By a block's size and its count of clipped pixels. A table, since ONNX has no normal quantile.
+_KEPT = {
+    size: [_kept_variance(min(count / size, _BLANK)) for count in range(size + 1)]
+    for size in {rows * columns for rows in range(1, BLOCK + 1) for columns in range(1, BLOCK + 1)}
+}
 
 
 def _band_powers(blocks: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
@@ -145,6 +154,6 @@ def as_levels(sigma: float | Tensor | None, batch: Tensor) -> Tensor:
         raise ValueError(
             f"sigma must be a number or have shape ({batch.shape[0]},), not {tuple(sigma.shape)}"
         )
-    if not torch.compiler.is_compiling() and not ((sigma >= 0) & sigma.isfinite()).all():
+    if is_readable(sigma) and not ((sigma >= 0) & sigma.isfinite()).all():
         raise ValueError(f"sigma must be finite and not negative, not {sigma.tolist()}")
     return sigma.to(batch).reshape(-1).expand(batch.shape[0])

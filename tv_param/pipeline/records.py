@@ -9,6 +9,7 @@ from torch import Tensor
 from tv_param.noise.description import Noise
 from tv_param.noise.frame import Frame
 from tv_param.pipeline.result import Denoised
+from tv_param.rof.arguments import Alpha
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.operators import Spacing
 
@@ -23,6 +24,8 @@ class Options(NamedTuple):
     patchwise: bool = False
     decorrelate: bool = False
     paired: bool = False  # The channels are the two parts of complex values in turn.
+    isotropic: bool = True
+    iterations: int | None = None  # If given, so many in plain torch, without a certificate.
 
 
 class Sample(NamedTuple):
@@ -91,7 +94,7 @@ class Tile(NamedTuple):
     origin: tuple[int, ...] = (0, 0, 0)
     valid: Tensor | None = None
     ranges: Tensor | None = None
-    alpha: float | Tensor | None = None
+    alpha: Alpha | None = None
 
     @property
     def levels(self) -> Tensor | None:

@@ -19,9 +19,10 @@ from tv_param.pipeline.model import Model, white_survey
 from tv_param.pipeline.records import Options, Sample, Survey, Tile
 from tv_param.pipeline.result import Denoised
 from tv_param.pipeline.signals import SignalModel
-from tv_param.rof.arguments import as_weights
+from tv_param.rof.arguments import as_spacing, as_weights
 from tv_param.rof.functional import solve
 from tv_param.rof.operators import Spacing
+from tv_param.rof.plain.unrolled import unroll
 
 #: Each round leaves at most half of a gap's pull, and usually a tenth.
 _ROUNDS = 4
@@ -105,7 +106,14 @@ class Run:
 
     def _pose(self, tile: Tile) -> Denoised:
         changes = [Patches(self.footprint.patch)] if self.options.patchwise else []
-        return self.model.pose(tile, self.options, partial(through, changes, self._solve))
+
+        def solve_posed(posed: Tile) -> Denoised:
+            assert posed.alpha is not None
+            kind = self.options.coupled, self.options.isotropic
+            alpha = as_weights(posed.alpha, posed.values, *kind)
+            return through(changes, self._solve, posed._replace(alpha=alpha))
+
+        return self.model.pose(tile, self.options, solve_posed)
 
     def _solve(self, tile: Tile) -> Denoised:
         """One TV solve, in which whatever fills the gaps does not pull on the data.
@@ -114,12 +122,17 @@ class Run:
         one weight for all its differences, so that link stays. It carries no force once the
         filling equals its own result, which a few warm-started solves bring about.
         """
-        assert tile.alpha is not None
+        assert isinstance(tile.alpha, Tensor)
         options, values, valid = self.options, tile.values, tile.valid
-        alpha = as_weights(tile.alpha, values)
-        alpha = alpha if options.strength == 1 else options.strength * alpha
+        alpha = tile.alpha if options.strength == 1 else options.strength * tile.alpha
+        if options.iterations is not None:
+            steps = as_spacing(tile.spacing, values)
+            image = unroll(values, alpha, options.iterations, options.coupled, steps)
+            error = values.new_full(values.shape[:1], torch.nan)
+            count = torch.full_like(error, options.iterations, dtype=torch.int64)
+            return Denoised(image, alpha, None, error, count, count < 0)
         settings = options.tol, options.max_iter, options.coupled
-        run = partial(solve, ranges=tile.ranges, spacing=tile.spacing)
+        run = partial(solve, ranges=tile.ranges, spacing=tile.spacing, isotropic=options.isotropic)
         if valid is None:
             result = run(values, values, alpha, *settings)
         else:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
+from tv_param.interop import is_readable
 from tv_param.rof.operators import Spacing, per_sample
 from tv_param.rof.plan import Plan
 from tv_param.rof.problem import Array, Backend, Solution, Summary
 from tv_param.rof.strategy import Task, carry_out, divide, split_spacing, to_tensor
-from tv_param.torch_state import is_traced
 
 
 class ROFResult(NamedTuple):
@@ -114,7 +114,7 @@ def name_samples(marked: Array) -> str:
 
 def require_finite_images(batch: Tensor) -> None:
     """For a caller that cuts its batch up, where the solver would name a tile or a channel."""
-    if not is_traced() and not batch.isfinite().all():
+    if is_readable(batch) and not batch.isfinite().all():
         bad = ~batch.isfinite().flatten(1).all(1)
         raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
 

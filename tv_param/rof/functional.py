@@ -128,7 +128,8 @@ def solve(
     check_stopping(tol, max_iter)
     weights = as_weights(alpha, batch, coupled, isotropic)
     start = None if dual is None else as_dual(dual, batch)
-    keep_dual |= torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
+    if torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad):
+        keep_dual |= not torch.jit.is_tracing()  # A trace must not depend on the gradient mode.
     settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges, as_spacing(spacing, batch)
     run = _solve_signals if batch.ndim == 3 else solve_differentiably
     if may_overflow(batch):

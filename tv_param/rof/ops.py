@@ -4,6 +4,7 @@ They go through ``torch.library.Library``: ``custom_op`` would import the compil
 call, which takes longer than everything else together.
 """
 
+import sys
 from functools import partial
 from typing import Any, NoReturn
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from tv_param.interop import is_captured
 from tv_param.rof.backends import select_backend
 from tv_param.rof.backward import differentiate
 from tv_param.rof.forward import ROFResult, solve_certified
@@ -51,6 +53,8 @@ def _solve(
     ranges: Tensor | None = None,
     spacing: Spacing = None,
 ) -> ROFResult:
+    if is_captured(noisy):
+        refuse("a CUDA graph")
     chosen = select_backend(noisy.device, backend)
     if noisy.numel() == 0:
         return _solve_shapes(noisy, alpha, start, tol, max_iter, coupled, keep_dual, backend)
@@ -59,6 +63,7 @@ def _solve(
 
 
 def _solve_shapes(noisy: Tensor, *arguments: Any) -> ROFResult:
+    refuse_onnx()
     keep_dual = arguments[5]
     samples, channels, *space = noisy.shape
     return ROFResult(
@@ -96,6 +101,19 @@ def _backward(
 
 def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple[Tensor, Tensor]:
     return noisy.new_empty(noisy.shape), alpha.new_empty(alpha.shape)
+
+
+def refuse(holder: str) -> NoReturn:
+    raise NotImplementedError(
+        f"{holder} cannot hold the certified TV solver; use layer.unrolled(iterations) of a "
+        "TVDenoiseLayer, which is made of plain torch operations"
+    )
+
+
+def refuse_onnx() -> None:
+    """For the operators' shape functions, which every way to export runs, and for a trace."""
+    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+        refuse("ONNX")
 
 
 def refuse_second_derivative(ctx: Any, *_: Any) -> NoReturn:
@@ -157,6 +175,8 @@ def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:
         return _solve(*arguments)
     if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):
         raise NotImplementedError(_NO_FORWARD_MODE)
+    if torch.jit.is_tracing():
+        refuse_onnx()
     return solve_op(*arguments)
 
 

@@ -38,11 +38,11 @@ def check_amount(store: PatchStore, predictor: AlphaPredictor) -> None:
         return
     (power,) = store.sweep(lambda c: [c.sigma.square().sum()], reads=[Chunk.sigma], sums=[()])
     tried = penalties_to_try(predictor, store.total, math.sqrt(power))
-    penalty = tried[len(tried) // 2]
+    penalty = f"penalty={tried[1]:g}" if any(tried) else "a penalty"
     warnings.warn(
         f"{store.total} patches are too few for {size} features, so A will overfit: give at least "
-        f"{math.ceil(_ample(size) / each)}, or set {f'penalty={penalty:g}' if penalty else 'a penalty'} "
-        "and check the result on other patches, as train_model does",
+        f"{math.ceil(_ample(size) / each)}, or set {penalty} and check the result on other "
+        "patches, as train_model does",
         OverfitWarning,
         stacklevel=3,
     )
@@ -53,9 +53,9 @@ def check_order(noisy: Tensor, clean: Tensor) -> None:
     first, second = (total_variation(x, spatial_dims=2).mean().item() for x in (noisy, clean))
     if 0 < second < math.inf and first <= second:
         warnings.warn(
-            f"the first patches of the pairs are no rougher than the second (TV {first:.3g} against "
-            f"{second:.3g}), so A will be about zero; the loader must yield (noisy, clean) in that "
-            "order, or set both_noisy=True if both are noisy",
+            f"the first patches of the pairs are no rougher than the second (TV {first:.3g} "
+            f"against {second:.3g}), so A will be about zero; the loader must yield (noisy, clean) "
+            "in that order, or set both_noisy=True if both are noisy",
             stacklevel=2,
         )
 

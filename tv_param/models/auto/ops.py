@@ -13,9 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tv_param.interop import widened
 from tv_param.models.auto.predictor import AutoAlphaPredictor
 from tv_param.pipeline import Denoised, Options
-from tv_param.rof.ops import TAGS, refuse_second_derivative
+from tv_param.rof.ops import TAGS, refuse_onnx, refuse_second_derivative
 
 #: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
 _ARGUMENTS = (
@@ -53,13 +54,14 @@ def _denoise(inputs: Sequence[Tensor], names: str, *settings: Any) -> tuple[Tens
     batch, sigma, *_ = *inputs[: -len(keys)], None
     tol, max_iter, rotate, spacing = settings
     options = Options(tol, max_iter, coupled=rotate is not False, decorrelate=bool(rotate))
-    weights = dict(zip(keys, inputs[-len(keys) :], strict=True))
+    weights = dict(zip(keys, map(widened, inputs[-len(keys) :]), strict=True))
     hollow, arguments = _hollow_for(threading.get_ident()), (batch, sigma, options, spacing)
     result = torch.func.functional_call(hollow, weights, arguments, tie_weights=False, strict=True)
     return *(x.to(batch.dtype).contiguous() for x in result[:4]), *result[4:]
 
 
 def _denoise_shapes(inputs: Sequence[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    refuse_onnx()
     batch = inputs[0]
     kinds = batch.dtype, batch.dtype, torch.int64, torch.bool
     figures = (batch.new_empty(batch.shape[0], dtype=dtype) for dtype in kinds)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +32,7 @@ from tv_param.pipeline import Denoised, Footprint, Options, Sample, Solve, Surve
 from tv_param.pipeline.geometry import ratios
 from tv_param.rof.backends import compiled_or_plain
 from tv_param.rof.operators import Spacing, safe_root
+from tv_param.rof.ops import refuse_onnx
 
 _PLAIN_SECONDS_A_PIXEL = 1.5e-6  # without the kernel
 
@@ -138,13 +139,22 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             empty = GivenWeight(0.0).denoise_batch(batch, None, Options(), None)
             return empty._replace(sigma=batch.new_empty(0))
         # The operator would not run a subclass's own methods.
-        if not torch.compiler.is_compiling() or type(self) is not AutoAlphaPredictor:
+        hidden = torch.compiler.is_compiling() or torch.jit.is_tracing() or batch.is_meta
+        if not hidden or type(self) is not AutoAlphaPredictor:
             return super().denoise_batch(batch, sigma, options, spacing)
+        if torch.jit.is_tracing():
+            refuse_onnx()
         weights = dict(self.named_parameters())
         inputs = [batch, *([] if sigma is None else [sigma]), *weights.values()]
         rotate = options.decorrelate or (None if options.coupled else False)
         settings = options.tol, options.max_iter, rotate, ratios(spacing, batch.shape[2:])
         return Denoised(*torch.ops.tv_param.denoise_auto(inputs, " ".join(weights), *settings))
+
+    def unrolled(self, iterations: int) -> NoReturn:
+        raise NotImplementedError(
+            "the model 'auto' cannot be unrolled, since it measures the noise with operations that "
+            "exporters lack; use 'photo', a learnable weight, or torch.export"
+        )
 
     def denoise_patches(
         self, noisy: Tensor, sigma: Tensor | None, tol: float

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from tv_param.pipeline.records import Tile
 from tv_param.pipeline.result import Denoised, side_by_side
-from tv_param.rof.arguments import as_weights
 
 
 class Patches:
@@ -19,10 +18,11 @@ class Patches:
     def there(self, tile: Tile) -> Iterator[Tile]:
         if tile.values.ndim == 5:
             raise ValueError("patchwise=True works on 2-D images, not on volumes")
-        alpha = _weights(tile).expand(-1, -1, *tile.values.shape[2:])
+        groups = _weights(tile).shape[1:-2]  # Channels, and perhaps axes.
+        alpha = _weights(tile).flatten(1, -3).expand(-1, -1, *tile.values.shape[2:])
         for (rows, tall), (columns, wide) in self._blocks(tile.values.shape):
             cut = [to_patches(x[..., rows, columns], tall, wide) for x in (tile.values, alpha)]
-            yield Tile(cut[0], spacing=tile.spacing, alpha=cut[1])
+            yield Tile(cut[0], spacing=tile.spacing, alpha=cut[1].unflatten(1, groups))
 
     def back(self, tile: Tile, results: list[Denoised]) -> Denoised:
         image = tile.values.new_empty(tile.values.shape)
@@ -53,5 +53,5 @@ def to_patches(batch: Tensor, height: int, width: int) -> Tensor:
 
 
 def _weights(tile: Tile) -> Tensor:
-    assert tile.alpha is not None
-    return as_weights(tile.alpha, tile.values)
+    assert isinstance(tile.alpha, Tensor)
+    return tile.alpha

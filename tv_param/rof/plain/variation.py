@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from tv_param.interop import is_readable
 from tv_param.rof.arguments import Alpha, as_batch, as_spacing, as_weights
 from tv_param.rof.operators import Spacing, gradient, grouped_inner, over_field, safe_root
 
@@ -49,4 +50,6 @@ def lengths(field: Tensor, coupled: bool, isotropic: bool = True) -> Tensor:
     """The norms of a field, in the shape of ``grouped_inner``."""
     squares = grouped_inner(field, field, coupled, isotropic)
     # The guard for the root's gradient costs as much as all the rest.
-    return safe_root(squares) if squares.requires_grad else squares.sqrt()
+    return (
+        squares.sqrt() if is_readable(squares) and not squares.requires_grad else safe_root(squares)
+    )

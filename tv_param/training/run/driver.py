@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,9 +13,11 @@ from typing import Any
 import torch
 
 from tv_param.arithmetic import host_by_default
+from tv_param.errors import OverfitWarning
 from tv_param.host import needs_host
 from tv_param.models import AlphaPredictor
 from tv_param.simd.deferral import compiling_at_once
+from tv_param.training.advice import penalties_to_try
 from tv_param.training.checkpoints.archive import version_of
 from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
@@ -25,7 +28,7 @@ from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import Images, RunPatches, cut_patches
 from tv_param.training.run.settings import RunSettings
 from tv_param.training.run.stages import Run
-from tv_param.training.run.validation import HeldOutError, penalties_to_try
+from tv_param.training.run.validation import HeldOutError
 from tv_param.training.tensorboard import TensorBoardLogger
 from tv_param.training.trainer import HPGCGTrainer
 
@@ -109,6 +112,8 @@ def train_model(
                 if trainer.objective == "error":
                     held_out = HeldOutError(trainer.predictor, patches.draw(patches.watched))
                 callbacks.append(stack.enter_context(TensorBoardLogger(events, held_out)))
+            # The held-out patches will show whether it overfits.
+            stack.enter_context(warnings.catch_warnings(action="ignore", category=OverfitWarning))
             batches = patches.batches(group.rank, group.size)
             result = replace(trainer, callbacks=callbacks).fit(
                 batches, resume=resume, settings=labels

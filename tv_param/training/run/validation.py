@@ -15,9 +15,6 @@ from tv_param.training.store.loading import FEATURE_PIXELS
 
 # The solver's certificate overstates its error about ten times, so this leaves four digits.
 SOLVER_TOL = 3e-3
-# The estimate in penalties_to_try gives only the order of magnitude, so these bracket it.
-PENALTY_FACTORS = (0.4, 2.0, 10.0)
-AMPLE_PATCHES_A_PARAMETER = 2
 
 
 @dataclass(frozen=True)
@@ -100,18 +97,3 @@ class HeldOutError:
         solved = tv_denoise(noisy, alpha, SOLVER_TOL)
         residual, _ = self.predictor.residuals(solved, noisy, clean, mixing)
         return residual.double().square().sum().item() / len(noisy)
-
-
-def penalties_to_try(predictor: AlphaPredictor, patches: int, noise: float) -> list[float]:
-    """Penalties for the quadratic model when there are few patches for each entry of ``A``.
-
-    The gradient that chance alone gives to a direction of pure noise is about
-    ``pixels · σ³ · sqrt(features / patches)``. A penalty of that size removes such directions,
-    and barely touches brightness, whose variance is far larger.
-    """
-    size = len(predictor.A)
-    ample = patches >= AMPLE_PATCHES_A_PARAMETER * size * (size + 1) / 2
-    if predictor.patch_size is None or ample:
-        return [0.0]
-    chance = predictor.patch_size**2 * noise**3 * math.sqrt(size / patches)
-    return [float(f"{factor * chance:.2g}") for factor in PENALTY_FACTORS]
