@@ -18,8 +18,11 @@ def in_form_of(like: Tensor, values: Tensor) -> Tensor:
     """``values`` in the shape, dtype and class of ``like``, with whatever that class carries."""
     if values.ndim != like.ndim:
         values = values.reshape(like.shape)
-    # Every subclass keeps its kind through these three, even torchvision's.
-    return like.detach().clone().copy_(values) if _is_dressed(like) else values.to(like.dtype)
+    if not _is_dressed(like):
+        return values.to(like.dtype)
+    result = like.detach().clone()  # Even torchvision's classes keep their kind through these.
+    result.copy_(values)
+    return result
 
 
 def _is_dressed(tensor: Tensor) -> bool:

@@ -81,10 +81,12 @@ def test_second_and_forward_derivatives_match_finite_differences():
 @pytest.mark.parametrize("kind", [*GIVEN, "photo"])
 def test_torchscript_saves_and_loads_it(kind):
     network, file = nn.Sequential(LAYERS[kind]().unrolled(5)), io.BytesIO()
+    expected = network(OTHER)
     torch.jit.save(
         torch.jit.script(network) if kind in GIVEN else torch.jit.trace(network, NOISY), file
     )
-    assert_close(torch.jit.load(io.BytesIO(file.getvalue()))(OTHER), network(OTHER))
+    assert_close(torch.jit.load(io.BytesIO(file.getvalue()))(OTHER), expected)
+    assert_close(network(OTHER), expected)
 
 
 @pytest.mark.parametrize("kind", ["learnable", "photo"])

@@ -223,9 +223,9 @@ def test_swapped_pairs_warn(kind):
 
 
 def test_too_few_patches_warn_until_the_advice_is_taken():
-    with pytest.warns(OverfitWarning, match=r"at least 110, or set penalty=0\.01"):
+    with pytest.warns(OverfitWarning, match=r"at least 110, or set penalty=0\.0096"):
         fit("quadratic", (NOISY, CLEAN))
     with warnings.catch_warnings(action="error"):
         fit("quadratic", patches(count=110))
-        fit("quadratic", (NOISY, CLEAN), penalty=0.01)
+        fit("quadratic", (NOISY, CLEAN), penalty=0.0096)
         fit("pixel", patches(count=2))

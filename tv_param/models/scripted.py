@@ -11,7 +11,10 @@ from tv_param.rof.plain.unrolled import unroll
 
 
 class Scripted(nn.Module):
-    """For a weight that is given, or that a scriptable module computes."""
+    """For a weight that is given, or that a scriptable module computes.
+
+    ``torch.jit.script`` also leaves it in the network that it was given, so it must run as Python.
+    """
 
     spacing: list[float] | None
     spatial_dims: int | None
@@ -45,7 +48,9 @@ class Scripted(nn.Module):
             parts.append(_with_axes(alpha, axes + 2))
         weights = parts[0]
         if not self.isotropic and weights.dim() == batch.dim():
-            weights = torch.stack(torch.broadcast_tensors(parts), 2)
+            for part in parts:  # broadcast_tensors has another signature in TorchScript.
+                weights = torch.zeros_like(weights + part)
+            weights = torch.stack([weights + part for part in parts], 2)
         if self.coupled and weights.shape[1] > 1:
             raise ValueError("a weight for each channel needs coupled=False")
         result = unroll(batch, weights, self.iterations, self.coupled, self.spacing)

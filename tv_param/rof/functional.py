@@ -144,9 +144,11 @@ def solve(
 def _solve_signals(
     batch: Tensor, weights: Tensor, start: Tensor | None, *settings: Any
 ) -> tuple[Tensor, ...]:
-    """A signal is an image of one row, on which both kinds of TV are the same."""
+    """A signal is an image of one row. Nothing crosses rows, so any weight will do for them."""
     *others, keep_dual, backend, ranges, steps = settings
-    rows = batch.unsqueeze(2), weights if weights.ndim == 4 else weights.unsqueeze(2)
+    if weights.ndim > batch.ndim:
+        weights = weights.expand(-1, -1, 2, -1)
+    rows = batch.unsqueeze(2), weights.unsqueeze(-2)
     field = None if start is None else torch.stack([torch.zeros_like(start), start], 2)
     image, dual, *rest = solve_differentiably(
         *rows, field, *others, keep_dual, backend, ranges, steps and steps * 2

@@ -26,7 +26,7 @@ def penalties_to_try(predictor: AlphaPredictor, patches: int, noise: float) -> l
     size = len(predictor.A)
     if predictor.patch_size is None or patches >= _ample(size):
         return [0.0]
-    chance = predictor.patch_size**2 * noise**3 * math.sqrt(size / patches)
+    chance = predictor.patch_size**2 * math.prod([noise] * 3) * math.sqrt(size / patches)
     return [float(f"{factor * chance:.2g}") for factor in PENALTY_FACTORS]
 
 
