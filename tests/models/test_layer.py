@@ -106,7 +106,8 @@ def test_a_module_or_parameter_gives_alpha_and_negative_values_count_as_zero():
     assert torch.equal(layer(NOISY), tv_denoise(NOISY, alpha))
     layer(NOISY).square().sum().backward()
     assert network.bias.grad < 0  # More smoothing lowers the norm.
-    assert torch.equal(TVDenoiseLayer(nn.Parameter(torch.tensor(-1.0)))(NOISY), NOISY)
+    with pytest.warns(UserWarning, match="reached zero"):
+        assert torch.equal(TVDenoiseLayer(nn.Parameter(torch.tensor(-1.0)))(NOISY), NOISY)
 
 
 @pytest.mark.parametrize("kind", KINDS)
