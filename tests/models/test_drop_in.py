@@ -48,6 +48,22 @@ def test_subclasses_come_back_as_their_own_kind(kind):
     assert (result.meta["name"], result.affine.tolist()) == ("scan", affine.tolist())
 
 
+@pytest.mark.parametrize("kind", ["zero", "number", "learnable", "photo", "auto"])
+@pytest.mark.parametrize("wrap", ["plain", "vmap", "export"])
+def test_the_next_layer_may_work_in_place(kind, wrap):
+    fixed = {"zero": TVDenoiseLayer(0.0), "number": TVDenoiseLayer(0.1)}
+    layer, gradients = fixed.get(kind) or build(kind).requires_grad_(False), []
+    if wrap != "plain":
+        layer = (
+            torch.vmap(layer) if wrap == "vmap" else torch.export.export(layer, (NOISY,)).module()
+        )
+    for activation in nn.SiLU(), nn.SiLU(inplace=True):
+        noisy = NOISY.clone().requires_grad_()
+        gradients += torch.autograd.grad(activation(layer(noisy)).sum(), noisy)
+        assert torch.equal(noisy, NOISY)
+    assert_close(*gradients)
+
+
 @kinds
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_a_layer_in_half_precision_errs_by_its_rounding_only(kind, dtype):
@@ -163,3 +179,10 @@ def test_the_meta_device_gives_shapes(kind, shape):
     for sigma in None, torch.empty(2, device="meta"):
         result = layer(noisy, sigma)
         assert (result.shape, result.is_meta) == (shape, True)
+
+
+def test_a_learnable_layer_from_the_meta_device_can_be_initialised():
+    with torch.device("meta"):
+        layer = build("learnable")
+    layer.to_empty(device="cpu").predictor.reset_parameters()
+    assert_close(layer(NOISY), build("learnable")(NOISY))

@@ -72,14 +72,23 @@ class LearnableWeight(nn.Module):
 
     def __init__(self, start: float, channels: int) -> None:
         super().__init__()
-        self.register_buffer("start", torch.tensor(float(start)))
-        self.t = nn.Parameter(torch.zeros(channels))
+        self.initial = float(start)
+        self.register_buffer("start", torch.empty(()))
+        self.t = nn.Parameter(torch.empty(channels))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Start anew, as a network that was built on the meta device must."""
+        nn.init.constant_(self.start, self.initial)
+        nn.init.zeros_(self.t)
 
     @property
     def alpha(self) -> Tensor:
         """``(C,)``."""
-        # The sum above would cancel to zero for a very negative t.
-        return self.start * self.t.asinh().exp()
+        # The sum would cancel for a very negative t, and the older ONNX exporter lacks asinh.
+        t, rising = self.t, self.t >= 0
+        factor = torch.where(rising, t, -t) + (1 + t * t).sqrt()
+        return self.start * torch.where(rising, factor, 1 / factor)
 
     def forward(self, batch: Tensor) -> Tensor:
         return self.alpha.view([1, -1] + [1 for _ in range(batch.dim() - 2)])

@@ -59,7 +59,9 @@ def _solve(
     if noisy.numel() == 0:
         return _solve_shapes(noisy, alpha, start, tol, max_iter, coupled, keep_dual, backend)
     settings = tol, max_iter, coupled, keep_dual, ranges, spacing
-    return solve_certified(chosen, noisy, alpha, start, *settings)
+    image, *rest = solve_certified(chosen, noisy, alpha, start, *settings)
+    # Autograd would forbid the next layer to change a view in place.
+    return ROFResult(image.detach(), *rest)
 
 
 def _solve_shapes(noisy: Tensor, *arguments: Any) -> ROFResult:
@@ -170,7 +172,8 @@ def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:
     """Call the operator such that every kind of derivative is either right or refused."""
     noisy, alpha, start, *_, ranges, _ = arguments
     if is_transformed():
-        return _Solve.apply(*arguments)
+        image, *rest = _Solve.apply(*arguments)
+        return image.clone(), *rest  # ``vmap`` makes it a view again.
     if not torch.compiler.is_compiling() and _unobserved(noisy, alpha, start, ranges):
         return _solve(*arguments)
     if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):

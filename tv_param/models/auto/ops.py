@@ -100,7 +100,8 @@ def _differentiate(ctx: Any, incoming: Tensor, *_: Tensor) -> tuple[Any, ...]:
 
 
 for _op, _run, _shapes in (
-    (denoise_op, _denoise, _denoise_shapes),
+    # Autograd would forbid the next layer to change a view in place.
+    (denoise_op, lambda *given: tuple(x.detach() for x in _denoise(*given)), _denoise_shapes),
     (backward_op, _backward, _backward_shapes),
 ):
     _library.impl(_op, _run, "CompositeExplicitAutograd")
