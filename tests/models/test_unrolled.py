@@ -101,6 +101,23 @@ def test_onnx_runtime_gives_the_same_result(kind):
     assert_close(torch.from_numpy(session.run(None, {"images": noisy.numpy()})[0]), layer(noisy))
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("kind", ["learnable", "module"])
+def test_the_older_onnx_exporter_takes_it_too(kind):
+    layer, file = nn.Sequential(LAYERS[kind]().unrolled(2)).eval(), io.BytesIO()
+    torch.onnx.export(layer, (NOISY,), file, input_names=["images"], dynamo=False)
+    session = onnxruntime.InferenceSession(file.getvalue(), providers=["CPUExecutionProvider"])
+    assert_close(torch.from_numpy(session.run(None, {"images": OTHER.numpy()})[0]), layer(OTHER))
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("spacing", [None, [2.0]])
+def test_torchscript_gives_signals_the_same_result(isotropic, spacing):
+    options = {"spatial_dims": 1, "isotropic": isotropic, "spacing": spacing}
+    layer, signals = TVDenoiseLayer.learnable(0.1, 2, **options).unrolled(5), blocks(3, 2, 20)
+    assert_close(torch.jit.script(layer)(signals), layer(signals))
+
+
 def test_what_cannot_hold_the_operator_points_to_unrolled(monkeypatch):
     layer, advice = TVDenoiseLayer(0.1).eval(), r"layer\.unrolled\(iterations\)"
     with pytest.raises(torch.onnx.OnnxExporterError, match=advice):

@@ -53,7 +53,11 @@ class Scripted(nn.Module):
             weights = torch.stack([weights + part for part in parts], 2)
         if self.coupled and weights.shape[1] > 1:
             raise ValueError("a weight for each channel needs coupled=False")
-        result = unroll(batch, weights, self.iterations, self.coupled, self.spacing)
+        spacing = self.spacing
+        if axes == 1:  # As in the layer, a signal takes the steps of an image of one row.
+            batch, weights = batch.unsqueeze(-2), weights.unsqueeze(-2)
+            spacing = None if spacing is None else spacing * 2
+        result = unroll(batch, weights, self.iterations, self.coupled, spacing)
         return result.view(images.shape).to(images.dtype)
 
 
