@@ -10,8 +10,11 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+import torch
 
 import tv_param
+from tv_param.rof.backends import deferring
+from tv_param.rof.problem import Problem
 from tv_param.simd import deferral
 from tv_param.simd.deferral import compiling_at_once, defer
 from tv_param.simd.threads import run_all
@@ -60,6 +63,20 @@ def test_a_long_job_compiles_at_once(new_process):
     with compiling_at_once():
         assert which(new_kernel(), 0) == "compiled"
     assert [which(new_kernel(), share) for share in (0, 1)] == ["plain", "compiled"]
+
+
+@pytest.mark.parametrize(
+    ("side", "tol", "compiles"), [(256, 1e-3, False), (256, 1e-6, True), (4096, 1e-3, True)]
+)
+def test_a_solve_is_long_by_its_size_or_its_tolerance(
+    side, tol, compiles, new_process, monkeypatch
+):
+    kernel = new_kernel()
+    monkeypatch.setattr(deferring.cpu, "solve", lambda *_: kernel() and "compiled")
+    monkeypatch.setattr(deferring.reference, "solve", lambda *_: "plain")
+    problem = Problem(torch.zeros(()).expand(1, 3, side, side), torch.full((1, 1, 1, 1), 0.1))
+    taken = deferring.solve(problem, np.full(1, 50_000), np.full(1, tol), False)
+    assert taken == ("compiled" if compiles else "plain")
 
 
 def test_a_process_that_can_keep_no_account_counts_by_itself(new_process, full_disk):

@@ -5,7 +5,6 @@ account that processes share. The call that would overdraw the account compiles 
 loses much more than the compilation's own time, and nothing runs in the background.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -53,26 +52,18 @@ class _Account:
 
     def charge(self, seconds: float) -> bool:
         """Add the time if there is room. If not, this process compiles from now on."""
-        ticks = 1 + seconds / _TICK
-        if not self.has_room(seconds):
-            return False
-        self.ticks += ticks
-        with suppress(OSError):
-            if self.path:
-                with self.path.open("ab") as file:
-                    file.write(bytes(int(ticks)))
-        return True
-
-    def has_room(self, seconds: float) -> bool:
         with suppress(OSError):
             self.ticks = max(self.ticks, self.path.stat().st_size if self.path else 0)
-        if self.ticks * _TICK + seconds < _PATIENCE:
-            return True
-        self.ticks = math.inf
-        with suppress(OSError):  # Later processes start anew, for the kinds that this one lacks.
-            if self.path:
+        added = 1 + seconds / _TICK
+        self.ticks += added
+        has_room = self.ticks * _TICK < _PATIENCE
+        with suppress(OSError):
+            if self.path and has_room:
+                with self.path.open("ab") as file:
+                    file.write(bytes(int(added)))
+            elif self.path:  # Later processes start anew, for the kinds that this one lacks.
                 self.path.unlink()
-        return False
+        return has_room
 
 
 _account = cache(_Account)
