@@ -385,7 +385,6 @@ def test_a_png_whose_rows_end_early_is_refused(depth, rows, capsys):
 @pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
 @pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_blocks": 2}])
 def test_a_jpeg_whose_scans_end_early_is_refused(mode, options):
-
     whole = files.pillow(Image.fromarray(BANDS[:3].T).convert(mode), "JPEG", **options)
     assert read_picture(io.BytesIO(whole), "a.jpg").pages[0].pixels.shape[:2] == (48, 40)
     first = whole.index(b"\xff\xda") + 20

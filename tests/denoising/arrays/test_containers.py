@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 import zarr
 from astropy import units
-from astropy.nddata import CCDData
+from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS
@@ -20,6 +20,7 @@ from PIL import Image
 
 from tests import image_files as files
 from tv_param import denoise, measure_noise
+from tv_param.denoising.arrays.containers import unwrap
 
 ALPHA = 0.05
 COLOUR = files.noisy_picture(4)
@@ -93,6 +94,33 @@ def test_a_mask_is_matched_by_names_and_a_dataset_is_mapped():
         solved(image.rename(y="time", x="station"))
 
 
+def test_a_dimension_may_be_named_and_a_number_may_be_an_xarray():
+    image = xr.DataArray(COLOUR, dims=("y", "x", "dye"))
+    result = solved(image, channel_axis="dye", alpha=xr.DataArray(ALPHA))
+    assert_array_equal(result, solved(COLOUR, channel_axis=-1))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("attrs", "marks"),
+    [
+        ({"_FillValue": np.float32(-9999)}, [-9999]),
+        ({"_FillValue": 1e20, "missing_value": np.array([-1, -2])}, [1e20, -1, -2]),
+        ({"_FillValue": np.nan, "missing_value": "none", "nodata": 0}, [0]),
+    ],
+)
+def test_what_its_attributes_call_missing_is_missing(attrs, marks, lazy):
+    values = np.where(HIDDEN, np.resize(np.float32(marks), GREY.shape), 1 + GREY)
+    image = xr.DataArray(np.stack([values] * 2), dims=("time", "y", "x"), attrs=attrs)
+    image, inside = image.chunk(time=1) if lazy else image, GREY < 0.6
+    for mask, known in (None, ~HIDDEN), (inside, inside & ~HIDDEN):
+        result = solved(image, mask=mask)
+        assert result.chunks == image.chunks
+        assert_array_equal(result[1], solved(values, mask=known))
+    assert_array_equal(measure_noise(image[0]).sigma, measure_noise(values, mask=~HIDDEN).sigma)
+    assert [unwrap(image, nodata=x).options["nodata"] for x in (None, 7)] == [marks[0], 7]
+
+
 @pytest.mark.parametrize("dtype", ["float32", "Float32", "uint8", "UInt8"])
 def test_a_series_keeps_its_index_its_type_and_its_gaps(dtype):
     values = (GREY if "loat" in dtype else COLOUR[..., 0])[0]
@@ -136,6 +164,13 @@ def test_a_palette_becomes_colour_and_hues_are_refused():
         solved(image.convert("HSV"))
 
 
+def test_the_clear_value_of_16_bit_grey_is_missing():
+    values = np.where(HIDDEN, 5, COLOUR[..., 0] * np.uint16(256))
+    image = Image.fromarray(values)
+    image.info["transparency"] = 5
+    assert_array_equal(solved(image), solved(values, mask=~HIDDEN))
+
+
 def test_a_quantity_keeps_its_unit_and_converts_the_weights():
     result = solved(GREY * units.m, alpha=100 * ALPHA * units.cm)
     assert_array_equal(result.to_value(units.m), solved(GREY))
@@ -160,6 +195,18 @@ def test_astropys_masks_count_and_stay():
         assert_array_equal(result.mask, HIDDEN)
     for values in frame.data, quantity.unmasked.value, column.data.data:
         assert_array_equal(values, expected)
+
+
+def test_an_uncertainty_that_is_left_out_is_named():
+    with pytest.warns(UserWarning, match="uncertainty") as caught:
+        frame = solved(CCDData(GREY, StdDevUncertainty(GREY), unit="adu"))
+    assert (frame.uncertainty, caught[0].filename) == (None, __file__)
+
+
+def test_a_list_of_masked_arrays_keeps_their_masks():
+    result = solved([GREY, np.ma.MaskedArray(GREY, HIDDEN)], axes="TYX")
+    assert_array_equal(result.mask[1], HIDDEN)
+    assert_array_equal(result.data, [solved(GREY), solved(GREY, mask=~HIDDEN)])
 
 
 def test_dasks_masks_are_found_in_the_chunks():

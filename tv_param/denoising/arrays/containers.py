@@ -3,15 +3,20 @@
 None of those libraries is imported here. Whoever holds one's object has imported it.
 """
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import reduce
+from numbers import Real
 from string import ascii_uppercase
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.files.page import quantise
+from tv_param.denoising.arrays import is_lazy
+from tv_param.denoising.axes import Axes
+from tv_param.files.page import equals, quantise
 from tv_param.files.picture import in_one_unit
 
 _LETTERS = {
@@ -62,6 +67,8 @@ def unwrap(image: Any, **options: Any) -> Contents:
         np.memmap,
     ):
         return _open_subclass(image, options)
+    if isinstance(image, list | tuple) and any(map(np.ma.isMaskedArray, image)):
+        image = np.ma.stack(image)  # np.asarray would drop their masks.
     return Contents(image, options, lambda result: result)
 
 
@@ -83,7 +90,8 @@ def _open_subclass(image: Any, options: dict[str, Any]) -> Contents:
 
 def _open_nddata(image: Any, options: dict[str, Any]) -> Contents:
     def restore(result: np.ndarray) -> Any:
-        # Its uncertainty was that of the noisy values.
+        if image.uncertainty is not None:
+            warnings.warn("the uncertainty is the noisy image's, so it is left out", stacklevel=4)
         details = {name: getattr(image, name) for name in ("mask", "wcs", "meta", "unit", "psf")}
         return type(image)(np.asarray(result), **details, copy=True)
 
@@ -140,29 +148,49 @@ def _open_pillow(image: Any, options: dict[str, Any]) -> Contents:
         if result.dtype.name != samples.dtype.name:  # Pillow has no mode for another type.
             return result
         copy = image.copy()
-        copy.frombytes(result.astype(samples.dtype).tobytes())
+        copy.frombytes(np.asarray(result, samples.dtype).tobytes())
         return copy
 
     if samples.ndim == 3 and options.get("axes") is None and options.get("channel_axis") is None:
         options = options | {"channel_axis": -1}
-    return Contents(colours, options, restore)
+    clear = image.info.get("transparency")  # 16-bit grey has no mode with opacity.
+    return Contents(_masked(colours, None if clear is None else colours == clear), options, restore)
 
 
 def _open_xarray(array: Any, options: dict[str, Any]) -> Contents:
     options = {name: _aligned(value, array) for name, value in options.items()}
+    if isinstance(options.get("channel_axis"), str):
+        options["channel_axis"] = array.get_axis_num(options["channel_axis"])
     if options.get("axes") is None and options.get("channel_axis") is None:
         options |= _named_axes([str(name).lower() for name in array.dims])
     if "spacing" in options and options["spacing"] is None:
         options["spacing"] = _spacing(array, _space(array.dims, options))
-    if "nodata" in options and options["nodata"] is None:
-        options["nodata"] = next((array.attrs[x] for x in _NO_DATA_KEYS if x in array.attrs), None)
-    return Contents(array.data, options, lambda result: array.copy(data=result))
+    return Contents(array.data, _with_marks(array, options), lambda result: array.copy(data=result))
+
+
+def _with_marks(array: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Add to the mask what the attributes call missing, which may be several values."""
+    stated = (x for key in _NO_DATA_KEYS for x in np.ravel(array.attrs.get(key, ())).tolist())
+    marks = [float(x) for x in stated if isinstance(x, Real) and math.isfinite(x)]
+    if not marks:
+        return options
+    if options.get("nodata", 0) is None:  # This keeps results from landing on it.
+        options = options | {"nodata": marks[0]}
+    known = reduce(np.logical_and, (~equals(_plain(array.data), mark) for mark in marks))
+    axes = Axes.of(array.shape, options.get("channel_axis"), options.get("axes"))
+    return options | {"mask": axes.with_mask(known, options.get("mask"), _plain)}
+
+
+def _plain(values: Any) -> Any:
+    return values if is_lazy(values) else np.asarray(values)
 
 
 def _aligned(value: Any, array: Any) -> Any:
     """A mask or a map of σ is matched by its dimensions' names, as xarray would."""
     if not _is(value, "xarray", "DataArray"):
         return value
+    if value.ndim == 0:  # such as sigma=dark.std()
+        return value.compute().data[()]
     _, value = sys.modules["xarray"].align(array, value, join="exact", copy=False)
     return value.broadcast_like(array).transpose(*array.dims).data
 
