@@ -13,6 +13,7 @@ SMALL = {
     "3-inside-a-network": {"steps": 2, "batch_size": 4},
     "4-adapt-to-your-captures": {"scenes": 3, "side": 48, "refine_steps": 1, "tol": 0.1},
     "5-mri-with-deepinv": {"side": 32, "steps": 2, "batch_size": 2, "unrolled": 4},
+    "6-tv-layers-in-a-classifier": {"seeds": 1, "steps": 3, "batch_size": 8, "test_digits": 10},
 }
 CHECKS = {
     "1-train-and-denoise": "result.converged and (layer(noisy) - clean).std() < 0.04",
@@ -20,6 +21,7 @@ CHECKS = {
     "3-inside-a-network": "len(curves['α']) == 2 and abs(curves['α'][0] - 0.05) > 1e-3",
     "4-adapt-to-your-captures": "metrics['rounds'] and (rows['Adapted'] - clean).std() < 0.04",
     "5-mri-with-deepinv": "scores['Learned α'] > scores['First α'] > scores['Zero-filled']",
+    "6-tv-layers-in-a-classifier": "len(scores) == 4 and network.relu[1].predictor.t.std() > 0.01",
 }
 
 
