@@ -22,6 +22,15 @@ def test_a_pages_first_example_runs(name, tmp_path, monkeypatch):
         exec(code, {})
 
 
+def test_the_guide_to_the_layer_runs_from_top_to_bottom():
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "models.md").read_text("utf-8"), re.S)
+    names = {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec("".join(blocks), names)
+    assert (names["network"](names["noisy"]) - names["expected"]).abs().max() < 0.01
+
+
 def test_the_map_of_the_paper_names_code_that_exists():
     _, _, tables = (DOCS / "equations.md").read_text("utf-8").partition("## Symbols")
     names = re.findall(r"`([\w.]+)`", tables)
