@@ -63,12 +63,14 @@ class Iteration:
         self.weight = (length - self.weight).clamp_min(0) / (PROBE_STEP * self.weight)
 
     def _certified(self) -> Tensor:
-        return self.data + divergence(self.dual, self.spacing)
+        return divergence(self.dual, self.spacing).add_(self.data)
 
     def _project(self, field: Tensor) -> Tensor:
+        """In place."""
         if self.problem.boxed:
-            return field.clamp(-self.weight, self.weight)
-        return (self.weight / (self._inner(field, field) + TINY).sqrt()).clamp_max(1) * field
+            return field.clamp_(-self.weight, self.weight)
+        length = self._inner(field, field).add_(TINY).sqrt_()
+        return field.mul_(torch.div(self.weight, length, out=length).clamp_max_(1))
 
     def _inner(self, first: Tensor, second: Tensor) -> Tensor:
         return grouped_inner(first, second, True, self.problem.isotropic)
@@ -76,15 +78,17 @@ class Iteration:
     def iterate(self, schedule: Tensor) -> None:
         """``schedule`` is ``(iterations, 2, B)``: θ and σ, which are zero for a stopped sample."""
         for friction, step in schedule:
-            self.image.addcmul_(per_sample(friction, self.data), self._certified() - self.image)
+            self.image.addcmul_(per_sample(friction, self.data), self._certified().sub_(self.image))
             step = per_sample(step, self.dual)
-            field = self.dual.addcmul(step, gradient(self.image, self.spacing))
+            field = gradient(self.image, self.spacing)
+            torch.addcmul(self.dual, step, field, out=field)
             if self.normal is None:
                 field = self._project(field)
             else:
                 field -= self._inner(self.normal, field) * self.normal
                 field /= 1 + step * self.weight
-            self.dual = torch.where(step > 0, field, self.dual)
+            # A sample that is alone gets here only while it runs.
+            self.dual = field if len(step) == 1 else torch.where(step > 0, field, self.dual)
 
     def errors(self) -> tuple[Tensor, Tensor]:
         """The gap (for a linear problem, u's squared change) and ``‖u‖²``, for each value."""
