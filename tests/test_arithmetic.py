@@ -9,15 +9,28 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import image_files as files
-from tv_param import TVDenoiseLayer, denoise, measure_noise
+from tests.pictures import gaussian
+from tests.pipeline.joint.movies import pan, with_noise
+from tv_param import NoiseProfile, TVDenoiseLayer, denoise, measure_noise
 from tv_param.arithmetic import full_precision
 
 COLOUR = files.noisy_picture(3) / np.float32(255)
 BATCH = torch.from_numpy(COLOUR).permute(2, 0, 1)[None]
+MOVIE = with_noise(pan(16, (0, 0.5), 36))
+
+
+def profile():
+    return NoiseProfile.from_flat(0.02 * gaussian(32, 32, 3), channel_axis=-1)
+
+
 JOBS = {
     "colour": lambda: denoise(COLOUR, channel_axis=-1),
     "gaps": lambda: denoise(COLOUR[..., 0], mask=COLOUR[..., 1] > 0.2, model="photo"),
     "lazy": lambda: denoise(da.from_array(COLOUR[..., 0])).compute(scheduler="sync"),
+    "movie": lambda: denoise(MOVIE, axes="TYX", joint="T"),
+    "volume": lambda: denoise(MOVIE[:6], spacing=(1, 1, 1)),
+    "raw": lambda: denoise(MOVIE[0], mosaic="RGGB", despike=True),
+    "profile": lambda: denoise(COLOUR, channel_axis=-1, noise=profile()),
     "noise": lambda: measure_noise(COLOUR, channel_axis=-1).map,
     "layer": lambda: TVDenoiseLayer.pretrained("auto")(BATCH).detach(),
 }

@@ -15,6 +15,8 @@ SMALL = {
     "5-mri-with-deepinv": {"side": 32, "steps": 2, "batch_size": 2, "unrolled": 4},
     "6-tv-layers-in-a-classifier": {"seeds": 1, "steps": 3, "batch_size": 8, "test_digits": 10},
 }
+# The smaller values would overfit, as the trainer rightly says.
+FEW_PATCHES = "import warnings; warnings.filterwarnings('ignore', '.* patches are too few')"
 CHECKS = {
     "1-train-and-denoise": "result.converged and (layer(noisy) - clean).std() < 0.04",
     "2-paper-experiments": "table.patches == 10 and histories['paper'].residuals[-1] <= tol",
@@ -37,6 +39,7 @@ def test_it_runs_and_draws(path, tmp_path, monkeypatch):
     for name, value in SMALL[path.stem].items():
         assert f"{name} = " in parameters.source
         parameters.source += f"\n{name} = {value}"
+    parameters.source += f"\n{FEW_PATCHES}"
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CHECKS[path.stem]}"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tv_param.data import PatchDataset
-    from tv_param.denoising import denoise, measure_noise
+    from tv_param.denoising import NoiseProfile, denoise, measure_noise
     from tv_param.errors import ConvergenceWarning
     from tv_param.evaluation import optimal_alpha
     from tv_param.models import (
@@ -31,6 +31,7 @@ __all__ = [
     "ConstantAlphaPredictor",
     "ConvergenceWarning",
     "HPGCGTrainer",
+    "NoiseProfile",
     "PatchDataset",
     "QuadraticAlphaPredictor",
     "ROFResult",
@@ -53,6 +54,7 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "errors",
     "HPGCGTrainer": "training",
+    "NoiseProfile": "denoising",
     "PatchDataset": "data",
     "ROFResult": "rof",
     "TVDenoise": "models.transform",

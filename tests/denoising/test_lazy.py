@@ -10,7 +10,8 @@ from distributed import Client, LocalCluster
 
 from tests.pictures import discs, gaussian, left_over
 from tv_param import denoise
-from tv_param.denoising import denoiser, lazy
+from tv_param.denoising import denoiser
+from tv_param.denoising.tiles import lazy
 
 CLEAN = 80 + 90 * np.kron(discs(135), np.ones((2, 2)))
 NOISY = np.rint(CLEAN + 12 * gaussian(*CLEAN.shape)).astype(np.uint8)

@@ -8,7 +8,6 @@ from tests.pictures import discs, gaussian, rms
 from tv_param import AdaptiveAlphaPredictor, TVDenoiseLayer, denoise
 from tv_param.denoising import denoiser
 from tv_param.models import load_pretrained
-from tv_param.pipeline import Run
 
 CLEAN = 0.3 + 0.4 * np.kron(discs(140), np.ones((2, 2)))[:270, :275]
 # The noise grows across the image, so a tile that measured its own would differ.
@@ -19,10 +18,10 @@ VOLUME = (CLEAN[::4, ::4][:66, None, :66] + 0.1 * gaussian(66, 20, 66)).astype(n
 @pytest.fixture
 def both(monkeypatch):
     def run(image, tiles=4, **options):
-        whole, calls, solve = denoise(image, **options), [], Run.denoise_tile
+        whole, calls, solve = denoise(image, **options), [], denoiser.Denoiser.solve_tile
         with monkeypatch.context() as patch:
             patch.setattr(denoiser, "TILE_VALUES", 1000)
-            patch.setattr(Run, "denoise_tile", lambda *x: calls.append(0) or solve(*x))
+            patch.setattr(denoiser.Denoiser, "solve_tile", lambda *x: calls.append(0) or solve(*x))
             tiled = denoise(image, **options)
         assert len(calls) == tiles
         return whole, tiled

@@ -26,12 +26,16 @@ def from_file():
     return TVDenoiseLayer(load_predictor(FIXTURES / "auto.safetensors").requires_grad_(False), TOL)
 
 
+def by_name():
+    return TVDenoiseLayer.pretrained("auto-1", TOL)
+
+
 def from_pickle():
     return torch.load(FIXTURES / "auto-layer.pt", weights_only=False)
 
 
 @pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("load", [from_file, from_pickle])
+@pytest.mark.parametrize("load", [from_file, from_pickle, by_name])
 def test_a_layer_gives_its_recorded_result(load, call):
     assert rms(load()(RECORDED[call.split(".")[0]], **CALLS[call]) - RECORDED[call]) < ALLOWED
 

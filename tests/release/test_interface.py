@@ -49,4 +49,5 @@ def test_the_flags_read_as_they_did(release):
         if new["choices"] is not None:
             assert then["choices"], flag
             assert set(then["choices"]) <= set(new["choices"]), flag
-    assert not [flag for flag, new in now.items() if new["required"]]
+    commands = {flag.split()[0] for flag in recorded(release, "flags")}
+    assert not [x for x, new in now.items() if new["required"] and x.split()[0] in commands]

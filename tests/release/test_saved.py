@@ -45,7 +45,7 @@ def test_an_exported_program_needs_only_the_documented_import():
 
 def test_an_exported_auto_model_runs_at_any_size():
     """To keep the file small, it takes the weights as inputs, in the order of their names."""
-    layer, noisy = TVDenoiseLayer.pretrained("auto"), RECORDED["noisy"][:, :1]
+    layer, noisy = TVDenoiseLayer.pretrained("auto-1"), RECORDED["noisy"][:, :1]
     weights = [weight for _, weight in sorted(layer.state_dict().items())]
     program = torch.export.load(FIXTURES / "auto-program.pt2").module()
     torch.testing.assert_close(program(noisy, weights), layer(noisy))

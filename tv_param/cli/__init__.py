@@ -16,6 +16,7 @@ from tv_param.cli.options import using_backend
 _COMMANDS = (
     "train",
     "denoise",
+    "profile",
     "evaluate",
     "check",
 )

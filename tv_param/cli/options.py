@@ -42,6 +42,20 @@ def add_bits_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_sensor_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mosaic",
+        metavar="PATTERN",
+        help="the image is a sensor's undemosaiced 2×2 mosaic, such as RGGB (default: it is not)",
+    )
+    parser.add_argument(
+        "--nodata",
+        type=float,
+        metavar="V",
+        help="this stored value marks missing data (default: only what the file declares)",
+    )
+
+
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
     """Add --reduce, --invert and --bits, the keywords of ``load_images``."""
     parser.add_argument(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tv_param.noise.filters import blur, log_uniform, rms
+from tv_param.noise.synthetic.filters import blur, log_uniform, rms
 
 
 def add_distractions(noisy: np.ndarray, clean: np.ndarray, random: np.random.Generator) -> None:

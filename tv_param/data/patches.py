@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from tv_param.data.images import ImageSet, Skipped, SourceLike, load_images
-from tv_param.noise import random
-from tv_param.noise.synthetic import add_noise, check_kind
+from tv_param.noise.synthetic import add_noise, check_kind, random
 
 Indices = Sequence[int] | np.ndarray | Tensor
 

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from tv_param.data.distractions import add_distractions
 from tv_param.data.images import ImageSet
-from tv_param.noise.filters import blur, convolve, log_uniform, rms
 from tv_param.noise.synthetic import add_noise
+from tv_param.noise.synthetic.filters import blur, convolve, log_uniform, rms
 from tv_param.padding import mirror_to
 
 #: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from tv_param.data.images import ImageSet
-from tv_param.noise.filters import log_uniform
 from tv_param.noise.synthetic import add_noise
+from tv_param.noise.synthetic.filters import log_uniform
 
 #: The distance between slices, in pixels. The volumes take these in turn.
 THICKNESSES = 1.0, 1.0, 2.0, 1.0, 1.0, 4.0, 1.0, 1.5, 0.6, 3.0, 1.0, 1.25

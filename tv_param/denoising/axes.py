@@ -3,7 +3,7 @@
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +19,8 @@ class Axes(NamedTuple):
     separate: list[int]
     channel: int | None
     space: list[int]
+    letters: str  # for each axis
+    joint: tuple[int, ...] = ()  # those whose entries are the frames of one scene
 
     @classmethod
     def of(cls, shape: tuple[int, ...], channel_axis: int | None, axes: str | None) -> Self:
@@ -45,7 +47,8 @@ class Axes(NamedTuple):
                         'if it is colour, or axes="ZYX" if not',
                         stacklevel=3,
                     )
-        return cls(shape, [], channel, space)
+        names = dict(zip(reversed(space), reversed(_SPACE), strict=False))
+        return cls(shape, [], channel, space, "".join(names.get(k, "C") for k in range(len(shape))))
 
     @classmethod
     def _named(cls, shape: tuple[int, ...], axes: str) -> Self:
@@ -60,7 +63,29 @@ class Axes(NamedTuple):
         # TIFF calls the channels of a colour pixel samples.
         channel = next((names.index(name) for name in "SC" if name in names), None)
         separate = [axis for axis in range(len(shape)) if axis not in (*space, channel)]
-        return cls(shape, separate, channel, space)
+        return cls(shape, separate, channel, space, names)
+
+    def joining(self, joint: str | None) -> "Axes":
+        """With the named axes as frames. Beside others, channels stay channels."""
+        if joint is None:
+            return self
+        if not isinstance(joint, str) or not joint:
+            raise TypeError(f'joint must be letters of the axes, such as "T", not {joint!r}')
+        places = {"C": self.channel} | {name: k for k, name in enumerate(self.letters)}
+        for name in joint.upper():
+            if places.get(name) is None:
+                raise ValueError(
+                    f"joint names {name}, which is not among the axes, {self.letters}; "
+                    'name them as in axes="TYX", or give channel_axis for C'
+                )
+        named = {places[name] for name in joint.upper()}
+        # Time comes last, so that neighbouring frames are neighbours in time.
+        chosen = sorted(named - {self.channel} or named, key=lambda k: (self.letters[k] == "T", k))  # type: ignore[index]
+        separate, space = ([k for k in x if k not in chosen] for x in (self.separate, self.space))
+        if not space:
+            raise ValueError(f"joint={joint!r} leaves no axis of space among {self.letters}")
+        channel = None if self.channel in chosen else self.channel
+        return Axes(self.shape, separate, channel, space, self.letters, tuple(chosen))  # type: ignore[arg-type]
 
     def steps(self, spacing: Any) -> list[float] | None:
         """A spacing that is in the array's order of axes, in the order of ``space``."""
@@ -68,14 +93,15 @@ class Axes(NamedTuple):
             return None
         given = spacing.tolist() if isinstance(spacing, Tensor | np.ndarray) else spacing
         steps = list(given) if isinstance(given, Iterable) else []
-        if len(steps) != len(self.space) or not all(isinstance(x, Real) for x in steps):
+        spaced = [k for k, name in enumerate(self.letters) if name in _SPACE]
+        if len(steps) != len(spaced) or not all(isinstance(x, Real) for x in steps):
             raise ValueError(
-                f"spacing must have a number for each of the {len(self.space)} axes of space, "
+                f"spacing must have a number for each of the {len(spaced)} axes of space, "
                 f"not {spacing!r}"
             )
         if not all(0 < step < math.inf for step in steps):
             raise ValueError(f"spacing must be positive and finite, not {spacing!r}")
-        return [float(steps[sorted(self.space).index(axis)]) for axis in self.space]
+        return [float(steps[spaced.index(axis)]) for axis in self.space]
 
     def with_mask(self, valid: Any, mask: Any, as_array: Callable[[Any], Any] = np.asarray) -> Any:
         """Where both have data, in the image's shape."""
@@ -85,7 +111,8 @@ class Axes(NamedTuple):
         if mask.dtype != bool:
             raise TypeError(f"mask must be boolean, True where there is data, not {mask.dtype}")
         given, everything = mask.shape, range(len(self.shape))
-        for absent in [], [self.channel], [*self.separate, self.channel]:
+        colour = self.letters.find("C") if self.channel is None else self.channel
+        for absent in [], [colour], [k for k in everything if self.letters[k] not in _SPACE]:
             lacking = tuple(axis for axis in everything if axis in absent)
             if mask.ndim + len(lacking) == len(self.shape):
                 mask = np.expand_dims(mask, lacking)
@@ -95,22 +122,49 @@ class Axes(NamedTuple):
                     return np.broadcast_to(mask if valid is None else mask & valid, self.shape)
         raise ValueError(f"a mask of shape {given} does not fit an image of shape {self.shape}")
 
+    def spread(self, sigma: Any, as_array: Callable[[Any], Any] = np.asarray) -> Any:
+        """A map of σ in the image's shape."""
+        sigma = as_array(
+            sigma.numpy(force=True)
+            if isinstance(sigma, Tensor)
+            else np.ma.filled(sigma, np.nan)
+            if np.ma.is_masked(sigma)
+            else sigma
+        )
+        if sigma.dtype.kind not in "iuf":
+            raise TypeError(f"sigma must hold real numbers, not {sigma.dtype}")
+        try:
+            return np.broadcast_to(
+                sigma.astype(np.promote_types(sigma.dtype, np.float32)), self.shape
+            )
+        except ValueError:
+            raise ValueError(
+                f"sigma of shape {sigma.shape} does not broadcast to the image's, {self.shape}"
+            ) from None
+
     def arranged(self, array: Any) -> Any:
-        """A view as ``(*separate, C, *space)``."""
-        return (array[..., None] if self.channel is None else array).transpose(self._order)
+        """As ``(*separate, C, *space)``, with any frames after C. It is a view, if they allow."""
+        array = (array[..., None] if self.channel is None else array).transpose(self._order)
+        lead = len(self.separate) + 1
+        if len(self.joint) < 2:
+            return array
+        return array.reshape(*array.shape[:lead], -1, *array.shape[lead + len(self.joint) :])
 
     def restored(self, array: Any) -> Any:
         """The inverse of ``arranged``."""
+        if len(self.joint) > 1:
+            array = array.reshape([(*self.shape, 1)[axis] for axis in self._order])
         array = array.transpose(np.argsort(self._order).tolist())
         return array[..., 0] if self.channel is None else array
 
-    def parts(self, *arrays: Any) -> Iterator[list[Any]]:
-        """For each separate image, a ``(C, *space)`` view of every array. None stays None."""
-        views = [x if x is None else self.arranged(x) for x in arrays]
-        for index in np.ndindex(*(self.shape[axis] for axis in self.separate)):
-            yield [view if view is None else view[index] for view in views]
+    @property
+    def part(self) -> list[int]:
+        """The shape of one image that is denoised by itself, as ``arranged`` has it."""
+        frames = [math.prod(self.shape[axis] for axis in self.joint)] if self.joint else []
+        channels = 1 if self.channel is None else self.shape[self.channel]
+        return [channels, *frames, *(self.shape[axis] for axis in self.space)]
 
     @property
     def _order(self) -> tuple[int, ...]:
         channel = len(self.shape) if self.channel is None else self.channel
-        return *self.separate, channel, *self.space
+        return *self.separate, channel, *self.joint, *self.space

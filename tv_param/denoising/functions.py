@@ -1,5 +1,6 @@
 """One call for an array."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -8,12 +9,22 @@ import numpy as np
 import torch
 
 from tv_param.arithmetic import unaffected
-from tv_param.denoising.arrays import from_numpy, is_lazy, to_numpy, white_of
+from tv_param.denoising.arrays import (
+    check_values,
+    from_numpy,
+    is_lazy,
+    result_type,
+    to_numpy,
+    white_of,
+)
 from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser, ModelSource, finite, load, to_batch
-from tv_param.denoising.missing import fill
+from tv_param.denoising.denoiser import Denoiser, to_batch
+from tv_param.denoising.missing import fill, with_gaps
+from tv_param.denoising.profile import NoiseProfile
 from tv_param.denoising.report import NoiseReport, Outcome
+from tv_param.denoising.settings import IDLE, ModelSource, load
+from tv_param.denoising.tiles.layout import Block, Layout, Storage
 from tv_param.noise.samples import take
 from tv_param.pipeline import Options, Run
 from tv_param.pipeline.grid import Box
@@ -30,11 +41,17 @@ def denoise(
     axes: str | None = None,
     spacing: Sequence[float] | None = None,
     mask: Any = None,
-    sigma: float | None = None,
+    sigma: Any = None,
     alpha: float | None = None,
     strength: float = 1.0,
     tol: float = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
+    joint: str | None = None,
+    noise: NoiseProfile | str | os.PathLike[str] | None = None,
+    mosaic: str | None = None,
+    nodata: float | None = None,
+    despike: bool = False,
+    dtype: Any = None,
 ) -> Array:
     """Measure the noise ξ holds, choose α, and solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``.
 
@@ -59,16 +76,26 @@ def denoise(
         mask: True where there is data. It has the image's shape, with or without the channels.
             NaN, infinity and a masked array's masked values are missing too. Missing values come
             back as they were, and have no effect on the others.
-        sigma: The standard deviation of white noise, in place of the measurement.
+        sigma: The standard deviation of white noise, in place of the measurement. It may be an
+            array that broadcasts to the image, such as an instrument's error map. Where that is
+            NaN or infinite, the data count as missing.
         alpha: One weight for all pixels, in place of the model. This and ``sigma`` are in the
             image's own numbers for floats and 64-bit integers. For other integers, 1 is the type's
             largest value, so 25 levels of a ``uint8`` image are ``25 / 255``.
         strength: Multiplies the weight: above 1 is smoother, and below 1 keeps more grain.
         tol: As in ``solve_rof``.
         max_iter: As in ``solve_rof``.
+        joint: Letters of ``axes`` whose entries show one scene, and are denoised together: ``"T"``
+            for the frames of a movie, or ``"C"`` for the bands of a cube along ``channel_axis``.
+        noise: A ``NoiseProfile`` or its file, in place of the measurement.
+        mosaic: The pattern of a sensor's undemosaiced 2×2 mosaic, such as ``"RGGB"``.
+        nodata: A value that marks missing data. No other pixel's result lands on it.
+        despike: Take isolated outliers for faults, and fill them in. By default they are content.
+        dtype: The result's type. The values keep their scale, so counts stay counts.
 
     Returns:
-        A new array of the image's kind, shape and dtype. Integers are rounded and clipped.
+        A new array of the image's kind and shape, and by default of its dtype. Integers are
+        rounded and clipped.
 
     Example:
         >>> clean = np.kron(np.eye(2), np.ones((32, 32)))
@@ -82,43 +109,54 @@ def denoise(
         "spacing": spacing,
         "mask": mask,
     }
-    image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha)
-    channel_axis, axes, spacing, mask, sigma, alpha = given.values()
+    image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha, nodata=nodata)
+    channel_axis, axes, spacing, mask, sigma, alpha, nodata = given.values()
     lazy = is_lazy(image)
     values: Any
     values, valid, device = (image, None, torch.device("cpu")) if lazy else to_numpy(image)
-    layout = Axes.of(values.shape, channel_axis, axes)
-    steps = layout.steps(spacing)
-    denoiser = Denoiser(model, sigma, alpha, strength, tol, max_iter, device=device)
-    if denoiser.idle_sigma:
-        warnings.warn(f"sigma {denoiser.idle_sigma}", stacklevel=2)
+    roles = Axes.of(values.shape, channel_axis, axes).joining(joint)
+    steps = roles.steps(spacing)
+    extras: dict[str, Any] = {
+        "noise": noise,
+        "mosaic": mosaic,
+        "nodata": nodata,
+        "despike": despike,
+    }
+    denoiser = Denoiser(model, sigma, alpha, strength, tol, max_iter, device=device, **extras)
+    if denoiser.idle:
+        warnings.warn(f"{denoiser.idle} {IDLE}", stacklevel=2)
+    check_values(values)
+    storage = Storage(values.dtype, result_type(dtype, values), white_of(values.dtype))
+    layout = denoiser.lay_out(roles.part, storage, steps, bool(steps), bool(roles.joint))
+    sigma = sigma if denoiser.mapped else None
     if lazy:
-        from tv_param.denoising.lazy import denoise_lazily
+        from tv_param.denoising.tiles.lazy import denoise_lazily
 
-        return restore(denoise_lazily(denoiser, image, layout, mask, steps))
-    result = np.empty_like(values)
-    for part, known, out in layout.parts(values, layout.with_mask(valid, mask), result):
-        outcome = _denoise_into(out, denoiser, part, known, steps)
-        if outcome.leaves_noise:
-            warnings.warn(f"the result is all but the input: {outcome.why_unchanged}", stacklevel=2)
-    return restore(from_numpy(result, image))
+        return restore(denoise_lazily(denoiser, image, roles, layout, mask, sigma))
+    arrays = values, roles.with_mask(valid, mask), None if sigma is None else roles.spread(sigma)
+    whole = [x if x is None else roles.arranged(x) for x in arrays]
+    result = np.empty_like(values, storage.result)
+    out, remarks = roles.arranged(result), []
+    for at in np.ndindex(out.shape[: len(roles.separate)]):
+        block = Block._make(x if x is None else x[at] for x in whole)
+        outcome = _denoise_into(out[at], denoiser, block, layout)
+        remarks += [outcome.remark] if outcome.is_warning else []
+    for remark in remarks[:1]:
+        count = f" (in {len(remarks)} of the images)" if len(remarks) > 1 else ""
+        warnings.warn(f"{remark}{count}", stacklevel=2)
+    if not np.may_share_memory(out, result):
+        result[...] = roles.restored(out)
+    return restore(from_numpy(result, image, dtype))
 
 
-def _denoise_into(
-    out: np.ndarray,
-    denoiser: Denoiser,
-    values: np.ndarray,
-    valid: np.ndarray | None,
-    spacing: list[float] | None,
-) -> Outcome:
-    def read(box: Box) -> tuple[np.ndarray, np.ndarray | None]:
-        return values[:, *box], valid if valid is None else valid[:, *box]
+def _denoise_into(out: np.ndarray, denoiser: Denoiser, block: Block, layout: Layout) -> Outcome:
+    def read(box: Box) -> Block:
+        return Block._make(x if x is None else x[:, *box] for x in block)
 
     def write(box: Box, result: np.ndarray, _: np.ndarray) -> None:
         out[:, *box] = result
 
-    layout = denoiser.lay_out(values.shape[1:], len(values), values.dtype, spacing, bool(spacing))
-    return denoiser.run(read, write, layout, white_of(values.dtype))
+    return denoiser.run(read, write, layout)
 
 
 @torch.no_grad()
@@ -143,8 +181,9 @@ def measure_noise(image: Any, *, channel_axis: int | None = None, mask: Any = No
             f"measure_noise takes one real 2-D image, not {values.dtype} of shape {values.shape}"
         )
     spread = np.empty(values.shape, np.float64)
-    [(part, known, out)] = layout.parts(values, layout.with_mask(valid, mask), spread)
-    batch, known = to_batch(*finite(part, known), white_of(values.dtype), device)
+    valid = layout.with_mask(valid, mask)
+    block = Block(layout.arranged(values), None if valid is None else layout.arranged(valid))
+    batch, known = to_batch(*with_gaps(block, ())[:2], white_of(values.dtype), device)
     batch = batch if known is None else fill(batch, known)
     run, reports = Run(load("auto", device), Options(), batch.shape[2:]), []
     index = run.sample_index(blind=True)
@@ -154,5 +193,5 @@ def measure_noise(image: Any, *, channel_axis: int | None = None, mask: Any = No
         there = None if known is None else take(known[:, channel, None], index)
         reports.append(NoiseReport.of(plane, run.survey(take(plane, index), None, there)))
     report = NoiseReport(*map(np.concatenate, zip(*reports, strict=True)))
-    out[...] = report.map
+    layout.arranged(spread)[...] = report.map
     return report._replace(map=spread)

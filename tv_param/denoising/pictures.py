@@ -1,14 +1,16 @@
 """Split the content of a file into separate problems, and denoise each in place."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.hints import alike
 from tv_param.denoising.report import Outcome
-from tv_param.files.page import Page, equals
-from tv_param.files.picture import Picture, Stack
+from tv_param.denoising.tiles.layout import Block, Storage
+from tv_param.files.page import Page, in_turn
+from tv_param.files.picture import UNNAMED, Picture, Stack
 from tv_param.files.scratch import Scratch, copy, release
 from tv_param.pipeline.grid import Box
 
@@ -17,44 +19,128 @@ _AXIS_NAMES = {"T": "time", "C": "channel"}
 _EVEN = 1.001
 
 
-class Part(NamedTuple):
-    """One solve: some channels of one page, or of the pages of one volume."""
+class Frame(NamedTuple):
+    """Some channels of one page, or of the pages of one volume."""
 
     pages: list[int]
     channels: slice
+
+
+class Part(NamedTuple):
+    """What is denoised together: one frame, or several that show one scene."""
+
+    frames: list[Frame]
     label: str  # Tells it from the file's other parts, if there are any.
     spacing: Sequence[float] | None  # Along Z, Y and X.
     trusted: bool  # Whether the user gave that, and not the file.
+    storage: Storage
 
 
-def split(picture: Picture, volume: bool, spacing: Sequence[float] | None = None) -> list[Part]:
+def split(
+    picture: Picture, volume: bool, spacing: Sequence[float] | None = None, joint: str = ""
+) -> list[Part]:
     """Only the colours of a pixel go together, and with ``volume`` the pages along depth.
 
-    A given ``spacing`` takes the place of the file's. Pages of labels are in no part.
+    So do the pages, or for C the bands, along the axes that ``joint`` names. A given ``spacing``
+    takes the place of the file's. Pages of labels are in no part.
     """
-    pages = picture.pages
+    pages, parts = picture.pages, []
     steps = {k: _steps(stack) for stack in picture.stacks for k in stack.index.flat}
-    runs = [([f"page {number + 1}"], [number]) for number in range(len(pages))]
-    if volume:
-        runs = []
-        for number, stack in enumerate(picture.stacks, 1):
-            image = [f"image {number}"] if len(picture.stacks) > 1 else []
-            for place, run in stack.volumes():
-                names = [f"{_AXIS_NAMES.get(axis, axis)} {at + 1}" for axis, at in place.items()]
-                runs.append((image + names, run))
-    parts = []
-    for names, run in runs:
-        if any(pages[k].labels for k in run):
+    runs = [([f"page {number + 1}"], np.array([[number]]), False) for number in range(len(pages))]
+    if volume or joint:
+        runs = [
+            ([f"image {number}"] * (len(picture.stacks) > 1) + names, *run)
+            for number, stack in enumerate(picture.stacks, 1)
+            for names, *run in _runs(stack, pages[stack.index.flat[0]], volume, joint)
+        ]
+    for names, run, by_band in runs:
+        first, own = pages[run[0, 0]], [pages[k] for k in run.flat]
+        if any(page.labels for page in own):
             continue
-        if len({(pages[k].pixels.shape, pages[k].pixels.dtype, pages[k].unit) for k in run}) > 1:
-            raise ValueError("its pages differ in size or type, so they are not a volume")
-        groups = pages[run[0]].channel_groups()
+        if len({(page.pixels.shape, page.pixels.dtype, page.unit) for page in own}) > 1:
+            what = "the frames of one scene" if len(run) > 1 else "a volume"
+            raise ValueError(f"its pages differ in size or type, so they are not {what}")
+        dtype, marks = first.pixels.dtype, () if first.no_data is None else (first.no_data,)
+        storage = Storage(dtype, dtype, first.unit, first.significant_bits or first.bits, marks)
+        groups = [[group] for group in first.channel_groups()]
+        if by_band:
+            groups = [[slice(band, band + 1) for band in range(first.pixels.shape[2])]]
         for group in groups:
-            band = f"band {group.stop}" if group.stop - group.start == 1 else "colour"
+            band = f"band {group[0].stop}" if group[0].stop - group[0].start == 1 else "colour"
             label = (names if len(runs) > 1 else []) + ([band] if len(groups) > 1 else [])
-            own = spacing or steps.get(run[0])
-            parts.append(Part(run, group, ", ".join(label), own, bool(spacing)))
+            frames = [Frame(depth, channels) for channels in group for depth in run.tolist()]
+            distances = spacing or steps.get(run[0, 0])
+            parts.append(Part(frames, ", ".join(label), distances, bool(spacing), storage))
     return parts
+
+
+def _runs(stack: Stack, page: Page, volume: bool, joint: str) -> Iterator[tuple[Any, ...]]:
+    """Each one's names, its ``(frames, depth)`` pages, and whether their bands are frames too."""
+    axes, has_bands = stack.axes, page.has_bands or (joint == "C" and page.pixels.shape[2] > 1)
+    by_band = "C" in joint and has_bands
+    # An axis without a name is taken for the one that is asked for, if there is no doubt which.
+    absent = [name for name in joint if name not in axes and (name != "C" or not by_band)]
+    if absent and (len(absent), axes.count(UNNAMED)) == (1, 1):
+        axes = axes.replace(UNNAMED, absent.pop())
+    if absent and axes:
+        raise ValueError(
+            f"joint (--joint) names {absent[0]}, which is not among its axes, {axes}YX"
+        )
+    frames = sorted(
+        (axes.index(name) for name in set(joint) & set(axes)), key=lambda k: (axes[k] == "T", k)
+    )
+    index = np.moveaxis(stack.index, frames, range(len(frames)))
+    index = index.reshape(-1, *index.shape[len(frames) :])
+    others = "".join(name for k, name in enumerate(axes) if k not in frames)
+    # The first frame's pages stand for those of all.
+    places = Stack(others, np.arange(index[0].size).reshape(index.shape[1:]))
+    singles = (
+        (dict(zip(others, at, strict=True)), [places.index[at]])
+        for at in np.ndindex(index.shape[1:])
+    )
+    for place, run in places.volumes() if volume else singles:
+        names = [f"{_AXIS_NAMES.get(axis, axis)} {at + 1}" for axis, at in place.items()]
+        yield names, index.reshape(len(index), -1)[:, run], by_band
+
+
+def as_floats(picture: Picture, parts: list[Part]) -> list[Part]:
+    """Turn the pages of integers into floats of the same numbers, and the parts' results too."""
+    for page in in_turn(picture.pages):
+        if page.pixels.dtype.kind != "f" and not page.labels:
+            dtype = np.promote_types(page.pixels.dtype, np.float32)
+            for name in "pixels", "opacity":
+                if (integers := getattr(page, name)) is not None:
+                    setattr(page, name, picture.scratch.zeros(integers.shape, dtype))
+                    copy(integers, getattr(page, name))
+            page.bits = page.significant_bits = None
+    kinds = (picture.pages[part.frames[0].pages[0]].pixels.dtype for part in parts)
+    return [
+        x._replace(storage=x.storage._replace(result=kind))
+        for x, kind in zip(parts, kinds, strict=True)
+    ]
+
+
+def joint_remarks(picture: Picture, parts: list[Part], joint: str) -> list[str]:
+    """Whether pages that are denoised one by one would gain from each other."""
+    if joint:
+        single = parts and all(len(part.frames) == 1 for part in parts)
+        return ["--joint has no effect, as it has only one frame"] if single else []
+    stack, first = picture.stacks[0], picture.pages[0]
+    for name in "T" + UNNAMED + "C":
+        if name in stack.axes and len(parts[0].frames[0].pages) == 1:
+            along = np.moveaxis(stack.index, stack.axes.index(name), -1)
+            pair = [
+                picture.pages[k].pixels[..., :1]
+                for k in along[(0,) * (along.ndim - 1)][(along.shape[-1] - 1) // 2 :][:2]
+            ]
+        elif name == "C" and first.has_bands:
+            pair = [first.pixels[..., k, None] for k in (-2, -1)]
+        else:
+            continue
+        if alike(*pair):
+            what, letter = ("bands", "C") if name == "C" else ("frames", "T")
+            return [f"its {what} look alike, and --joint {letter} would denoise them together"]
+    return []
 
 
 def _steps(stack: Stack) -> list[float] | None:
@@ -82,58 +168,51 @@ def volume_remarks(picture: Picture, has_spacing: bool) -> list[str]:
 
 
 def denoise_part(
-    denoiser: Denoiser, picture: Picture, part: Part, on_tile: Callable[[Box, np.ndarray], None]
+    denoiser: Denoiser,
+    picture: Picture,
+    part: Part,
+    on_tile: Callable[[Frame, Box, np.ndarray], None],
 ) -> Outcome:
-    """Replace the pixels of one part. ``on_tile`` gets each finished box, and its weights."""
-    pages = [picture.pages[number] for number in part.pages]
-    first, planes = pages[0], [page.pixels[..., part.channels] for page in pages]
-    (height, width, channels), dtype = planes[0].shape, planes[0].dtype
-    space = len(pages), height, width
-    layout = denoiser.lay_out(space, channels, dtype, part.spacing, part.trusted)
+    """Replace the pixels of one part. ``on_tile`` gets each frame's finished boxes and weights."""
+    planes = [[picture.pages[k].pixels[..., x.channels] for k in x.pages] for x in part.frames]
+    (height, width, channels), storage = planes[0][0].shape, part.storage
+    shape = len(planes), len(planes[0]), height, width
+    layout = denoiser.lay_out((channels, *shape), storage, part.spacing, part.trusted, True)
     # Later tiles still need the noisy pixels that they overlap.
-    results = Scratch(picture.scratch.folder).zeros((*space, channels), dtype)
+    results = Scratch(picture.scratch.folder).zeros((*shape, channels), storage.result)
 
-    def read(box: Box) -> tuple[np.ndarray, np.ndarray | None]:
-        values = np.empty((channels, *(span.stop - span.start for span in box)), dtype)
-        for depth, plane in enumerate(planes[box[0]]):
-            copy(plane[box[1:]], np.moveaxis(values[:, depth], 0, -1))
-        return values, _valid(values, pages[box[0]], box[1:], part.channels)
+    def read(box: Box) -> Block:
+        values = np.empty((channels, *(span.stop - span.start for span in box)), storage.dtype)
+        valid = None
+        for at in np.ndindex(values.shape[1:3]):
+            frame, depth = box[0].start + at[0], box[1].start + at[1]
+            copy(planes[frame][depth][box[2:]], np.moveaxis(values[:, *at], 0, -1))
+            page = picture.pages[part.frames[frame].pages[depth]]
+            if page.valid is not None or page.gaps is not None:
+                valid = np.ones(values.shape, bool) if valid is None else valid
+                valid[:, *at] = valid_in(page, box[2:], part.frames[frame].channels)
+        return Block(values, valid)
 
     def write(box: Box, result: np.ndarray, weights: np.ndarray) -> None:
-        if first.no_data is not None:
-            _step_aside(result, read(box)[0], first.no_data)
-        for pixels, target in zip(np.moveaxis(result, 0, -1), results[box], strict=True):
-            copy(pixels, target)
-        on_tile(box, weights)
+        for at in np.ndindex(result.shape[1:3]):
+            copy(np.moveaxis(result[:, *at], 0, -1), results[box][at])
+        for frame, own in zip(part.frames[box[0]], weights, strict=True):
+            on_tile(frame, box[1:], own)
 
-    outcome = denoiser.run(read, write, layout, first.unit, first.significant_bits or first.bits)
-    for pixels, plane in zip(results, planes, strict=True):
-        copy(pixels, plane)
+    outcome = denoiser.run(read, write, layout)
+    for frame, depth in np.ndindex(shape[:2]):
+        copy(results[frame, depth], planes[frame][depth])
     return outcome
 
 
-def _valid(values: np.ndarray, pages: list[Page], area: Box, channels: slice) -> np.ndarray | None:
-    """Where ``(C, D, H, W)`` values are neither masked nor the no-data value."""
-    no_data = pages[0].no_data
-    if no_data is None and all(page.valid is None and page.gaps is None for page in pages):
-        return None
-    valid = np.ones(values.shape, bool) if no_data is None else ~equals(values, no_data)
-    for depth, page in enumerate(pages):
-        if page.valid is not None:
-            valid[:, depth] &= page.valid[area]
-            release(page.valid[area])
-        if page.gaps is not None:
-            gaps = np.broadcast_to(page.gaps, page.pixels.shape)[*area, channels]
-            valid[:, depth] &= ~np.moveaxis(gaps, -1, 0)
-            release(page.gaps[area])
+def valid_in(page: Page, area: Box, channels: slice) -> np.ndarray:
+    """Where neither of a page's masks hides the ``(C, H, W)`` values."""
+    valid = np.array(True if page.valid is None else page.valid[area])
+    if page.gaps is not None:
+        valid = valid & ~np.moveaxis(
+            np.broadcast_to(page.gaps, page.pixels.shape)[*area, channels], -1, 0
+        )
+    for mask in page.valid, page.gaps:
+        if mask is not None:
+            release(mask[area])
     return valid
-
-
-def _step_aside(result: np.ndarray, noisy: np.ndarray, no_data: float) -> None:
-    """A result that lands on that value would count as missing, so it steps towards its input."""
-    landed = equals(result, no_data) & (result != noisy)
-    value, origin = result[landed], noisy[landed]
-    if result.dtype.kind == "f":
-        result[landed] = np.nextafter(value, origin)
-    else:
-        result[landed] = value + (origin > value) - (origin < value)

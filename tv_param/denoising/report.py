@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.models.auto.pyramid import local_mean
+from tv_param.denoising.hints import pattern_hint, rounding_hint
+from tv_param.denoising.tiles.layout import Storage
+from tv_param.noise.description import local_mean
 from tv_param.pipeline import Survey
 from tv_param.pipeline.grid import Box
 from tv_param.rof.operators import Spacing
@@ -17,6 +19,7 @@ from tv_param.rof.operators import Spacing
 _SAMPLED_SIDE = 128
 #: A change is negligible below this share of the noise, of the image's range, or of one level.
 _OF_NOISE, _OF_RANGE, _OF_LEVEL = 0.15, 5e-4, 0.25
+_UNCHANGED = "the result is all but the input"
 
 
 class NoiseReport(NamedTuple):
@@ -40,7 +43,8 @@ class NoiseReport(NamedTuple):
         assert frame is not None
         assert noise is not None
         planes = frame.to_planes(batch)
-        brightness = local_mean(local_mean(frame.brightness(planes)[0])).to(noise.levels.dtype)
+        shades = frame.brightness(planes)[0]
+        brightness = local_mean(local_mean(shades)).to(noise.levels.dtype)
         gain = noise.gain(brightness.view(len(brightness), -1, *brightness.shape[-2:]))
         spread = (gain * noise.sigma[:, None, None, None]).view_as(brightness)
         fields = noise.sigma, noise.levels, spread
@@ -63,7 +67,9 @@ class NoiseReport(NamedTuple):
 class Sketch:
     """An even lattice of an array's pixels before and after, which its tiles fill in."""
 
-    def __init__(self, space: Sequence[int]) -> None:
+    def __init__(self, space: Sequence[int], joint: bool) -> None:
+        self.is_image = len(space) - joint == 2
+        self.pattern: str | None = None  # What the first tile's finest detail suggests.
         self.space, self.steps = space, [1] * len(space)
         while math.prod(self.shape) > 4 * _SAMPLED_SIDE**2:
             # An odd step does not fall in with a pattern of pixels.
@@ -77,6 +83,10 @@ class Sketch:
     def add(self, core: Box, before: Tensor, after: Tensor, valid: Tensor | None) -> None:
         """Take the ``(1, C, *space)`` core of a tile."""
         if not self.before.numel():
+            if self.is_image:
+                self.pattern = pattern_hint(
+                    before[0].reshape(len(before[0]), -1, *before.shape[-2:])[:, 0]
+                )
             shape = *before.shape[:2], *self.shape
             self.before, self.after = before.new_empty(shape), before.new_empty(shape)
             self.valid = before.new_empty(shape, dtype=torch.bool)
@@ -97,9 +107,9 @@ class Outcome(NamedTuple):
     sigma: float | None  # None if the weight does not depend on it.
     survey: Survey | None  # If the noise was measured.
     sketch: Sketch
-    why_unchanged: str | None  # Set if the result is all but the input.
-    leaves_noise: bool  # Whether that is so although there is noise to remove.
     spacing: Spacing  # Set if the data overruled the one that a header gave, or its absence.
+    remark: str | None  # Set if the result is not what its user may expect.
+    is_warning: bool  # Whether another setting would mend that.
 
     def noise(self) -> NoiseReport | None:
         """If it was measured by scale and place."""
@@ -108,29 +118,35 @@ class Outcome(NamedTuple):
         return NoiseReport.of(self.sketch.before, self.survey)
 
 
-def explain_unchanged(
-    sketch: Sketch, noise: float, level: float, setting: str | None
+def explain(
+    sketch: Sketch, noise: float, storage: Storage, setting: str | None, blind: bool
 ) -> tuple[str | None, bool]:
-    """Why so little changed, or None; and whether noise was left.
-
-    ``level`` is the step between stored values, and ``setting`` names what chose the weight, if
-    the measured noise alone did not.
-    """
+    """The last two fields of an ``Outcome``. ``setting`` is what ``Settings.suspects`` gives."""
+    if setting is None:
+        return None, False
+    if not sketch.before.numel():
+        return f"{_UNCHANGED}: it is blank", False
     step = sketch.before.numel() // _SAMPLED_SIDE**2 | 1
     known = sketch.valid.view(-1)[::step]
     values, results = (x.view(-1)[::step][known].double() for x in (sketch.before, sketch.after))
     if not len(values):
         return None, False
+    rounds = storage.result.kind in "iu"
+    hint = rounding_hint(values * storage.white, results * storage.white) if rounds else None
+    if hint := (blind and sketch.pattern) or hint:
+        return hint, True
     # Quantiles, since one bright pixel would set the range.
-    low, high = values.quantile(torch.tensor([0.01, 0.99]).to(values)).tolist()
-    change = float((results - values).square().mean().sqrt())
+    low, high = values.quantile(values.new_tensor([0.01, 0.99])).tolist()
+    change, level = float((results - values).square().mean().sqrt()), rounds / storage.white
     visible = max(_OF_RANGE * (high - low), _OF_LEVEL * level)
     if change > max(_OF_NOISE * noise, visible):
         return None, False
     if setting and noise > visible and change <= _OF_NOISE * noise:
-        return f"{setting} is too weak for its noise, which is about {noise:.3g}", True
+        return (
+            f"{_UNCHANGED}: {setting} is too weak for its noise, which is about {noise:.3g}",
+            True,
+        )
     if noise == 0:
-        return "no noise was found in it", False
-    if noise < level:
-        return f"its noise, about {noise:.2g}, is less than one stored level", False
-    return f"its noise, about {noise:.2g}, is slight beside its detail", False
+        return f"{_UNCHANGED}: no noise was found in it", False
+    why = "is less than one stored level" if noise < level else "is slight beside its detail"
+    return f"{_UNCHANGED}: its noise, about {noise:.2g}, {why}", False

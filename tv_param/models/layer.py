@@ -47,6 +47,8 @@ class TVDenoiseLayer(nn.Module):
         spatial_dims: How many of the last axes are space: 1 for ``(B, C, L)``, or 3 for
             ``(C, D, H, W)``.
         isotropic: If false, penalise each axis by itself. It is not for an ``AlphaPredictor``.
+        joint: For an ``AlphaPredictor``: ``"T"`` denoises the frames of a ``(B, C, T, H, W)`` clip
+            together, and ``"C"`` the bands of a ``(B, C, H, W)`` cube, as ``denoise`` does.
 
     Example:
         >>> layer = TVDenoiseLayer(0.2, tol=1e-5)
@@ -59,6 +61,7 @@ class TVDenoiseLayer(nn.Module):
     spacing: Sequence[float] | None = None
     spatial_dims: int | None = None
     isotropic = True
+    joint: str | None = None
     #: None unless the layer is ``unrolled``.
     iterations: int | None = None
 
@@ -74,6 +77,7 @@ class TVDenoiseLayer(nn.Module):
         spacing: Sequence[float] | None = None,
         spatial_dims: int | None = None,
         isotropic: bool = True,
+        joint: str | None = None,
     ) -> None:
         super().__init__()
         check_stopping(tol, max_iter)
@@ -83,8 +87,18 @@ class TVDenoiseLayer(nn.Module):
             raise TypeError("a predictor for each axis needs isotropic=False")
         if not isotropic and any(isinstance(part, AlphaPredictor) for part in parts):
             raise ValueError("an AlphaPredictor has learned isotropic TV, and needs isotropic=True")
+        if joint not in (None, "T", "C"):
+            raise ValueError(f'joint must be "T", "C" or None, not {joint!r}')
+        if joint and (patchwise or not isinstance(predictor, AlphaPredictor)):
+            raise ValueError(
+                "joint needs an AlphaPredictor, such as the model auto, and no patchwise"
+            )
+        if joint == "T" and spatial_dims == 3:
+            raise ValueError(
+                'with joint="T" the layer takes images or signals; denoise takes volumes too'
+            )
         hold(self, "predictor", predictor)
-        self.isotropic = isotropic
+        self.isotropic, self.joint = isotropic, joint
         self.tol, self.max_iter, self.coupled, self.patchwise = tol, max_iter, coupled, patchwise
         self.decorrelate, self.spacing, self.spatial_dims = decorrelate, spacing, spatial_dims
 
@@ -100,6 +114,7 @@ class TVDenoiseLayer(nn.Module):
         decorrelate: bool = False,
         spacing: Sequence[float] | None = None,
         spatial_dims: int | None = None,
+        joint: str | None = None,
     ) -> Self:
         """A layer with a model from the package.
 
@@ -121,6 +136,7 @@ class TVDenoiseLayer(nn.Module):
             decorrelate=decorrelate,
             spacing=spacing,
             spatial_dims=spatial_dims,
+            joint=joint,
         )
 
     @classmethod
@@ -145,6 +161,8 @@ class TVDenoiseLayer(nn.Module):
         """
         several = isinstance(alpha, tuple | list)
         starts: Any = alpha if several else [alpha]
+        if any(getattr(start, "ndim", 0) for start in starts):
+            raise TypeError("a learnable alpha starts at a number, or at a tuple of one an axis")
         if not (all(0 <= start < torch.inf for start in starts) and any(starts)):
             raise ValueError(f"a learnable alpha must start positive and finite, not at {alpha}")
         if channels is not None:
@@ -168,6 +186,10 @@ class TVDenoiseLayer(nn.Module):
             True
         """
         check_count("iterations", iterations)
+        if self.joint:
+            raise NotImplementedError(
+                "joint chooses its blend by certified solves, and cannot be unrolled"
+            )
         model = _model_of(self.predictor, None)
         source = model.unrolled(iterations)
         if self.spatial_dims == 1 and not model.footprint.signals:
@@ -200,7 +222,9 @@ class TVDenoiseLayer(nn.Module):
     def extra_repr(self) -> str:
         shown = ["tol", "coupled", "patchwise"]
         shown += [
-            x for x in ("spacing", "spatial_dims", "iterations") if getattr(self, x) is not None
+            x
+            for x in ("spacing", "spatial_dims", "joint", "iterations")
+            if getattr(self, x) is not None
         ]
         shown += [] if self.isotropic else ["isotropic"]
         fixed = [f"alpha={self.predictor}"] if isinstance(self.predictor, float) else []
@@ -225,13 +249,14 @@ class TVDenoiseLayer(nn.Module):
             patchwise=self.patchwise,
             decorrelate=self.decorrelate,
             isotropic=self.isotropic,
+            joint=self.joint is not None,
             iterations=self.iterations,
         )
 
     def _denoise(
         self, images: Tensor, sigma: float | Tensor | None, spacing: Spacing = None
     ) -> Denoised:
-        geometry = self.spatial_dims, self.spacing, spacing
+        geometry = self.spatial_dims, self.spacing, spacing, self.joint
         return _run(self.predictor, images, sigma, self._options(), *geometry)
 
 
@@ -248,10 +273,14 @@ def _run(
     spatial_dims: int | None,
     usual_spacing: Spacing,
     spacing: Spacing,
+    joint: str | None,
 ) -> Denoised:
-    batch = as_batch(images, "images", spatial_dims)
+    batch = as_batch(images, "images", (spatial_dims or 2) + 1 if joint == "T" else spatial_dims)
+    batch = batch[:, None] if joint == "C" else batch
     model = _model_of(source, images.dtype)
-    spacing = as_spacing(usual_spacing if spacing is None else spacing, batch)
+    spacing = as_spacing(
+        usual_spacing if spacing is None else spacing, batch[:, :, 0] if joint else batch
+    )
     levels = None if sigma is None else as_levels(sigma, batch)
     finite = None
     if may_overflow(batch):
@@ -261,6 +290,7 @@ def _run(
     else:
         result = model.denoise_batch(batch, levels, options, spacing)
     image, alpha, levels, error, count, converged = result
+    alpha = alpha[:, 0] if joint == "C" else alpha
     if finite is not None:
         image, error, converged = spoil(image, finite), spoil(error, finite), converged & finite
     return Denoised(in_form_of(images, image), alpha, levels, error, count, converged)

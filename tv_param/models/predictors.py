@@ -15,9 +15,10 @@ from tv_param.noise.description import Noise
 from tv_param.noise.samples import Index, block_index
 from tv_param.noise.white import typical_sigma
 from tv_param.padding import mirror_to
-from tv_param.pipeline import Denoised, Footprint, Model, Options, Run, Sample, Solve, Survey, Tile
+from tv_param.pipeline import Denoised, Footprint, Model, Options, Sample, Solve, Survey, Tile
 from tv_param.pipeline.changes.patches import to_patches
 from tv_param.pipeline.geometry import ratios
+from tv_param.pipeline.joint import make_run
 from tv_param.pipeline.model import white_survey
 from tv_param.rof import tv_denoise
 from tv_param.rof.forward import require_finite_images
@@ -75,7 +76,7 @@ class AlphaPredictor(Model, nn.Module):
     Args:
         feature_map: ``(noisy, sigma) -> z``, a function or a module. ``noisy`` is ``(B, C, H, W)``,
             and z is ``(B, F)`` for one α a sample or ``(B, F, H, W)`` for one a pixel.
-        num_features: F.
+        num_features: The number F.
         uses_sigma: Whether the features read ``sigma``, the ``(B,)`` noise level. If so, the
             trainer and the layer supply it.
 
@@ -199,7 +200,7 @@ class AlphaPredictor(Model, nn.Module):
         stride, patch = math.lcm(8, self.patch_size or 1), self.patch_size or PAPER_SIDE
         return Footprint(stride, volumes="slices", signals=not self.uses_sigma, patch=patch)
 
-    def sample_index(self, space: Sequence[int], blind: bool) -> Index | None:
+    def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index | None:
         # A calibrated model learned from whole images, so each slice of a volume measures itself.
         wanted = self.uses_sigma or (self.calibration is not None and len(space) < 3)
         return block_index(space) if blind and wanted else None
@@ -227,7 +228,8 @@ class AlphaPredictor(Model, nn.Module):
         """The whole run, as the layer makes it. Its weights were learned on pixels, so only the
         ratios within ``spacing`` count."""
         require_finite_images(batch)
-        return Run(self, options, batch.shape[2:], ratios(spacing, batch.shape[2:]))(batch, sigma)
+        steps = ratios(spacing, batch.shape[2 + options.joint :])
+        return make_run(self, options, batch.shape[2:], steps)(batch, sigma)
 
     def unrolled(self, iterations: int) -> Self:
         """The model with the same parameters, in whose features no certified solve is left."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from tv_param.noise.samples import take
 from tv_param.noise.white import cosine_basis
@@ -88,6 +89,16 @@ def cell_places(space: Sequence[int], most: int = MOST_CELLS) -> Tensor:
 def octave_powers(cells: Tensor) -> Tensor:
     """``(..., SIDE, SIDE) -> (..., SCALES)``. White noise has σ² in each."""
     return _spectrum(cells, _BASIS).square() @ _GROUPS.to(cells, copy=True)[:, :SCALES]
+
+
+def octave_kernels() -> Tensor:
+    """``(SCALES, SIDE, 2 · SIDE − 1)``, which sum a covariance to the power of each octave.
+
+    Its lags are from 0 down, and from ``1 − SIDE`` across.
+    """
+    lags = functional.conv1d(_BASIS[None], _BASIS[:, None], padding=SIDE - 1, groups=SIDE)[0]
+    down = lags[:, SIDE - 1 :] * (1 + (torch.arange(SIDE, device="cpu") > 0))
+    return torch.einsum("jks,jy,kx->syx", _GROUPS[:, :SCALES].view(SIDE, SIDE, -1), down, lags)
 
 
 def describe_cells(

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from tv_param.noise.cells import SCALES, Cells
 
@@ -45,6 +46,14 @@ class Noise(NamedTuple):
         zeros = sigma.new_zeros(len(sigma), BRIGHTNESS_KNOTS + 1 + PLACE_KNOTS**2)
         curve, field = _split(zeros)
         return cls(sigma[:, None].expand(-1, SCALES), zeros[:, 0], zeros[:, 0] + 1, curve, field)
+
+    @classmethod
+    def through(cls, levels: Tensor, darkest: Tensor, span: Tensor, logs: Tensor) -> Self:
+        """With the curve that comes closest to ``(P, N)`` log gains, even over the span."""
+        position = torch.linspace(0, 1, logs.shape[1]).to(logs)
+        basis = torch.cat([_growth(position)[:, None], _hats(position, BRIGHTNESS_KNOTS)], 1)
+        field = logs.new_zeros(len(logs), PLACE_KNOTS, PLACE_KNOTS)
+        return cls(levels, darkest, span, logs @ torch.linalg.pinv(basis).T, field)
 
     @property
     def sigma(self) -> Tensor:
@@ -133,3 +142,14 @@ def _hats(position: Tensor, count: int) -> Tensor:
     """Weights of linear interpolation between ``count`` knots from 0 to 1, on a new last axis."""
     knots = torch.arange(count).to(position)
     return (1 - (position.clamp(0, 1)[..., None] * (count - 1) - knots).abs()).clamp_min(0)
+
+
+def local_mean(planes: Tensor) -> Tensor:
+    """The mean of each pixel's 3×3 neighbourhood within ``(..., h, w)``. Pooling is far slower."""
+    padded = functional.pad(planes, [1] * 4)
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    down, across = (
+        3 - (torch.arange(size) == 0).to(planes) - (torch.arange(size) == size - 1).to(planes)
+        for size in planes.shape[-2:]
+    )
+    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / (down[:, None] * across)

@@ -14,7 +14,7 @@ from torch.nn import functional
 from tv_param.interop import is_readable, without_autocast
 from tv_param.noise.samples import BLOCK, block_stride
 from tv_param.rof.arguments import as_batch
-from tv_param.rof.operators import safe_root
+from tv_param.rof.operators import root_mean_square, safe_root
 
 #: The share of blocks, lowest in low frequencies, whose high frequencies are taken for noise.
 _QUIET_SHARE = 0.1
@@ -77,6 +77,35 @@ def typical_sigma(pieces: Tensor, valid: Tensor | None = None) -> Tensor:
     levels = torch.stack([estimate_sigma(x) for x in pieces.unbind(2)], 1)
     blank = (levels == 0).sum(1, keepdim=True)
     return levels.sort(1).values.gather(1, (blank + levels.shape[1] - 1) // 2)[:, 0]
+
+
+def wary_sigma(pieces: Tensor) -> Tensor:
+    """``(P, N, h, w) -> (P,)``: a σ that errs on the low side, for images too small to measure.
+
+    It is that of the highest frequencies, lowered by as much as the spectrum still falls there.
+    """
+    height, width = pieces.shape[2:]
+    waves = (
+        cosine_basis(height, pieces)
+        @ (pieces - pieces[..., :1, :1])
+        @ cosine_basis(width, pieces).T
+    )
+    down, across = (torch.arange(size, device=pieces.device) for size in (height, width))
+    place, powers = (down[:, None] + across) / max(1, height + width - 2), waves.square().mean(1)
+    bands = (place > 0.35) & (place <= 0.62), place > 0.62
+    middle, high = ((powers * band).sum((1, 2)) / band.sum().clamp_min(1) for band in bands)
+    return safe_root(high) * (high / torch.maximum(middle, high).clamp_min(1e-30)) * bands[0].any()
+
+
+def white_sigma(sample: Tensor, valid: Tensor | None, axes: int) -> Tensor:
+    """``(B,)`` from any ``(B, C, N, h, w)`` sample of arrays with so many axes of space."""
+    if axes == 1:
+        known = None if valid is None else valid.flatten(2).flatten(0, 1)
+        levels = signal_sigma(sample.flatten(2).flatten(0, 1), known)
+        return root_mean_square(levels.view(sample.shape[:2]))
+    # One above the other, the pieces make an image. Blocks across a join are not quiet.
+    known = None if valid is None else valid.flatten(2, 3)[:, :, None]
+    return typical_sigma(sample.flatten(2, 3)[:, :, None], known)
 
 
 def signal_sigma(signals: Tensor, valid: Tensor | None) -> Tensor:

@@ -24,6 +24,9 @@ class Footprint(NamedTuple):
         signals: Whether it can weigh a signal, as an image of one row. If not, a signal gets the
             constant that Stein's estimate favours.
         patch: The side of the patches that ``patchwise`` solves apart.
+        conserves: Whether its result is then made to keep each channel's mean and range. One TV
+            solution does so by itself, and a join of several does not.
+        windows: Whether a volume's result is blended with that of windows of its slices.
     """
 
     stride: int = 8
@@ -31,6 +34,8 @@ class Footprint(NamedTuple):
     volumes: Literal["whole", "upright", "slices"] = "whole"
     signals: bool = True
     patch: int = 16
+    conserves: bool = False
+    windows: bool = False
 
 
 class Model:
@@ -56,7 +61,7 @@ class Model:
     def footprint(self) -> Footprint:
         return Footprint()
 
-    def sample_index(self, space: Sequence[int], blind: bool) -> Index | None:
+    def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index | None:
         """Where ``survey`` must look, or None if it need not run. ``blind``: no σ is given."""
         return None
 
@@ -72,4 +77,4 @@ class Model:
 def white_survey(sigma: Tensor | None, channels: int, space: Sequence[int]) -> Survey:
     """For white noise of ``(B,)`` levels in all channels, if they are known."""
     noise = None if sigma is None else Noise.white(sigma.repeat_interleave(channels))
-    return Survey(tuple(space), sigma, noise)
+    return Survey(tuple(space), sigma, noise, given=sigma is not None)

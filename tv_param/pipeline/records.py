@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.noise.cells import MOST_CELLS
 from tv_param.noise.description import Noise
 from tv_param.noise.frame import Frame
 from tv_param.pipeline.result import Denoised
@@ -25,6 +26,8 @@ class Options(NamedTuple):
     decorrelate: bool = False
     paired: bool = False  # The channels are the two parts of complex values in turn.
     isotropic: bool = True
+    joint: bool = False  # The axis after the channels lists frames of one scene.
+    cells: int = MOST_CELLS  # The noise of an image is measured in about so many places.
     iterations: int | None = None  # If given, so many in plain torch, without a certificate.
 
 
@@ -54,6 +57,7 @@ class Survey(NamedTuple):
         frame: The planes in which the model poses its problems, if they are not the channels.
         thickness: ``(B,)``, how many pixels apart a volume's slices look, if that was measured.
         notes: ``(B, C, ...)``, whatever else the model wants to read again in ``pose``.
+        given: Whether the caller described the noise, and it was not measured.
     """
 
     space: tuple[int, ...]
@@ -62,6 +66,7 @@ class Survey(NamedTuple):
     frame: Frame | None = None
     thickness: Tensor | None = None
     notes: Tensor | None = None
+    given: bool = False
 
     def covering(self, batch: Tensor) -> "Survey":
         """The same, in a unit that also covers the values which the sample has missed."""
@@ -86,6 +91,7 @@ class Tile(NamedTuple):
         valid: Where there was data before the gaps were filled, or None for everywhere.
         ranges: ``(B,)``, what ``tol`` is a share of, in place of each sample's max − min.
         alpha: The weight, in any form that ``solve_rof`` takes.
+        gain: In the values' shape, the factor by which each pixel's noise exceeds the survey's.
     """
 
     values: Tensor
@@ -95,6 +101,7 @@ class Tile(NamedTuple):
     valid: Tensor | None = None
     ranges: Tensor | None = None
     alpha: Alpha | None = None
+    gain: Tensor | None = None
 
     @property
     def levels(self) -> Tensor | None:
@@ -113,6 +120,7 @@ class Tile(NamedTuple):
             values=pick(self.values),
             survey=survey,
             valid=None if self.valid is None else pick(self.valid.expand(shape)),
+            gain=None if self.gain is None else pick(self.gain),
             ranges=None if ranges is None else each(ranges[:, None].expand(shape[:2]))[:, 0],
         )
 

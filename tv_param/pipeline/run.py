@@ -12,6 +12,7 @@ from tv_param.noise.samples import Index, take
 from tv_param.pipeline.changes import Change, through
 from tv_param.pipeline.changes.axes import Row, Turn
 from tv_param.pipeline.changes.channels import Apart, Rotation
+from tv_param.pipeline.changes.conserve import Conserve
 from tv_param.pipeline.changes.patches import Patches
 from tv_param.pipeline.changes.slices import Slices
 from tv_param.pipeline.geometry import slicing_axes, upright
@@ -21,7 +22,7 @@ from tv_param.pipeline.result import Denoised
 from tv_param.pipeline.signals import SignalModel
 from tv_param.rof.arguments import as_spacing, as_weights
 from tv_param.rof.functional import solve
-from tv_param.rof.operators import Spacing
+from tv_param.rof.operators import Spacing, root_mean_square
 from tv_param.rof.plain.unrolled import unroll
 
 #: Each round leaves at most half of a gap's pull, and usually a tenth.
@@ -61,7 +62,7 @@ class Run:
             survey = white_survey(sigma, batch.shape[1], self.space)
         else:
             survey = self.survey(take(batch, index), sigma)
-        result = self.denoise_tile(Tile(batch, survey, self.spacing))
+        result = self.denoise_tile(Tile(batch, survey, self.spacing, (0,) * (batch.ndim - 2)))
         return Denoised(*result[:2], survey.sigma if self.model.uses_sigma else None, *result[3:])
 
     @property
@@ -75,18 +76,19 @@ class Run:
 
     def sample_index(self, blind: bool) -> Index | None:
         """The positions of the values that the model wants surveyed, if it wants any."""
-        index = self.model.sample_index(self.seen, blind)
+        index = self.model.sample_index(self.seen, self.options, blind)
         return None if index is None else self.placed(index)
 
     def survey(self, values: Tensor, sigma: Tensor | None, valid: Tensor | None = None) -> Survey:
         """From the ``(B, C, N, h, w)`` values at ``sample_index``."""
-        return self.model.survey(Sample(values, self.seen, sigma, valid), self.options)
+        survey = self.model.survey(Sample(values, self.seen, sigma, valid), self.options)
+        return survey._replace(given=sigma is not None)
 
     def denoise_tile(self, tile: Tile) -> Denoised:
         """Change the variables, let the model pose its problems, solve them and change back."""
         assert tile.survey is not None
         values = tile.values
-        changes: list[Change] = []
+        changes: list[Change] = [Conserve()] if self.footprint.conserves else []
         if tile.survey.frame is not None:
             survey, ranges = tile.survey.covering(values), tile.ranges
             if ranges is None:  # A plane may have far less range than the image.
@@ -111,6 +113,8 @@ class Run:
             assert posed.alpha is not None
             kind = self.options.coupled, self.options.isotropic
             alpha = as_weights(posed.alpha, posed.values, *kind)
+            if posed.gain is not None:
+                alpha = alpha * root_mean_square(posed.gain)[:, None]
             return through(changes, self._solve, posed._replace(alpha=alpha))
 
         return self.model.pose(tile, self.options, solve_posed)

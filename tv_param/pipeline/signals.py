@@ -30,7 +30,7 @@ class SignalModel(Model):
 
     uses_sigma = True
 
-    def sample_index(self, space: Sequence[int], blind: bool) -> Index:
+    def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index:
         return stretch_index(space[0])
 
     def survey(self, sample: Sample, options: Options) -> Survey:
@@ -55,7 +55,7 @@ class SignalModel(Model):
 
         problems = tile._replace(survey=None).cut(apart, apart)
         result = solve(problems._replace(alpha=root_sum_square(apart(tile.survey.notes))))
-        alpha = result.alpha.view(samples, channels // size, 1, 1)
+        alpha = result.alpha.view(samples, channels // size, *result.alpha.shape[2:])
         return side_by_side(result.image.view(tile.values.shape), alpha, [result])
 
 

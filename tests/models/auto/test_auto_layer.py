@@ -1,6 +1,7 @@
 import copy
 import pickle
 
+import cvxpy
 import pytest
 import torch
 from torch.testing import assert_close
@@ -33,12 +34,19 @@ def test_alpha_is_a_semidefinite_form_of_twelve_features(layer):
     assert_close(layer.solve(grey).alpha[:, 0], expected, rtol=1e-3, atol=1e-5)
 
 
-def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(layer):
-    batch = NOISY[:1, :, :16, :19]
-    survey = survey_batch(layer.predictor.feature_map.meter, batch)
+@pytest.mark.parametrize("name", ["auto", "auto-1"])
+def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(name):
+    layer, batch = TVDenoiseLayer.pretrained(name), NOISY[:1, :, :16, :19]
+    survey = survey_batch(layer.predictor.feature_map.meter, batch, wary=name == "auto")
     weighed = layer.predictor.weigh(Inputs.of(batch, survey))
     changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=True)]
     exact = batch + survey.frame.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])
+    if name == "auto":  # It keeps each channel's mean and range.
+        nearest, (given, found) = cvxpy.Variable((3, 16 * 19)), torch.cat([batch, exact]).flatten(2)
+        rules = [cvxpy.sum(nearest - given, 1) == 0, nearest >= given.amin(1, True)]
+        rules += [nearest <= given.amax(1, True)]
+        cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(nearest - found)), rules).solve("CLARABEL")
+        exact = torch.tensor(nearest.value).view_as(batch)
     result = layer.solve(batch)
     assert result.converged
     assert rms(result.image - exact) <= result.error <= 1e-3 * (batch.max() - batch.min())
@@ -49,13 +57,16 @@ def test_the_result_follows_scale_and_offset(layer, scale, offset):
     assert rms((layer(scale * NOISY + offset) - offset) / scale - layer(NOISY)) < 3e-4
 
 
-def test_gradients_match_finite_differences(layer):
+@pytest.mark.parametrize("name", ["auto", "auto-1"])
+def test_gradients_match_finite_differences(name):
+    layer = TVDenoiseLayer.pretrained(name)
     exact = TVDenoiseLayer(copy.deepcopy(layer.predictor).double().requires_grad_(), 1e-7, 10**6)
     images = NOISY[:1, :2, :16, :19].double().requires_grad_()
     weights = noise(16, 19, seed=1, dtype=torch.float64)
     (exact(images) * weights).sum().backward()
     features = exact.predictor.feature_map
     chosen = exact.predictor.A, features.meter.first.weight, features.network.stages[0].first.weight
+    chosen = chosen[::2] if name == "auto" else chosen  # It does not use its meter on so little.
     for seed, tensor in enumerate([images, *chosen]):
         # Partly along the gradient, so that the change stands clear of the solver's error.
         direction = noise(*tensor.shape, seed=seed + 2) + tensor.grad / rms(tensor.grad)

@@ -2,7 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tv_param.models.auto.pyramid import double, halve, join, local_mean
+from tv_param.models.auto.pyramid import double, halve, join
+from tv_param.noise.description import local_mean
 
 
 def matrix(operator, height, width):

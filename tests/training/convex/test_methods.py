@@ -100,7 +100,8 @@ def test_awkward_data_converges(kind, case):
 @pytest.mark.parametrize("kind", KINDS)
 def test_without_noise_zero_is_optimal(kind):
     clean = patches()[1]
-    A, result = fit(kind, (clean, clean))
+    with pytest.warns(UserWarning, match="A will be about zero"):
+        A, result = fit(kind, (clean, clean))
     assert (result.converged, result.iterations, A.any()) == (True, 0, False)
 
 

@@ -73,7 +73,10 @@ def test_two_captures_give_an_estimate_of_the_true_error(clean, tmp_path, capsys
     assert metrics["estimated_psnr"] == pytest.approx(-20 * np.log10(error), abs=1)
     assert metrics["noise"] == pytest.approx(0.08, rel=0.03)
     assert "estimated PSNR" in capsys.readouterr().out
-    with pytest.warns(UserWarning, match="look noisy.*--both-noisy"):
+    with (
+        pytest.warns(UserWarning, match="no rougher"),
+        pytest.warns(UserWarning, match="look noisy.*--both-noisy"),
+    ):
         train_model(second, RunSettings("constant"), noisy=first)
     with pytest.warns(UserWarning, match="look noisy"):
         train_model(second, RunSettings("constant"))

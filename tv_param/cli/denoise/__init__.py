@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     weight.add_argument(
         "--model",
         metavar="NAME|FILE",
-        help="auto, photo, cartoon, quadratic or a trained model's file (default: auto)",
+        help="auto, auto-1, photo, cartoon, quadratic or a trained model's file (default: auto)",
     )
     weight.add_argument(
         "--alpha",
@@ -43,12 +43,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="multiplies the weight: above 1 is smoother, below 1 keeps more grain (default: 1)",
     )
-    parser.add_argument(
+    known = parser.add_mutually_exclusive_group()
+    known.add_argument(
+        "--noise",
+        metavar="FILE",
+        help="a profile of the instrument's noise, from tv-param profile (default: the noise of "
+        "each page is measured)",
+    )
+    known.add_argument(
         "--sigma",
         type=intensity,
         metavar="S",
         help="standard deviation of white noise, as an intensity (default: the noise of each page "
         "is measured)",
+    )
+    parser.add_argument(
+        "--joint",
+        type=str.upper,
+        metavar="AXES",
+        help="denoise the frames along these axes together: T for a movie, which may be numbered "
+        "files, or C for the bands of a cube (default: each by itself)",
+    )
+    options.add_sensor_arguments(parser)
+    parser.add_argument(
+        "--despike",
+        action="store_true",
+        help="fill in isolated outliers, such as cosmic rays (default: they are content)",
+    )
+    parser.add_argument(
+        "--float",
+        action="store_true",
+        help="write floats on the input's scale, to TIFF, NIfTI or .npy (default: its type)",
     )
     parser.add_argument(
         "--alpha-map",

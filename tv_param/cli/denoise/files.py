@@ -5,8 +5,8 @@ import math
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +16,20 @@ from tv_param.cli import options
 from tv_param.cli.denoise.maps import WeightMap
 from tv_param.cli.denoise.outputs import Outputs, sidecar_notes
 from tv_param.cli.denoise.plan import Job, Target, make_plan
+from tv_param.cli.denoise.series import as_movie, is_one_moment, numbered
 from tv_param.cli.messages import Repeats, explain, report, say
 from tv_param.denoising.denoiser import Denoiser
-from tv_param.denoising.pictures import Part, denoise_part, split, volume_remarks
+from tv_param.denoising.pictures import (
+    Frame,
+    Part,
+    as_floats,
+    denoise_part,
+    joint_remarks,
+    split,
+    volume_remarks,
+)
 from tv_param.denoising.report import Outcome
+from tv_param.denoising.settings import IDLE
 from tv_param.errors import ConvergenceWarning
 from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
@@ -31,6 +41,8 @@ from tv_param.simd.deferral import compiling_at_once
 
 #: For so many values, plain torch would take longer than the compiler.
 _WORTH_COMPILING = 4_000_000
+#: Frames that are denoised together take about so many solves each.
+_JOINT_WORK = 10
 
 
 def denoise_files(args: argparse.Namespace) -> int:
@@ -42,12 +54,14 @@ def denoise_files(args: argparse.Namespace) -> int:
     for path, failure in plan.failures:
         _report_failure(path, failure)
     denoised: list[bool] = []
+    groups = numbered(plan.jobs) if "T" in denoiser.joint else [[job] for job in plan.jobs]
     with _termination_as_interrupt():
-        for job in tqdm(plan.jobs, unit="file", leave=False, disable=None):
-            try:
-                denoised.append(denoiser.process(job))
-            except (ValueError, OSError, MemoryError) as error:
-                _report_failure(job.source, error)
+        for group in tqdm(groups, unit="file", leave=False, disable=None):
+            for jobs in denoiser.movies_in(group):
+                try:
+                    denoised += [denoiser.process(jobs)] * len(jobs)
+                except (ValueError, OSError, MemoryError) as error:
+                    _report_failure(jobs[0].source, error)
     total = len(plan.jobs) + len(plan.failures)
     if total > 1:
         alone = f", {denoised.count(False)} left alone" if False in denoised else ""
@@ -83,11 +97,18 @@ class _FileDenoiser:
             args.strength,
             args.tol,
             args.max_iter,
+            noise=args.noise,
+            mosaic=args.mosaic,
+            nodata=args.nodata,
+            despike=args.despike,
             decorrelate=args.decorrelate,
             device=options.device_from(args),
         )
-        if self.denoiser.idle_sigma:
-            report(f"--sigma {self.denoiser.idle_sigma}")
+        self.joint = args.joint or ""
+        if unknown := set(self.joint) - set("TCZ"):
+            raise ValueError(f"--joint takes the axes T, C and Z, not {min(unknown)}")
+        if self.denoiser.idle:
+            report(f"--{self.denoiser.idle} {IDLE}")
         if args.spacing and not args.volume and args.spacing[1] == args.spacing[2]:
             report("--spacing has no effect, as pages are done one by one without --volume")
         # A model's weight may hold only on the scale that it learned.
@@ -95,38 +116,85 @@ class _FileDenoiser:
         self.bits = args.bits or (record.bits if record else None)
         self.outputs = Outputs(args.overwrite)
 
-    def process(self, job: Job) -> bool:
-        """Write a job's results, and return whether there was anything to denoise."""
-        self.outputs.check(job)
-        picture = self._read(job)
-        pages, parts = picture.pages, split(picture, self.args.volume, self.args.spacing)
-        is_copy = job.keeps_format and not parts
-        notes = _label_notes(picture)
-        notes += [] if is_copy else picture.remarks + check_fit(picture, job.output.format)
-        weights = WeightMap(picture, job.alpha_map.format) if job.alpha_map else None
-        for note in notes + sidecar_notes(job) + (self._advice(picture) if parts else []):
-            report(f"{job.source}: {note}")
+    def movies_in(self, group: list[Job]) -> list[list[Job]]:
+        """Numbered files are one movie, unless each is a movie of its own."""
+        with suppress(ValueError, OSError, MemoryError):  # Its own job reports that.
+            if len(group) > 1 and not is_one_moment(self._read(group[0]), self.args.volume):
+                return [[job] for job in group]
+        return [group]
 
-        sizes = (len(x.pages) * math.prod(pages[x.pages[0]].pixels.shape[:2]) for x in parts)
-        problems = Repeats()
+    def process(self, jobs: list[Job]) -> bool:
+        """Write the results of one file or movie, and say whether anything was denoised."""
+        for job in jobs:
+            self.outputs.check(job)
+        pictures = self._read_all(jobs)
+        picture, source = as_movie(pictures) if len(jobs) > 1 else pictures[0], jobs[0].source
+        parts = split(picture, self.args.volume, self.args.spacing, self.joint)
+        advice = self._advice(picture, parts) if parts else []
+        parts = as_floats(picture, parts) if self.args.float else parts
+        notes = _label_notes(picture)
+        for job, own in zip(jobs, pictures, strict=True):
+            if parts or not job.keeps_format:
+                notes += own.remarks + check_fit(own, job.output.format)
+            notes += sidecar_notes(job)
+        maps = [
+            WeightMap(x, job.alpha_map.format)
+            for job, x in zip(jobs, pictures, strict=True)
+            if job.alpha_map
+        ]
+        for note in dict.fromkeys(notes + advice):
+            report(f"{source}: {note}")
+
+        def keep_weights(frame: Frame, box: Box, alpha: np.ndarray) -> None:
+            if maps:
+                number, each = (
+                    frame.pages[0] // (size := len(pictures[0].pages)),
+                    [k % size for k in frame.pages],
+                )
+                maps[number].add(frame._replace(pages=each), box, alpha)
+            bar.update(alpha.size)
+
+        pages, problems = picture.pages, Repeats()
+        sizes = (
+            math.prod(pages[k].pixels.shape[:2])
+            for x in parts
+            for frame in x.frames
+            for k in frame.pages
+        )
+        work = sum(page.pixels.size for page in pages) * (_JOINT_WORK if self.joint else 1)
         with (
-            compiling_at_once(sum(page.pixels.size for page in pages) > _WORTH_COMPILING),
+            compiling_at_once(work > _WORTH_COMPILING),
             tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar,
         ):
-            summaries = [self._denoise(picture, part, weights, bar, problems) for part in parts]
+            summaries = [self._denoise(picture, part, keep_weights, problems) for part in parts]
             for line in problems.lines():
-                report(f"{job.source}: {line}")
+                report(f"{source}: {line}")
             bar.set_description("writing")
-            if weights and job.alpha_map:
-                self._write(weights.picture(), job.alpha_map)
-            self.outputs.copy_sidecars(job)
-            if is_copy:
-                self.outputs.copy(job.source, job.output.path)
-            else:
-                self._write(picture, job.output)
+            for number, (job, own) in enumerate(zip(jobs, pictures, strict=True)):
+                if job.alpha_map:
+                    self._write(maps[number].picture(), job.alpha_map)
+                self.outputs.copy_sidecars(job)
+                if parts or not job.keeps_format:
+                    self._write(own, job.output)
+                else:
+                    self.outputs.copy(job.source, job.output.path)
+        more = f" and {len(jobs) - 1} more frames" if len(jobs) > 1 else ""
         for summary in summaries:
-            say(f"{job.source} -> {job.output.path}: {summary}")
+            say(f"{source}{more} -> {jobs[0].output.path}: {summary}")
         return bool(parts)
+
+    def _read_all(self, jobs: list[Job]) -> list[Picture]:
+        """The frames of a movie share one allowance of memory."""
+        pictures = [self._read(jobs[0])]
+        for job in jobs[1:]:
+            try:
+                picture = self._read(job)
+            except ValueError as error:
+                raise ValueError(f"its movie cannot be read, for {job.source}: {error}") from error
+            picture.scratch = pictures[0].scratch
+            picture.pages = [page.kept(picture.scratch) for page in picture.pages]
+            pictures.append(picture)
+        return pictures
 
     def _read(self, job: Job) -> Picture:
         # Not the system's folder for temporary files, which is often in memory.
@@ -137,24 +205,20 @@ class _FileDenoiser:
         adopt_sidecars(picture, job.sidecars, self.limits)
         return picture
 
-    def _advice(self, picture: Picture) -> list[str]:
+    def _advice(self, picture: Picture, parts: list[Part]) -> list[str]:
         notes = volume_remarks(picture, bool(self.args.spacing)) if self.args.volume else []
-        scale_matters = self.denoiser.sigma is not None or not self.denoiser.uses_sigma
+        if self.joint or self.denoiser.model.uses_sigma:
+            notes += joint_remarks(picture, parts, self.joint)
+        scale_matters = self.denoiser.sigma is not None or not self.denoiser.model.uses_sigma
         twelve_bits = (page.looks_like_twelve_bits for page in in_turn(picture.pages))
         if scale_matters and not self.bits and all(twelve_bits):
             notes.append("an intensity of 1 is 65535 here; --bits 12 makes it 4095")
         return notes
 
     def _denoise(
-        self, picture: Picture, part: Part, weights: WeightMap | None, bar: tqdm, problems: Repeats
+        self, picture: Picture, part: Part, on_tile: Callable[..., None], problems: Repeats
     ) -> str:
         """Solve one part, and return its line of the report."""
-
-        def on_tile(box: Box, alpha: np.ndarray) -> None:
-            if weights:
-                weights.add(part, box, alpha)
-            bar.update(alpha.size)
-
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
@@ -165,15 +229,15 @@ class _FileDenoiser:
             raise MemoryError from error
         for warning in caught:
             problems.add(part.label, f"warning: {warning.message}")
-        if outcome.why_unchanged:
-            problems.add(part.label, f"the result is all but the input: {outcome.why_unchanged}")
+        if outcome.remark:
+            problems.add(part.label, outcome.remark)
         if outcome.spacing:
             said = "the file's" if part.spacing else "an even"
             steps = " ".join(f"{step / min(outcome.spacing):.2g}" for step in outcome.spacing)
             message = f"its slices do not look like {said} spacing, so {steps} is used"
             problems.add(part.label, f"{message}; --spacing sets it")
         label = f"{part.label}: " if part.label else ""
-        return label + _summarise(outcome, given=self.args.sigma is not None)
+        return label + _summarise(outcome, given=not self.denoiser.blind)
 
     def _write(self, picture: Picture, target: Target) -> None:
         self.outputs.write(target.path, lambda out: write_picture(out, picture, target.format))

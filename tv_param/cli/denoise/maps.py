@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tv_param.denoising.pictures import Part
+from tv_param.denoising.pictures import Frame
 from tv_param.files.formats import Format
 from tv_param.files.page import Page, quantise
 from tv_param.files.picture import Picture
@@ -30,10 +30,10 @@ class WeightMap:
             size = f"{len(pages)} pages" if len(pages) > 1 else "several bands"
             raise ValueError(f"its map has {size}; name one that ends in .tif")
 
-    def add(self, part: Part, box: Box, weights: np.ndarray) -> None:
-        first = self.source.pages[part.pages[0]]
-        band = first.channel_groups().index(part.channels)
-        for number, plane in zip(part.pages[box[0]], weights, strict=True):
+    def add(self, frame: Frame, box: Box, weights: np.ndarray) -> None:
+        groups = self.source.pages[frame.pages[0]].channel_groups()
+        band = sum(group.stop <= frame.channels.start for group in groups)
+        for number, plane in zip(frame.pages[box[0]], weights, strict=True):
             copy(plane, self.weights.pages[number].pixels[box[1], box[2], band])
 
     def picture(self) -> Picture:

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--init",
         metavar="NAME|FILE",
-        help="start from auto, photo, cartoon, quadratic, a model file or a folder that training "
+        help="start from a shipped model such as auto, a model file or a folder that training "
         "wrote; the result is no worse on the held-out images (default: a new model)",
     )
     parser.add_argument(

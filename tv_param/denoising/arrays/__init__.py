@@ -49,11 +49,15 @@ def check_values(values: Any) -> None:
         raise ValueError(f"image has no pixels: its shape is {values.shape}")
 
 
-def from_numpy(result: np.ndarray, like: Any) -> Any:
+def from_numpy(result: np.ndarray, like: Any, dtype: Any = None) -> Any:
     if isinstance(like, Tensor):
-        return torch.from_numpy(result).to(like.device, like.dtype)
+        own = like.dtype if dtype is None else dtype
+        return torch.from_numpy(result).to(
+            like.device, own if isinstance(own, torch.dtype) else None
+        )
     if isinstance(like, np.ma.MaskedArray):
-        return np.ma.MaskedArray(result, np.ma.getmask(like).copy(), fill_value=like.fill_value)
+        filling = like.fill_value if result.dtype == like.dtype else None
+        return np.ma.MaskedArray(result, np.ma.getmask(like).copy(), fill_value=filling)
     return result
 
 
@@ -83,3 +87,24 @@ def store(result: Tensor, out: np.ndarray, white: int, bits: int | None) -> None
     rows = max(1, _STRIP_VALUES * len(out) // out.size)
     for top in range(0, len(out), rows):
         out[top : top + rows] = quantise(floats[0, top : top + rows] * white, out.dtype, bits)
+
+
+def result_type(dtype: Any, values: Any) -> np.dtype:
+    """The type that the caller asked for, which may be torch's, or else that of the values."""
+    if dtype is None:
+        return np.dtype(values.dtype)
+    if isinstance(dtype, torch.dtype):
+        dtype = to_numpy(torch.zeros(1, dtype=dtype, device="cpu"))[0].dtype
+    wanted = np.dtype(dtype)
+    if wanted.kind not in "iufc" or (wanted.kind == "c") != (values.dtype.kind == "c"):
+        raise TypeError(f"dtype {wanted} cannot hold the result for an image of {values.dtype}")
+    return wanted
+
+
+def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy in another type. Integers are rounded and clipped."""
+    if dtype.kind in "fc" or dtype == values.dtype:
+        return values.astype(dtype)
+    if not np.isfinite(values).all():
+        raise ValueError(f"the image has NaN or infinity, which dtype {dtype} cannot hold")
+    return quantise(values.astype(np.float64), dtype)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.models.auto.pyramid import LEVELS, halve, levels_of, local_mean
+from tv_param.models.auto.pyramid import LEVELS, halve, levels_of
+from tv_param.noise.description import local_mean
 from tv_param.padding import mirror_to
 from tv_param.pipeline import Survey
+from tv_param.rof.operators import safe_root
 
 #: The coarsest stage works on cells of this side.
 MULTIPLE = 2**LEVELS
@@ -34,8 +36,13 @@ class Inputs(NamedTuple):
         return cls.of_planes(survey.frame.to_planes(batch), survey, (0, 0))
 
     @classmethod
-    def of_planes(cls, planes: Tensor, survey: Survey, origin: Sequence[int]) -> Self:
-        """For ``(B, C, *space)`` planes that start at ``origin`` within what was surveyed."""
+    def of_planes(
+        cls, planes: Tensor, survey: Survey, origin: Sequence[int], extra: Tensor | None = None
+    ) -> Self:
+        """For ``(B, C, *space)`` planes that start at ``origin`` within what was surveyed.
+
+        ``extra`` is a further gain of the noise, in their shape.
+        """
         frame, noise, space = survey.frame, survey.noise, survey.space
         assert frame is not None
         assert noise is not None
@@ -46,6 +53,9 @@ class Inputs(NamedTuple):
             (origin[k] / space[k], (origin[k] + image.shape[k]) / space[k]) for k in (-2, -1)
         )
         gain = noise.gain(local_mean(frame.brightness(half).flatten(0, 1)), (down, across))
+        if extra is not None:
+            variance = mirror_out(extra.square().reshape(-1, *image.shape[2:3], *planes.shape[-2:]))
+            gain = gain * safe_root(functional.avg_pool2d(variance, 2)).to(gain)
         levels = noise.levels + _LEAST_SHARE * noise.levels.amax(1, keepdim=True)
         guide = None
         if channels > 1:

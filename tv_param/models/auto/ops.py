@@ -20,7 +20,8 @@ from tv_param.rof.ops import TAGS, refuse_onnx, refuse_second_derivative
 
 #: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
 _ARGUMENTS = (
-    "Tensor[] inputs, str names, float tol, SymInt max_iter, bool? rotate, float[]? spacing"
+    "Tensor[] inputs, str names, float tol, SymInt max_iter, bool? rotate, float[]? spacing, "
+    "int revision=1, bool joint=False"
 )
 
 _library = torch.library.Library("tv_param", "FRAGMENT")
@@ -35,27 +36,40 @@ backward_op = torch.ops.tv_param.denoise_auto_backward.default
 class _Hollow(nn.Module):
     """A model without values, into which a call puts its own."""
 
-    def __init__(self) -> None:
+    def __init__(self, revision: int) -> None:
         super().__init__()
         with torch.device("meta"):
-            self.predictor = AutoAlphaPredictor()
+            self.predictor = AutoAlphaPredictor(revision)
 
     def forward(self, *arguments: Any) -> Denoised:
         return self.predictor.denoise_batch(*arguments)
 
 
 @lru_cache(16)
-def _hollow_for(thread: int) -> _Hollow:
-    return _Hollow()
+def _hollow_for(thread: int, revision: int) -> _Hollow:
+    return _Hollow(revision)
 
 
-def _denoise(inputs: Sequence[Tensor], names: str, *settings: Any) -> tuple[Tensor, ...]:
+def _denoise(
+    inputs: Sequence[Tensor],
+    names: str,
+    tol: float,
+    max_iter: int,
+    rotate: bool | None,
+    spacing: Sequence[float] | None,
+    revision: int = 1,
+    joint: bool = False,
+) -> tuple[Tensor, ...]:
     keys = [f"predictor.{name}" for name in names.split()]
     batch, sigma, *_ = *inputs[: -len(keys)], None
-    tol, max_iter, rotate, spacing = settings
-    options = Options(tol, max_iter, coupled=rotate is not False, decorrelate=bool(rotate))
+    options = Options(
+        tol, max_iter, coupled=rotate is not False, decorrelate=bool(rotate), joint=joint
+    )
     weights = dict(zip(keys, map(widened, inputs[-len(keys) :]), strict=True))
-    hollow, arguments = _hollow_for(threading.get_ident()), (batch, sigma, options, spacing)
+    hollow, arguments = (
+        _hollow_for(threading.get_ident(), revision),
+        (batch, sigma, options, spacing),
+    )
     result = torch.func.functional_call(hollow, weights, arguments, tie_weights=False, strict=True)
     return *(x.to(batch.dtype).contiguous() for x in result[:4]), *result[4:]
 

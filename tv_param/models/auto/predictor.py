@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
@@ -35,13 +35,17 @@ from tv_param.rof.operators import Spacing, safe_root
 from tv_param.rof.ops import refuse_onnx
 
 _PLAIN_SECONDS_A_PIXEL = 1.5e-6  # without the kernel
+REVISION = 2
 
 
 class AutoFeatures(nn.Module):
     """``z = √σ · φ`` at each level, where σ is the local noise and φ comes from the network."""
 
-    def __init__(self) -> None:
+    revision = 1  # For layers that were pickled without it.
+
+    def __init__(self, revision: int) -> None:
         super().__init__()
+        self.revision = revision
         self.meter = NoiseMeter()
         self.network = FeatureNetwork()
         self.shares = nn.Linear(SCALES - 1, LEVELS - 1)
@@ -54,10 +58,14 @@ class AutoFeatures(nn.Module):
                 f"this model takes grey images of shape (B, 1, H, W), not {tuple(noisy.shape)}; "
                 "TVDenoiseLayer applies it to colour"
             )
-        survey = survey_batch(self.meter, noisy, sigma).covering(noisy)
+        survey = self.survey(noisy, sigma)
         assert survey.frame is not None
         finest = self.of_inputs(Inputs.of(noisy, survey), survey.frame.unit)[0]
         return finest[..., : noisy.shape[2], : noisy.shape[3]]
+
+    def survey(self, noisy: Tensor, sigma: Tensor | None = None) -> Survey:
+        """Of a batch that is weighed whole."""
+        return survey_batch(self.meter, noisy, sigma, wary=self.revision > 1).covering(noisy)
 
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
         """Each level's features, for planes whose values are in the ``(P,)`` units."""
@@ -89,6 +97,10 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
     A new one is untrained; ``load_pretrained("auto")`` is the shipped one.
 
+    Args:
+        revision: 1 is the model ``"auto-1"``. From 2 on, each channel of a result keeps its mean
+            and stays within its range, and an image of up to 32×32 pixels is treated warily.
+
     Example:
         >>> AutoAlphaPredictor()(torch.rand(2, 1, 20, 30)).shape
         torch.Size([2, 1, 20, 30])
@@ -105,24 +117,34 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         measures=True,
     )
 
-    def __init__(self) -> None:
-        super().__init__(AutoFeatures(), FEATURES, uses_sigma=True)
+    def __init__(self, revision: int = 1) -> None:
+        if revision not in range(1, REVISION + 1):
+            raise ValueError(
+                f"revision must be from 1 to {REVISION}, not {revision!r}; upgrade tv-param"
+            )
+        super().__init__(AutoFeatures(revision), FEATURES, uses_sigma=True)
+
+    @classmethod
+    def untrained(cls, patch_size: int, objective: str) -> Self:
+        return cls(REVISION)
 
     def settings(self) -> dict[str, Any]:
-        return {}
+        return {"revision": self.feature_map.revision} if self.feature_map.revision > 1 else {}
 
     @property
     def footprint(self) -> Footprint:
-        return Footprint(MULTIPLE, volumes="upright", signals=False)
+        new = self.feature_map.revision > 1
+        return Footprint(MULTIPLE, volumes="upright", signals=False, conserves=new, windows=new)
 
-    def sample_index(self, space: Sequence[int], blind: bool) -> Index:
-        return cell_index(space)
+    def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index:
+        return cell_index(space, options.cells)
 
     def survey(self, sample: Sample, options: Options) -> Survey:
         """Unless the options say, each sample chooses whether its channels are rotated."""
         rotate = options.decorrelate or (None if options.coupled else False)
         with torch.autocast(sample.values.device.type, enabled=False):
-            return survey_cells(self.feature_map.meter, sample, not options.paired and rotate)
+            settings = not options.paired and rotate, options.cells, self.feature_map.revision > 1
+            return survey_cells(self.feature_map.meter, sample, *settings)
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """Three problems for each plane."""
@@ -147,8 +169,16 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         weights = dict(self.named_parameters())
         inputs = [batch, *([] if sigma is None else [sigma]), *weights.values()]
         rotate = options.decorrelate or (None if options.coupled else False)
-        settings = options.tol, options.max_iter, rotate, ratios(spacing, batch.shape[2:])
-        return Denoised(*torch.ops.tv_param.denoise_auto(inputs, " ".join(weights), *settings))
+        settings = (
+            options.tol,
+            options.max_iter,
+            rotate,
+            ratios(spacing, batch.shape[2 + options.joint :]),
+        )
+        later = self.feature_map.revision, options.joint
+        return Denoised(
+            *torch.ops.tv_param.denoise_auto(inputs, " ".join(weights), *settings, *later)
+        )
 
     def unrolled(self, iterations: int) -> NoReturn:
         raise NotImplementedError(
@@ -164,7 +194,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
     def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
         """A mosaic of the three levels for each plane. The noise is measured, and σ ignored."""
-        survey = survey_batch(self.feature_map.meter, noisy).covering(noisy)
+        survey = self.feature_map.survey(noisy)
         inputs = Inputs.of(noisy, survey)
         assert survey.frame is not None
         unit = survey.frame.unit.repeat_interleave(noisy.shape[1])

@@ -6,7 +6,6 @@ raises the RMS of an image, and nor does ``x − double(halve(x))``.
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 #: The image is solved at its own resolution, at half and at a quarter of it.
 LEVELS = 3
@@ -60,14 +59,3 @@ def join(changes: list[Tensor], shares: Tensor) -> Tensor:
         own = changes[level]
         total = own + double(shares[:, level, None, None, None] * (total - halve(own)))
     return total
-
-
-def local_mean(planes: Tensor) -> Tensor:
-    """The mean of each pixel's 3×3 neighbourhood within ``(..., h, w)``. Pooling is far slower."""
-    padded = functional.pad(planes, [1] * 4)
-    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
-    down, across = (
-        3 - (torch.arange(size) == 0).to(planes) - (torch.arange(size) == size - 1).to(planes)
-        for size in planes.shape[-2:]
-    )
-    return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / (down[:, None] * across)

@@ -48,7 +48,7 @@ def pose_planes(
     assert tile.ranges is not None
     planes, spacing = tile.values, tile.spacing
     samples, channels, *_, height, width = planes.shape
-    inputs = Inputs.of_planes(planes, tile.survey, tile.origin[: planes.ndim - 2])
+    inputs = Inputs.of_planes(planes, tile.survey, tile.origin[: planes.ndim - 2], tile.gain)
     joint = channels if options.paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))

@@ -1,5 +1,8 @@
 """The automatic model's survey: its planes, their noise, and how thick a volume's slices look."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from tv_param.models.auto.geometry import measure_thickness
@@ -7,9 +10,14 @@ from tv_param.noise.cells import MOST_CELLS, SIDE, cell_places, cut_cells, descr
 from tv_param.noise.description import Noise
 from tv_param.noise.frame import choose_frame
 from tv_param.noise.meter import NoiseMeter
-from tv_param.noise.white import as_levels, estimate_sigma
+from tv_param.noise.white import as_levels, estimate_sigma, wary_sigma
 from tv_param.pipeline import Sample, Survey
 from tv_param.rof.operators import root_mean_square
+
+#: In so few pixels the meter cannot tell texture from correlated noise.
+_TOO_SMALL = 32 * 32
+#: The statistics of a plane's cells take ten times their memory, so few are measured at once.
+_PLANES_AT_ONCE = 16
 
 
 def survey_batch(
@@ -19,30 +27,43 @@ def survey_batch(
     valid: Tensor | None = None,
     rotate: bool | None = None,
     most: int = MOST_CELLS,
+    wary: bool = False,
 ) -> Survey:
     """Survey ``(B, C, *space)``: with white noise of a given σ, or as found where ``valid``."""
     known = None if valid is None else cut_cells(valid, most)
     levels = None if sigma is None else as_levels(sigma, batch)
     sample = Sample(cut_cells(batch, most), tuple(batch.shape[2:]), levels, known)
-    return survey_cells(meter, sample, rotate, most)
+    return survey_cells(meter, sample, rotate, most, wary)
 
 
 def survey_cells(
-    meter: NoiseMeter, sample: Sample, rotate: bool | None = None, most: int = MOST_CELLS
+    meter: NoiseMeter,
+    sample: Sample,
+    rotate: bool | None = None,
+    most: int = MOST_CELLS,
+    wary: bool = False,
 ) -> Survey:
-    """The same from the values at ``cell_index(space, most)``."""
+    """The same from the values at ``cell_index(space, most)``. ``wary`` is for small images."""
     cells, space, sigma, valid = sample
     frame, dtype = choose_frame(cells, rotate), meter.first.weight.dtype
     planes, thin = frame.to_planes(cells).to(dtype), min(cells.shape[3:]) < SIDE
     brightness = frame.brightness(planes).flatten(0, 1)
     if sigma is not None:
         noise = Noise.white((sigma / frame.unit).repeat_interleave(cells.shape[1]).to(dtype))
+    elif wary and len(space) == 2 and math.prod(space) <= _TOO_SMALL:
+        noise = Noise.white(wary_sigma(planes.flatten(0, 1)))
     elif thin:
         noise = Noise.white(estimate_sigma(planes.flatten(0, 1)[:, None]))
     else:
         valid = None if valid is None else valid.expand_as(planes).flatten(0, 1)
         places = cell_places(space, most)
-        noise = meter(describe_cells(planes.flatten(0, 1), brightness, places, valid))
+        groups = (slice(k, k + _PLANES_AT_ONCE) for k in range(0, len(brightness), _PLANES_AT_ONCE))
+        each, known = (
+            planes.flatten(0, 1),
+            [(x, None if valid is None else valid[x]) for x in groups],
+        )
+        parts = [meter(describe_cells(each[x], brightness[x], places, there)) for x, there in known]
+        noise = Noise(*map(torch.cat, zip(*parts, strict=True)))
     sigma = frame.unit * root_mean_square(noise.sigma.view(cells.shape[:2]))
     if thin or len(space) < 3 or space[0] == 1:
         return Survey(space, sigma, noise, frame)

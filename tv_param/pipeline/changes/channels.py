@@ -9,7 +9,7 @@ from torch import Tensor
 from tv_param.noise.frame import Frame
 from tv_param.pipeline.records import Tile
 from tv_param.pipeline.result import Denoised, side_by_side
-from tv_param.rof.operators import per_sample
+from tv_param.rof.operators import per_sample, safe_root
 
 
 class Rotation:
@@ -21,7 +21,10 @@ class Rotation:
     def there(self, tile: Tile) -> list[Tile]:
         valid = None if tile.valid is None else tile.valid.any(1, keepdim=True)
         ranges = None if tile.ranges is None else tile.ranges / self.frame.unit
-        return [tile._replace(values=self.planes, valid=valid, ranges=ranges)]
+        gain = tile.gain
+        if gain is not None and gain.shape[1] > 1:  # The channels' variances add up in each plane.
+            gain = safe_root(self.frame.basis.square() @ gain.flatten(2).square()).view(gain.shape)
+        return [tile._replace(values=self.planes, valid=valid, ranges=ranges, gain=gain)]
 
     def back(self, tile: Tile, results: list[Denoised]) -> Denoised:
         (result,), unit = results, self.frame.unit

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image
 
-from tv_param.noise.filters import blur, convolve, log_uniform, rms
+from tv_param.noise.synthetic.filters import blur, convolve, log_uniform, rms
 
 _GAMMA = 2.2
 _LUMA = np.array([0.3, 0.59, 0.11], np.float32)[:, None, None]

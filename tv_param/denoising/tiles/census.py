@@ -20,6 +20,7 @@ class Tally(NamedTuple):
     places: np.ndarray | slice  # which of the sample's values follow
     values: np.ndarray
     valid: np.ndarray | None
+    logs: tuple[float, int]  # the sum of the logarithms of a map's positive σ, and their count
 
 
 class Census(NamedTuple):
@@ -32,15 +33,23 @@ class Census(NamedTuple):
         extremes: ``(K, 2)``, the least and greatest value of the K channels that are solved.
         sample: ``(K, N, h, w)``, their values at the index.
         valid: Where the sample has data, or None for everywhere.
+        sigma: The geometric mean of a map of σ, or else zero.
     """
 
     sources: dict[int, int]
     extremes: np.ndarray
     sample: np.ndarray
     valid: np.ndarray | None
+    sigma: float
 
 
-def tally(values: np.ndarray, valid: np.ndarray | None, box: Box, index: Index) -> Tally:
+def tally(
+    values: np.ndarray,
+    valid: np.ndarray | None,
+    box: Box,
+    index: Index,
+    sigma: np.ndarray | None = None,
+) -> Tally:
     """Look at the ``(C, *space)`` values that fill ``box``."""
     values = np.ascontiguousarray(values)
     data = [plane if valid is None else plane[valid[k]] for k, plane in enumerate(values)]
@@ -62,7 +71,13 @@ def tally(values: np.ndarray, valid: np.ndarray | None, box: Box, index: Index) 
         return array.reshape(len(array), -1).take(flat, 1)
 
     extremes = [np.array(x, values.dtype) for x in ends]
-    return Tally(extremes, twins, places, pick(values), None if valid is None else pick(valid))
+    positive = (
+        np.empty(0) if sigma is None else sigma[(sigma > 0) & (True if valid is None else valid)]
+    )
+    logs = float(np.log(positive).sum(dtype=np.float64)), len(positive)
+    return Tally(
+        extremes, twins, places, pick(values), None if valid is None else pick(valid), logs
+    )
 
 
 def _within(index: Index, box: Box) -> tuple[np.ndarray | slice, Index]:
@@ -98,4 +113,6 @@ def combine(tallies: Sequence[Tally], index: Index) -> Census:
             if block.valid is not None:
                 valid[row].reshape(-1)[block.places] = block.valid[channel]
     extremes = np.array([[seen[k].min(), seen[k].max()] for k in solved], dtype)
-    return Census(sources, extremes, sample, None if valid.all() else valid)
+    total, count = np.sum([x.logs for x in tallies], 0)
+    sigma = math.exp(total / count) if count else 0.0
+    return Census(sources, extremes, sample, None if valid.all() else valid, sigma)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tv_param.noise.camera import camera_noise, compress
-from tv_param.noise.filters import blur, convolve, log_uniform, rms
+from tv_param.noise.synthetic.camera import camera_noise, compress
+from tv_param.noise.synthetic.filters import blur, convolve, log_uniform, rms
 
 KINDS = ("white", "photon", "camera", "filtered")
 #: Beyond this many photons a pixel, NumPy's sampler gives up and the noise is Gaussian anyway.

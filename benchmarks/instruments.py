@@ -1,0 +1,111 @@
+"""What `denoise` does on counts, speckle and raw frames, what it keeps, and when it warns.
+
+    python benchmarks/instruments.py --cases DIR --bsd68 DIR --kept --alarms DIR [DIR ...]
+
+Each flag adds a table. The cases are TIFF files, whose truth is in `clean/NAME.npz`.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from measure import print_table
+from real_noise import psnr, read, result, with_noise
+
+from tv_param import NoiseProfile, denoise
+
+CASES: dict[str, dict[str, Any]] = {
+    "smeared-rows": {},
+    "ultrasound": {},
+    "radar": {},
+    "few-photons": {"dtype": np.float32},
+    "sparse-photons": {"dtype": np.float32},
+    "mosaic": {"mosaic": "RGGB"},
+    "depth-holes": {"nodata": 0},
+    "spikes": {"despike": True},
+}
+
+
+def remarks(image: np.ndarray) -> list[str]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result(image)
+    return [str(warning.message) for warning in caught]
+
+
+def case_rows(folder: Path) -> Iterator[list[str]]:
+    for name, options in CASES.items():
+        noisy = tifffile.imread(folder / f"{name}.tif")
+        clean = np.load(folder / "clean" / f"{name}.npz")["clean"]
+        after, before = (np.nanmean((x - clean) ** 2) for x in (denoise(noisy, **options), noisy))
+        said = "yes" if remarks(noisy) else ""
+        yield [name, ", ".join(options), f"{(after / before) ** 0.5:.3f}", said]
+    truth = np.load(folder / "clean/faint-stars.npz")
+    found = denoise(tifffile.imread(folder / "faint-stars.tif"), dtype=np.float32)
+    for name in "peak3", "peak6", "peak12":
+        after, before = ((x - np.median(x))[truth[name]].sum() for x in (found, truth["clean"]))
+        yield [f"faint-stars, {name}: the light kept", "", f"{after / before:.2f}", ""]
+
+
+def kept_rows() -> Iterator[list[str]]:
+    """Sixteen discs on a flat ground, in white noise of σ = 1."""
+    distances = np.hypot(*(np.indices((256, 256)) % 64 - 32))
+    noise = np.random.default_rng(0).standard_normal(distances.shape, np.float32)
+    for radius in 1, 2, 4, 8:
+        disc = distances <= radius
+        kept = [(denoise(noise + x * disc) - denoise(noise)) / x for x in (1, 2, 3, 6, 12)]
+        around = distances <= radius + 3
+        yield [
+            str(radius),
+            *(f"{x[disc].mean():.2f} ({x[around].sum() / disc.sum():.2f})" for x in kept),
+        ]
+
+
+def harm_rows(folder: Path) -> Iterator[list[str]]:
+    images = [read(path) / 255 for path in sorted(folder.iterdir())]
+    crops = [x[k : k + 16, k : k + 16] for x in images for k in range(0, 300, 60)]
+    flat = NoiseProfile.from_flat(np.random.default_rng(1).normal(0.5, 5 / 255, (128, 128)))
+    runs = [("Blind", images, denoise), ("With a profile", images, partial(denoise, noise=flat))]
+    for name, clean, run in [*runs, ("16×16 crops, blind", crops, denoise)]:
+        pairs = with_noise(clean, 5)
+        gains = np.array([psnr(run(x), u) - psnr(x, u, clip=False) for x, u in pairs])
+        yield [
+            name,
+            f"{gains.mean():+.2f}",
+            f"{gains.min():+.2f}",
+            f"{(gains < 0).sum()} of {len(gains)}",
+        ]
+
+
+def alarm_rows(folders: list[Path]) -> Iterator[list[str]]:
+    for folder in folders:
+        said = {path.name: remarks(read(path)) for path in sorted(folder.iterdir())}
+        found = [f"{name}: {lines[0][:40]}" for name, lines in said.items() if lines]
+        yield ["/".join(folder.parts[-2:]), f"{len(found)} of {len(said)}", "; ".join(found[:4])]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=Path, metavar="DIR")
+    parser.add_argument("--bsd68", type=Path, metavar="DIR", help="gains at σ = 5/255")
+    parser.add_argument("--kept", action="store_true", help="small objects' contrast and light")
+    parser.add_argument("--alarms", type=Path, nargs="+", metavar="DIR", help="ordinary images")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    if args.cases:
+        print_table(("File", "Setting", "Error left", "Warns without it"), case_rows(args.cases))
+    if args.kept:
+        print_table(("Radius", "1σ", "2σ", "3σ", "6σ", "12σ"), kept_rows())
+    if args.bsd68:
+        print_table(("σ = 5/255", "Mean gain", "Least", "Made worse"), harm_rows(args.bsd68))
+    if args.alarms:
+        print_table(("Folder", "Warnings", "The first"), alarm_rows(args.alarms))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""Counts, raw frames, holes and outliers: the right result, or a line that names the remedy."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from tests.pictures import discs, gaussian, left_over, rms
+from tv_param import denoise
+
+SHAPES, GRAIN = discs(128), gaussian(128, 128)
+SITES = np.tile([[0.9, 0.5], [0.5, 0.2]], (64, 64))
+
+
+@pytest.mark.parametrize(("ground", "allowed"), [(0.3, 0.2), (0.02, 0.15)])
+def test_few_photons_keep_their_light_as_floats_and_rounding_is_warned_of(ground, allowed):
+    clean = ground * (1 + 2 * SHAPES)
+    counts = np.random.default_rng(0).poisson(clean).astype(np.uint16)
+    result = denoise(counts, dtype=np.float32)
+    assert result.dtype == np.float32
+    assert result.mean() == pytest.approx(counts.mean(), rel=1e-4)
+    assert left_over(result, counts, clean) < allowed
+    with pytest.warns(UserWarning, match=r"changes the light .*--float"):
+        denoise(counts)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_channel_keeps_its_mean_and_stays_within_its_range(seed):
+    random = np.random.default_rng(seed)
+    shape = [(3, 40, 56), (2, 9, 20, 24), (1, 64, 64), (5, 33, 47)][seed]
+    scene = np.exp(8 * ndimage.gaussian_filter(random.standard_normal(shape), 2))
+    speckled, axes = scene * random.exponential(size=shape), tuple(range(1, len(shape)))
+    result = denoise(speckled, channel_axis=0)
+    assert rms(result - speckled) > 0.1 * speckled.std()
+    np.testing.assert_allclose(result.mean(axes), speckled.mean(axes), rtol=1e-4)
+    assert (result.min(axes) >= speckled.min(axes)).all()
+    assert (result.max(axes) <= speckled.max(axes)).all()
+
+
+@pytest.mark.parametrize("size", [(128, 128), (127, 125)])
+def test_a_mosaic_comes_back_as_a_mosaic(size):
+    part = np.s_[: size[0], : size[1]]
+    clean = (SITES * (0.5 + 0.4 * ndimage.gaussian_filter(SHAPES, 1)))[part]
+    noisy = clean + 0.03 * GRAIN[part]
+    assert left_over(denoise(noisy, mosaic="RGGB"), noisy, clean) < 0.35
+    with pytest.warns(UserWarning, match="--mosaic"):
+        denoise(noisy)
+
+
+def test_streaks_are_warned_of():
+    with pytest.warns(UserWarning, match="streaked.*--noise"):
+        denoise(SHAPES + 0.3 * ndimage.uniform_filter1d(GRAIN, 7))
+
+
+def test_nodata_is_a_mask_and_no_result_lands_on_it():
+    depth = np.rint(2 + 4 * SHAPES + 2 * GRAIN).astype(np.int16)
+    result = denoise(depth, nodata=0, dtype=np.float32)
+    np.testing.assert_array_equal(result, denoise(depth, mask=depth != 0, dtype=np.float32))
+    np.testing.assert_array_equal(denoise(depth - 2, nodata=0) == 0, depth == 2)
+
+
+def test_despike_fills_outliers_in_and_leaves_lines_and_corners():
+    clean = SHAPES.copy()
+    clean[20, 10:60], clean[100:110, 4:14] = 3, 3
+    hit = np.random.default_rng(0).random(clean.shape) < 0.01
+    noisy = clean + 0.1 * GRAIN + 50 * hit * (np.abs(ndimage.laplace(clean)) == 0)
+    assert rms(denoise(noisy, despike=True) - clean) < 0.05
+    assert denoise(noisy).max() > 45
+
+
+def test_small_crops_with_little_noise_gain():
+    photos = data.camera(), data.gravel(), data.coins()
+    clean = np.stack([x[k : k + 16, k : k + 16] / 255 for x in photos for k in range(0, 280, 20)])
+    noisy = clean + 5 / 255 * gaussian(*clean.shape)
+    left = [left_over(*x) for x in zip(denoise(noisy, axes="TYX"), noisy, clean, strict=True)]
+    assert np.mean(left) < 0.9
+    assert max(left) < 1.06  # Half a decibel.
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mosaic": "RGB"}, "four letters"),
+        ({"mosaic": "RGGB", "channel_axis": 0}, "one 2-D channel"),
+        ({"nodata": "none"}, "nodata must be a number"),
+        ({"dtype": bool}, "dtype"),
+    ],
+)
+def test_a_wrong_setting_is_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        denoise(GRAIN, **options)

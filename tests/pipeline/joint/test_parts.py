@@ -1,0 +1,34 @@
+"""The motion and the blend, against what is known by construction."""
+
+import pytest
+import torch
+
+from tests.pictures import gaussian, rms
+from tests.pipeline.joint.movies import SIGMA, pan
+from tv_param.pipeline.joint.blend import PROBE, blended
+from tv_param.pipeline.joint.motion import follow
+
+
+@pytest.mark.parametrize("step", [(0.3, -0.4), (2.5, 1.25), (-1, 4)])
+def test_frames_are_moved_onto_the_middle_one_and_back(step):
+    frames = torch.tensor(pan(5, step, 96), dtype=torch.float32)[:, None]
+    motion, inner = follow(frames.transpose(0, 1) / SIGMA), (..., slice(16, -16), slice(16, -16))
+    aligned = motion.aligned(frames)
+    assert rms((aligned - frames[2])[inner].numpy()) < 0.2 * rms((frames - frames[2]).numpy())
+    assert rms((motion.restored(aligned) - frames * motion.seen).numpy()) < 0.01
+    assert motion.seen[inner].mean() > 0.98
+
+
+def test_a_still_scene_is_not_interpolated():
+    frames = torch.tensor(pan(5), dtype=torch.float32)[:, None]
+    assert follow(frames.transpose(0, 1) / SIGMA).aligned(frames) is frames
+
+
+def test_the_blend_of_all_and_nothing_is_wieners_filter():
+    """Where the signal has three times the noise's power, the best share of the input is 3/4."""
+    signal, noise, probe = (torch.tensor(gaussian(6, 1, 64, 128, seed=k)) for k in range(3))
+    noisy = signal * torch.tensor([3.0, 1 / 3]).sqrt().repeat_interleave(64) + noise
+    results, nudged = ([x, 0 * x] for x in (noisy, noisy + PROBE * probe))
+    found = blended(noisy, probe, results, nudged, lambda x: x)
+    for part, share in (slice(0, 40), 0.75), (slice(88, 128), 0.25):
+        assert (found / noisy)[..., part].median().item() == pytest.approx(share, abs=0.05)

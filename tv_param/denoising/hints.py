@@ -1,0 +1,91 @@
+"""Signs that an image needs another setting. Each line names the one that helps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tv_param.noise.cells import SIDE
+
+#: Rounding is worth a line if its error is this share of the result's contrast and of the change,
+#: or if it moves the mean by this share.
+_OF_CONTRAST, _OF_CHANGE, _OF_LIGHT = 0.1, 0.4, 0.02
+#: In the typical cell of a mosaic, over this share of the finest detail repeats every two pixels.
+_REPEATING = 0.25
+#: Noise is streaked if nearly every cell changes this many times faster one way than across it.
+_STREAKED, _NEARLY_EVERY = 2.5, 0.85
+_FEWEST_CELLS, _SIDE_SEEN = 16, 512
+#: Frames gain from each other if their detail has this correlation.
+_ALIKE = 0.6
+
+
+def rounding_hint(before: Tensor, after: Tensor) -> str | None:
+    """For some values in stored levels, and their results before they are rounded."""
+    error = after.round() - after
+    size, light = error.square().mean().sqrt(), after.mean().abs()
+    if (
+        light > 0
+        and error.mean().abs() > _OF_LIGHT * light
+        and before.min() >= 0
+        and before.median() < 10
+    ):
+        loss = f"changes the light by {float(error.mean() / light):+.0%}"
+    elif (
+        size > _OF_CONTRAST * after.std()
+        and size > _OF_CHANGE * (after - before).square().mean().sqrt()
+    ):
+        loss = "loses most of the gain"
+    else:
+        return None
+    return f"rounding the result to integers {loss}; dtype=float32 (--float) keeps it"
+
+
+def pattern_hint(image: Tensor) -> str | None:
+    """For ``(C, H, W)`` values whose noise was measured blind."""
+    middle = image[:, *_middle(image.shape[1:])]
+    if (middle.shape[1] // SIDE) * (middle.shape[2] // SIDE) < _FEWEST_CELLS:
+        return None
+    cells = middle.mean(0).unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).flatten(0, 1)
+    down, across = cells.diff(dim=1)[:, 1:, 1:-1], cells.diff(dim=2)[:, 1:-1, 1:]
+    powers = torch.stack([x.square().mean((1, 2)) for x in (down, across)])
+    # A drawing has cells without any noise, and its lines are content.
+    live = powers.amin(0) > 0
+    if live.float().mean() < _NEARLY_EVERY:
+        return None
+    if len(image) == 1:
+        # Each site's mean step to the next, less what a slope gives them all.
+        sites = [x.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).mean((1, 3)) for x in (down, across)]
+        shares = torch.stack([x.flatten(1).var(1, correction=0) for x in sites]) / powers
+        if shares.amin(0)[live].median() > _REPEATING:
+            return (
+                "it looks like a sensor's mosaic, whose colours are mixed up here; "
+                "give its pattern as mosaic (--mosaic)"
+            )
+    slants = cells[:, 1:, 1:] - cells[:, :-1, :-1], cells[:, 1:, :-1] - cells[:, :-1, 1:]
+    for steps in (down, across), slants:
+        # An edge has no say in the median.
+        pair = torch.stack([x.flatten(1).square().median(1).values for x in steps])
+        if max((pair > _STREAKED * pair.flip(0)).float().mean(1)) > _NEARLY_EVERY:
+            return (
+                "its noise looks streaked, and much of that is taken for content; "
+                "give a profile as noise (--noise), which tv-param profile measures"
+            )
+    return None
+
+
+def alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two ``(H, W, 1)`` frames show one scene, so that they would gain from each other."""
+    if first.shape != second.shape or min(first.shape[:2]) < 2 * SIDE:
+        return False
+    pair = np.stack([x[_middle(x.shape[:2])][..., 0] for x in (first, second)]).astype(np.float64)
+    # Means of blocks have little noise, and their steps do not see an uneven lighting.
+    means = functional.avg_pool2d(torch.from_numpy(pair), 4)
+    steps = torch.cat([means.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).nan_to_num(0, 0, 0)
+    return bool(steps[0] @ steps[1] > _ALIKE * steps.norm(dim=1).prod())
+
+
+def _middle(shape: Sequence[int]) -> tuple[slice, ...]:
+    starts = (max(0, side - _SIDE_SEEN) // 2 for side in shape)
+    return tuple(slice(start, start + _SIDE_SEEN) for start in starts)
