@@ -12,34 +12,38 @@ from torch import Tensor
 from torch.nn import functional
 
 from tv_param.padding import mirror_to
-from tv_param.pipeline.records import Solve, Tile
-from tv_param.rof.operators import per_sample, safe_root
+from tv_param.pipeline.joint.noise import FrameNoise
+from tv_param.pipeline.records import Options, Solve, Tile
+from tv_param.rof import tv_denoise
+from tv_param.rof.operators import per_sample, root_sum_square, safe_root
 
 #: A component is scene if its singular value is this far above the largest that noise gives.
 _ABOVE_EDGE = 1.02
 #: What is too small to stand out of the whole is sought in squares of this side, which overlap by
 #: half. Each has at most one component for so many frames.
 _SIDE, _FRAMES_EACH = 32, 16
+#: A step of this many times the noise in a component's course is left as it is.
+_STEP = 3.0
 
 
 class Components:
     """The singular vectors that stand out of the noise: of the whole, and then of small squares.
 
-    Each frame is first divided by its noise, which is ``sigma`` where the tile's gain is 1. The
-    vectors are those of the first tile that is denoised.
+    Each frame is first divided by its noise. The vectors are those of the first tile that is
+    denoised. What they leave is flattened by ``options.strength``, up to all of it.
     """
 
-    def __init__(self, gain: Tensor, sigma: Tensor) -> None:
-        scales = safe_root(gain.square().flatten(1).mean(1))
-        self.scales = per_sample(scales.masked_fill(scales == 0, 1), gain)
-        self.variance = (gain / self.scales).square()
+    def __init__(self, noise: FrameNoise, options: Options) -> None:
+        scales = safe_root(noise.gain.square().flatten(1).mean(1))
+        self.scales = per_sample(scales.masked_fill(scales == 0, 1), noise.gain)
+        self.variance, self.sigma = (noise.gain / self.scales).square(), noise.sigma
         # Bright pixels must not decide by their noise alone.
-        spread = sigma * safe_root(self.variance.mean(0))
-        self.weights = (spread > 0) / spread.clamp_min(1e-30)
+        spread = noise.sigma * safe_root(self.variance.mean(0))
+        self.weights, self.options = (spread > 0) / spread.clamp_min(1e-30), options
         self.bases: list[tuple[Tensor, Tensor]] = []
 
     def results(self, tile: Tile, denoise: Solve, other: Tensor) -> list[Tensor]:
-        """The scene, the contrast that TV took from it, and what ``other`` holds beside it."""
+        """With the rest as in ``other``; with it flat; and with the contrast that TV took too."""
         assert tile.ranges is not None
         scaled = tile._replace(valid=None, ranges=tile.ranges / self.scales.detach().max())
         values, other = tile.values / self.scales, other / self.scales
@@ -57,21 +61,32 @@ class Components:
             if not strong.any():
                 continue
             parts = cut(values - scene)
-            planes = _mixed(basis, parts)
-            gain = safe_root(_mixed(basis.square(), cut(self.variance))[strong])
-            solved = denoise(scaled._replace(values=planes[strong], gain=gain)).image
-            planes = planes.index_put((strong,), solved)
+            noisy, gain = (
+                _mixed(basis, parts),
+                safe_root(_mixed(basis.square(), cut(self.variance))),
+            )
+            solved = denoise(scaled._replace(values=noisy[strong], gain=gain[strong])).image
+            planes = noisy.index_put((strong,), solved)
             # The vectors hold noise from every pixel. A fit of what they leave to the denoised
             # planes mends them, and has noise only from the pixels that show something.
-            left = parts - _mixed(basis.mT @ basis, parts)
-            courses = basis.mT + _fitted(planes.flatten(2), left.flatten(2))
-            scene = scene + join(_mixed(courses, planes))
-            taken = _fitted(planes.flatten(2), (_mixed(basis, parts) - planes).flatten(2))
-            contrast = contrast + join(_mixed(basis.mT @ taken, planes))
+            courses = basis.mT + _fitted(planes, parts - _mixed(basis.mT, noisy))
+            scene = scene + join(_mixed(self._smoothed(courses, planes, gain), planes))
+            contrast = contrast + join(_mixed(basis.mT @ _fitted(planes, noisy - planes), planes))
             rest = cut(other)
             shared = _fitted(courses.mT, rest.flatten(2).mT) @ courses.mT
             other = other - join(shared.mT.reshape(rest.shape))
-        return [self.scales * x for x in (scene, contrast, other)]
+        flat = scene + max(0, 1 - self.options.strength) * other
+        return [self.scales * x for x in (scene + other, flat, flat + contrast)]
+
+    def _smoothed(self, courses: Tensor, planes: Tensor, gain: Tensor) -> Tensor:
+        """TV along each of ``(N, T, K)`` courses, with its noise as the weight but at its steps."""
+        power = planes.square().flatten(2).sum(2).flatten().clamp_min(1e-30)
+        noise = self.sigma * root_sum_square((planes * gain).flatten(2).flatten(0, 1)) / power
+        signals, noise = courses.mT.flatten(0, 1)[:, None], noise[:, None, None].clamp_min(1e-15)
+        steps = signals.diff(append=signals[..., -1:]) / (_STEP * noise)
+        tol, max_iter, strength = self.options[:3]
+        alpha = strength * noise / (1 + steps.clamp(-1e3, 1e3) ** 4)
+        return tv_denoise(signals, alpha, tol, max_iter, spatial_dims=1).view(courses.mT.shape).mT
 
 
 def _singular(even: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -89,6 +104,7 @@ def _singular(even: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 def _fitted(rows: Tensor, targets: Tensor) -> Tensor:
     """``(N, M, K)``: each of M targets as a sum of K rows, by least squares. A row may be 0."""
+    rows, targets = rows.flatten(2), targets.flatten(2)
     gram = _products(rows, rows)
     ridge = 1e-9 * gram.diagonal(dim1=1, dim2=2).detach() + 1e-200
     return torch.linalg.solve(gram + ridge.diag_embed(), _products(rows, targets)).mT.to(rows)

@@ -12,12 +12,13 @@ from tv_param.noise.samples import Index
 from tv_param.pipeline.changes import through
 from tv_param.pipeline.changes.conserve import Conserve
 from tv_param.pipeline.geometry import ratios
+from tv_param.pipeline.joint.components import Components
 from tv_param.pipeline.joint.noise import frame_noise, slice_noise
 from tv_param.pipeline.joint.planes import denoise_planes
 from tv_param.pipeline.joint.together import together
 from tv_param.pipeline.joint.windows import WINDOW
 from tv_param.pipeline.model import Model
-from tv_param.pipeline.records import Options, Tile
+from tv_param.pipeline.records import Options, Solve, Tile
 from tv_param.pipeline.result import Denoised
 from tv_param.pipeline.run import Run
 from tv_param.rof.operators import Spacing
@@ -63,9 +64,11 @@ class JointRun(Run):
         run, frames = Run(self.model, self.options, self.space, self.spacing), _as_frames(tile, 0)
         noise = frame_noise(run, frames)
         planes = partial(denoise_planes, run, noise)
-        alone = len(frames.values) == 1 or noise.shared
-        flat = min(1, self.options.strength) * self.model.uses_sigma
-        solve = planes if alone else partial(together, noise, planes, planes, flat=flat)
+        solve: Solve = planes
+        if len(frames.values) > 1 and not noise.shared:
+            # They flatten what is below the noise, which a fixed weight does not ask for.
+            components = Components(noise, self.options) if self.model.uses_sigma else None
+            solve = partial(together, noise, planes, planes, components=components)
         result = through([Conserve()], solve, frames._replace(gain=noise.gain))
         alpha = result.alpha.expand(-1, -1, *frames.values.shape[2:])
         return Denoised(_as_sample(result.image, 0), _as_sample(alpha, 0), *result[2:])

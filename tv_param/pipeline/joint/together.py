@@ -17,15 +17,14 @@ def together(
     planes: Solve,
     tile: Tile,
     *,
-    flat: float = 0.0,
+    components: Components | None = None,
     depth: int | None = None,
 ) -> Denoised:
-    """Blend the result of ``safe`` with those of cosine windows and of principal components.
+    """Blend the result of ``safe`` with those of cosine windows and of any ``components``.
 
     The tile's samples are its frames, and its gain is each pixel's noise. ``planes`` denoises what
-    the changes of variables give. Both return one record for all samples. The components are
-    tried with what the windows leave beside them, and with the share ``flat`` of that taken away.
-    They are not tried for the slices of a volume, which start at ``depth`` within the whole.
+    the changes of variables give. Both return one record for all samples. The slices of a volume
+    start at ``depth`` within the whole.
     """
     assert tile.survey is not None
     assert tile.ranges is not None
@@ -53,11 +52,8 @@ def together(
     results = [
         [x, *y] for x, y in zip(singly, in_windows(both, solves, singly, unit, depth), strict=True)
     ]
-    if depth is None:
-        components = Components(noise.gain, unit)
-        for own, part, solve in zip(results, both, solves, strict=True):
-            scene, contrast, rest = components.results(part, solve, own[-1])
-            own += [scene + rest, scene + (1 - flat) * rest, scene + contrast + (1 - flat) * rest]
+    for own, part, solve in zip(results, both, solves, strict=True):
+        own += components.results(part, solve, own[-1]) if components else []
     del both, singly
     image = blend.blended(values, probe, results[0], results[1], standard)
     errors, iterations, converged = (torch.stack(x) for x in zip(*records, strict=True))
