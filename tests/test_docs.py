@@ -12,7 +12,18 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 @pytest.mark.parametrize(
-    "name", ["data", "denoising", "equations", "training", "translating", "true-error"]
+    "name",
+    [
+        "architecture",
+        "data",
+        "denoising",
+        "equations",
+        "instruments",
+        "movies",
+        "training",
+        "translating",
+        "true-error",
+    ],
 )
 def test_a_pages_first_example_runs(name, tmp_path, monkeypatch):
     code = re.search(r"```python\n(.*?)```", (DOCS / f"{name}.md").read_text("utf-8"), re.S)[1]

@@ -6,7 +6,8 @@ from scipy import ndimage
 from skimage import data
 
 from tests.pictures import discs, gaussian, left_over, rms
-from tv_param import denoise
+from tv_param import NoiseProfile, denoise
+from tv_param.data import add_noise
 
 SHAPES, GRAIN = discs(128), gaussian(128, 128)
 SITES = np.tile([[0.9, 0.5], [0.5, 0.2]], (64, 64))
@@ -47,9 +48,32 @@ def test_a_mosaic_comes_back_as_a_mosaic(size):
         denoise(noisy)
 
 
-def test_streaks_are_warned_of():
+def test_streaks_go_or_else_are_warned_of():
+    noisy = SHAPES + 0.7 * ndimage.uniform_filter1d(GRAIN, 7)
+    profile = NoiseProfile.from_flat(0.7 * ndimage.uniform_filter1d(gaussian(128, 128, seed=2), 7))
+    assert left_over(denoise(noisy), noisy, SHAPES) < 0.35
+    assert left_over(denoise(noisy, noise=profile), noisy, SHAPES) < 0.35
     with pytest.warns(UserWarning, match="streaked.*--noise"):
-        denoise(SHAPES + 0.3 * ndimage.uniform_filter1d(GRAIN, 7))
+        denoise(noisy, model="auto-1")
+
+
+@pytest.mark.filterwarnings("ignore:its noise looks streaked")
+@pytest.mark.parametrize(("kind", "sigma"), [("streaks", 0.08), ("speckle", 0.25), ("counts", 1)])
+def test_on_photographs_it_beats_the_best_constant(kind, sigma):
+    gains = []
+    for seed, photo in enumerate(
+        [data.camera(), data.coins(), data.moon(), data.astronaut()[..., 1]]
+    ):
+        clean = photo[70:230, 140:300] / 255
+        if kind == "counts":
+            noisy = np.random.default_rng(seed).poisson(clean / 2) * 2.0
+        else:
+            noisy = add_noise(clean[None], sigma, kind, seed)[0]
+        best = min(
+            rms(denoise(noisy, alpha=x * sigma, tol=4e-3) - clean) for x in 1.4 ** np.arange(-2, 6)
+        )
+        gains.append(20 * np.log10(best / rms(denoise(noisy) - clean)))
+    assert np.mean(gains) > 0
 
 
 def test_nodata_is_a_mask_and_no_result_lands_on_it():

@@ -39,6 +39,20 @@ def test_photon_noise_grows_with_brightness():
     assert rms(errors[:, clean > 0.5]) > 2 * rms(errors[:, clean < 0.5])
 
 
+def test_streaks_have_a_direction_and_speckle_follows_the_light():
+    ratios = []
+    for seed in range(20):
+        noise = add_noise(GREY, 0.05, "streaks", seed)[0]
+        steps = [rms(noise - np.roll(noise, x, (0, 1))) for x in ((0, 1), (1, 0), (1, 1), (1, -1))]
+        ratios.append(max(steps) / min(steps))
+    assert np.median(ratios) > 1.5
+    clean = 0.1 + 0.4 * discs()[None]
+    speckled = np.stack([add_noise(clean, 5, "speckle", seed) for seed in range(20)])
+    assert speckled.min() >= 0
+    bright, dark = (rms((speckled - clean)[:, x]) for x in (clean > 0.3, clean < 0.3))
+    assert bright / dark == pytest.approx(5, rel=0.1)
+
+
 def test_camera_noise_is_correlated_and_its_colour_more_so():
     errors = np.stack([add_noise(GREY, 0.03, "camera", seed) - GREY for seed in range(20)])
     assert 0.3 < lag_one(errors.mean(1)) < lag_one(errors[:, 0] - errors[:, 2])

@@ -15,16 +15,21 @@ from tv_param.padding import mirror_to
 #: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
 #: chance of colour, and the chances of a sharp photograph, a soft one, a specimen and a drawing.
 _RECIPES = {
-    "white": (0.50, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": (0.22, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
-    "photon": (0.15, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
-    "filtered": (0.10, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "white": (0.44, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": (0.20, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
+    "photon": (0.13, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
+    "filtered": (0.08, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "streaks": (0.05, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
+    "speckle": (0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
+    # Whole counts. Its range is that of the photons in a mean pixel.
+    "counts": (0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
     # No photograph is without noise. Calling one so would teach that real grain is content.
     "none": (0.03, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
 }
 #: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
 #: bodies, and of all-over texture. White noise on a photograph is then the easy case.
-_HARD_SHARES, _HARD_EXTRAS, _HARD_TEXTURES = (0.34, 0.21, 0.2, 0.08, 0.17), 0.2, 0.5
+_HARD_SHARES = 0.29, 0.19, 0.16, 0.07, 0.06, 0.07, 0.02, 0.14
+_HARD_EXTRAS, _HARD_TEXTURES = 0.2, 0.5
 #: Faint noise is what lets texture pass for noise, and a bright body's noise for texture.
 _HARD_FAINTEST = {"white": 1.0, "photon": 1.5}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
@@ -46,7 +51,7 @@ class Scenes:
         self, photos: ImageSet, drawings: ImageSet, side: int, seed: int = 0, hard: bool = False
     ) -> None:
         self.photos, self.drawings, self.side, self.seed = photos, drawings, side, seed
-        self.shares = _HARD_SHARES if hard else [recipe[0] for recipe in _RECIPES.values()]
+        self.shares = _HARD_SHARES if hard else tuple(recipe[0] for recipe in _RECIPES.values())
         self.hard = hard
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
@@ -59,7 +64,12 @@ class Scenes:
         clean = make(random, random.random() < colour).clip(0, 1).astype(np.float32)
         if kind == "none":
             noisy = clean = (np.rint(clean * 255) / 255).astype(np.float32)
+        elif kind == "counts":
+            photon = (float(clean.mean()) + 1e-3) / log_uniform(random, low, high)
+            noisy = (photon * random.poisson(clean / photon)).astype(np.float32)
         else:
+            if kind == "speckle":  # A radar's scene spans orders of magnitude.
+                clean = np.power(0.97 * clean + 0.03, random.uniform(1, 2.5), dtype=np.float32)
             low = _HARD_FAINTEST.get(kind, low) if self.hard else low
             noisy = add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
             if kind == "white" and random.random() < 0.2:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.noise.cells import SIDE
+from tv_param.noise.cells import SIDE, four_steps
 
 #: Rounding is worth a line if its error is this share of the result's contrast and of the change,
 #: or if it moves the mean by this share.
@@ -16,6 +16,8 @@ _OF_CONTRAST, _OF_CHANGE, _OF_LIGHT = 0.1, 0.4, 0.02
 _REPEATING = 0.25
 #: Noise is streaked if nearly every cell changes this many times faster one way than across it.
 _STREAKED, _NEARLY_EVERY = 2.5, 0.85
+#: They are worth a line if the result keeps this share of their power.
+_LEFT = 0.1
 _FEWEST_CELLS, _SIDE_SEEN = 16, 512
 #: Frames gain from each other if their detail has this correlation.
 _ALIKE = 0.6
@@ -42,12 +44,13 @@ def rounding_hint(before: Tensor, after: Tensor) -> str | None:
     return f"rounding the result to integers {loss}; dtype=float32 (--float) keeps it"
 
 
-def pattern_hint(image: Tensor) -> str | None:
-    """For ``(C, H, W)`` values whose noise was measured blind."""
-    middle = image[:, *_middle(image.shape[1:])]
+def pattern_hint(image: Tensor, result: Tensor) -> str | None:
+    """For ``(C, H, W)`` values whose noise was measured blind, and their result."""
+    middle = torch.stack([x[:, *_middle(image.shape[1:])].mean(0) for x in (image, result)])
     if (middle.shape[1] // SIDE) * (middle.shape[2] // SIDE) < _FEWEST_CELLS:
         return None
-    cells = middle.mean(0).unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).flatten(0, 1)
+    both = middle.unfold(1, SIDE, SIDE).unfold(2, SIDE, SIDE).flatten(1, 2)
+    cells = both[0]
     down, across = cells.diff(dim=1)[:, 1:, 1:-1], cells.diff(dim=2)[:, 1:-1, 1:]
     powers = torch.stack([x.square().mean((1, 2)) for x in (down, across)])
     # A drawing has cells without any noise, and its lines are content.
@@ -63,15 +66,16 @@ def pattern_hint(image: Tensor) -> str | None:
                 "it looks like a sensor's mosaic, whose colours are mixed up here; "
                 "give its pattern as mosaic (--mosaic)"
             )
-    slants = cells[:, 1:, 1:] - cells[:, :-1, :-1], cells[:, 1:, :-1] - cells[:, :-1, 1:]
-    for steps in (down, across), slants:
-        # An edge has no say in the median.
-        pair = torch.stack([x.flatten(1).square().median(1).values for x in steps])
-        if max((pair > _STREAKED * pair.flip(0)).float().mean(1)) > _NEARLY_EVERY:
-            return (
-                "its noise looks streaked, and much of that is taken for content; "
-                "give a profile as noise (--noise), which tv-param profile measures"
-            )
+    # An edge has no say in the median.
+    before, after = torch.stack(
+        [x.flatten(2).square().median(2).values for x in four_steps(both)], 1
+    )
+    streaked = (before > _STREAKED * before[[1, 0, 3, 2]]).float().mean(1) > _NEARLY_EVERY
+    if (streaked & ((after / before).nanmedian(1).values > _LEFT)).any():
+        return (
+            "its noise looks streaked, and much of that is taken for content; "
+            "give a profile as noise (--noise), which tv-param profile measures"
+        )
     return None
 
 

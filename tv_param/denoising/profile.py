@@ -19,7 +19,7 @@ from tv_param.denoising.axes import Axes
 from tv_param.denoising.tiles.mosaic import Mosaic
 from tv_param.noise import captures
 from tv_param.noise.cells import SCALES, SIDE
-from tv_param.noise.description import Noise, local_mean
+from tv_param.noise.description import Noise, direction_of, local_mean
 from tv_param.noise.frame import Frame
 
 FORMAT, FORMAT_VERSION = "tv-param-noise-profile", 1
@@ -283,6 +283,9 @@ class Fitted:
                 )
             levels = variance.clamp_min(0).sqrt()
         sizes = levels[..., :2].norm(dim=2).clamp_min(1e-30).to(shades)
-        return Noise.through(
-            levels[:, 0].to(shades), darkest, span, (sizes[:, 1:] / sizes[:, :1]).log()
-        )
+        logs = (sizes[:, 1:] / sizes[:, :1]).log()
+        near = 1 - torch.from_numpy(self.profile.autocorrelation[:, :2, SIDE - 2 : SIDE + 1])
+        direction = direction_of(near[:, 1, 1], near[:, 0, 2], near[:, 1, 2], near[:, 1, 0])
+        direction = direction.mean(0).expand_as(direction) if rotated else direction
+        noise = Noise.through(levels[:, 0].to(shades), darkest, span, logs)
+        return noise._replace(direction=direction.to(shades))

@@ -84,9 +84,8 @@ class Sketch:
         """Take the ``(1, C, *space)`` core of a tile."""
         if not self.before.numel():
             if self.is_image:
-                self.pattern = pattern_hint(
-                    before[0].reshape(len(before[0]), -1, *before.shape[-2:])[:, 0]
-                )
+                first = (x[0].reshape(len(x[0]), -1, *x.shape[-2:])[:, 0] for x in (before, after))
+                self.pattern = pattern_hint(*first)
             shape = *before.shape[:2], *self.shape
             self.before, self.after = before.new_empty(shape), before.new_empty(shape)
             self.valid = before.new_empty(shape, dtype=torch.bool)

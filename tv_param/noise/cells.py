@@ -86,6 +86,12 @@ def cell_places(space: Sequence[int], most: int = MOST_CELLS) -> Tensor:
     return torch.stack([(index[:, 0, 0] + SIDE / 2) / size for index, size in corners], 1)
 
 
+def four_steps(cells: Tensor) -> tuple[Tensor, ...]:
+    """Differences down, across, and along the falling and the rising diagonal."""
+    slants = cells[..., 1:, 1:] - cells[..., :-1, :-1], cells[..., 1:, :-1] - cells[..., :-1, 1:]
+    return cells.diff(dim=-2), cells.diff(dim=-1), *slants
+
+
 def octave_powers(cells: Tensor) -> Tensor:
     """``(..., SIDE, SIDE) -> (..., SCALES)``. White noise has σ² in each."""
     return _spectrum(cells, _BASIS).square() @ _GROUPS.to(cells, copy=True)[:, :SCALES]

@@ -16,6 +16,11 @@ _BRIGHTEST = 4.0
 #: No pixel's noise is taken to be further than e to this power from the plane's.
 _LARGEST_LOG_GAIN = 3.0
 
+#: A direction counts from the first size on, which chance and texture stay below, to the second.
+_LEAST, _MOST = 0.2, 0.9
+#: For each octave, the power of the steps' ratio that raises it. Set on photographs with streaks.
+_POWERS = 0.1, 0.15, 0.05, 0.0
+
 #: The start and the stop of a part of an image, down and across, where the image spans 0 to 1.
 Window = tuple[tuple[float, float], tuple[float, float]]
 
@@ -32,6 +37,8 @@ class Noise(NamedTuple):
         span: ``(P,)``, the brightness that it covers.
         curve: ``(P, 7)``, its coefficients.
         field: ``(P, 4, 4)``, the field at evenly spaced points, from corner to corner.
+        direction: ``(P, 2)``: how much faster the noise changes down than across, and along one
+            diagonal than the other, each as a share of their sum. It is zero without streaks.
     """
 
     levels: Tensor
@@ -39,13 +46,15 @@ class Noise(NamedTuple):
     span: Tensor
     curve: Tensor
     field: Tensor
+    direction: Tensor
 
     @classmethod
     def white(cls, sigma: Tensor) -> Self:
         """White noise of one level in each plane, for ``(P,)`` values of σ."""
         zeros = sigma.new_zeros(len(sigma), BRIGHTNESS_KNOTS + 1 + PLACE_KNOTS**2)
         curve, field = _split(zeros)
-        return cls(sigma[:, None].expand(-1, SCALES), zeros[:, 0], zeros[:, 0] + 1, curve, field)
+        levels = sigma[:, None].expand(-1, SCALES)
+        return cls(levels, zeros[:, 0], zeros[:, 0] + 1, curve, field, zeros[:, :2])
 
     @classmethod
     def through(cls, levels: Tensor, darkest: Tensor, span: Tensor, logs: Tensor) -> Self:
@@ -53,7 +62,7 @@ class Noise(NamedTuple):
         position = torch.linspace(0, 1, logs.shape[1]).to(logs)
         basis = torch.cat([_growth(position)[:, None], _hats(position, BRIGHTNESS_KNOTS)], 1)
         field = logs.new_zeros(len(logs), PLACE_KNOTS, PLACE_KNOTS)
-        return cls(levels, darkest, span, logs @ torch.linalg.pinv(basis).T, field)
+        return cls(levels, darkest, span, logs @ torch.linalg.pinv(basis).T, field, field[:, 0, :2])
 
     @property
     def sigma(self) -> Tensor:
@@ -62,6 +71,18 @@ class Noise(NamedTuple):
         unit = self.levels.detach().amax(1).clamp_min(torch.finfo(self.levels.dtype).tiny)
         weighted = self.levels / unit[:, None] * self.levels.new_tensor(shares).sqrt()
         return unit * torch.linalg.vector_norm(weighted, dim=1)
+
+    @property
+    def felt(self) -> Tensor:
+        """``(P, 4)``: the levels of noise without direction that needs as strong a weight.
+
+        Streaks gather an octave's power into few frequencies, and those set the weight.
+        """
+        size = self.direction.square().sum(1, keepdim=True).clamp(_LEAST**2, _MOST**2).sqrt()
+        ratio = (1 + size) / (1 - size) * (1 - _LEAST) / (1 + _LEAST)
+        return self.levels * ratio.where(size > 1.001 * _LEAST, 1) ** self.levels.new_tensor(
+            _POWERS
+        )
 
     def scaled(self, factor: Tensor) -> "Noise":
         """The noise of the planes after they are multiplied by ``(P,)`` factors."""
@@ -125,7 +146,7 @@ class Regression:
         return (self.typical[:, None] @ fitted)[:, 0], centring[..., 0], fitted
 
     def noise(self, levels: Tensor, coefficients: Tensor) -> Noise:
-        return Noise(levels, self.darkest, self.span, *_split(coefficients))
+        return Noise(levels, self.darkest, self.span, *_split(coefficients), 0 * levels[:, :2])
 
 
 def _split(coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,3 +174,9 @@ def local_mean(planes: Tensor) -> Tensor:
         for size in planes.shape[-2:]
     )
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / (down[:, None] * across)
+
+
+def direction_of(down: Tensor, across: Tensor, falling: Tensor, rising: Tensor) -> Tensor:
+    """A ``Noise.direction``, on a new last axis, from the variances of steps in four ways."""
+    pairs = (down, across), (falling, rising)
+    return torch.stack([(x - y) / (x + y).clamp_min(1e-30) for x, y in pairs], -1)

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tv_param.noise.cells import FEATURES, SCALES, Cells
-from tv_param.noise.description import Noise, Regression
+from tv_param.noise.cells import FEATURES, SCALES, Cells, four_steps
+from tv_param.noise.description import Noise, Regression, direction_of
 
 _WIDTH = 64
 _PASSES = 3
+_DIRECTED_CELLS = 200
 #: A cell's distance from the fit, in natural logarithms, counts up to about this much.
 _FARTHEST = 4.0
 
@@ -27,13 +28,19 @@ class NoiseMeter(nn.Module):
         self.first = nn.Linear(FEATURES, _WIDTH)
         self.passes = nn.ModuleList(_Pass() for _ in range(_PASSES))
 
-    def forward(self, cells: Cells) -> Noise:
-        regression, log_levels, coefficients, _ = self.fit(cells)
-        # A plane without one usable cell has no noise to be seen.
-        return regression.noise(log_levels.exp() * cells.usable.any(1, keepdim=True), coefficients)
+    def forward(self, cells: Cells, pixels: Tensor | None = None) -> Noise:
+        """Given the cells' ``(P, N, SIDE, SIDE)`` pixels, it measures the direction too."""
+        noise, weights, _ = self.fit(cells)
+        if pixels is None:
+            return noise
+        # The most trusted few are enough.
+        weights, chosen = weights.topk(min(_DIRECTED_CELLS, weights.shape[1]))
+        x = pixels[torch.arange(len(pixels), device=pixels.device)[:, None], chosen]
+        each = direction_of(*(step.flatten(2).var(2) for step in four_steps(x)))
+        return noise._replace(direction=(weights[:, None] @ each)[:, 0] / weights.sum(1, True))
 
-    def fit(self, cells: Cells) -> tuple[Regression, Tensor, Tensor, list[Tensor]]:
-        """The log levels, the gain's coefficients, and each pass's fitted logs at the cells."""
+    def fit(self, cells: Cells) -> tuple[Noise, Tensor, list[Tensor]]:
+        """The noise, the trust in each cell, and each pass's fitted logs at the cells."""
         regression = Regression(cells)
         prior = (cells.usable + 1e-30).log()
         weights = regression.typical
@@ -54,7 +61,9 @@ class NoiseMeter(nn.Module):
                 cells.log_levels + shares, weights, ridges
             )
             fitted.append(logs)
-        return regression, log_levels, coefficients, fitted[1:]
+        # A plane without one usable cell has no noise to be seen.
+        levels = log_levels.exp() * cells.usable.any(1, keepdim=True)
+        return regression.noise(levels, coefficients), weights, fitted[1:]
 
 
 class _Pass(nn.Module):

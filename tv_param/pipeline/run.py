@@ -42,6 +42,9 @@ class Run:
         spacing: The distance between neighbours along them.
     """
 
+    #: The memory that a value takes, beside that in a plain run.
+    bulk = 1.0
+
     def __init__(
         self, model: Model, options: Options, space: Sequence[int], spacing: Spacing = None
     ) -> None:

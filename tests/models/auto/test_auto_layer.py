@@ -37,7 +37,7 @@ def test_alpha_is_a_semidefinite_form_of_twelve_features(layer):
 @pytest.mark.parametrize("name", ["auto", "auto-1"])
 def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(name):
     layer, batch = TVDenoiseLayer.pretrained(name), NOISY[:1, :, :16, :19]
-    survey = survey_batch(layer.predictor.feature_map.meter, batch, wary=name == "auto")
+    survey = survey_batch(layer.predictor.feature_map.meter, batch, revised=name == "auto")
     weighed = layer.predictor.weigh(Inputs.of(batch, survey))
     changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=True)]
     exact = batch + survey.frame.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])

@@ -7,6 +7,7 @@ from scipy import ndimage
 from tests.pictures import discs, gaussian, left_over, rms
 from tests.pipeline.joint.movies import SIGMA, decibels, pan, unrelated, with_noise
 from tv_param import denoise
+from tv_param.pipeline.joint import run
 
 
 def gains(clean, noisy=None, axes="TYX", joint="T", **options):
@@ -135,20 +136,26 @@ def test_each_frame_keeps_its_mean_and_range():
     assert result.min() >= 0
 
 
-def test_a_soft_volume_gains_from_windows_of_its_slices_and_a_sharp_one_does_not_lose():
+@pytest.fixture
+def with_and_without_windows(monkeypatch):
+    def both(volume):
+        with monkeypatch.context() as patch:
+            patch.setattr(run, "_TOO_THICK", 0)
+            without = denoise(volume, spacing=(1, 1, 1))
+        return denoise(volume, spacing=(1, 1, 1)), without
+
+    return both
+
+
+def test_a_soft_volume_gains_from_windows_and_a_sharp_one_does_not_lose(with_and_without_windows):
     soft = np.stack([pan(1, corner=(120 + z / 3, 220 + z / 2), side=48)[0] for z in range(20)])
     sharp = np.stack([discs(48, z // 4) for z in range(20)])
     for clean, least in (soft, 0.5), (sharp, -0.1):
-        noisy = with_noise(clean)
-        new, old = (
-            rms(denoise(noisy, model=x, spacing=(1, 1, 1)) - clean) for x in ("auto", "auto-1")
-        )
+        new, old = (rms(x - clean) for x in with_and_without_windows(with_noise(clean)))
         assert 20 * np.log10(old / new) > least
 
 
-def test_slices_that_share_their_noise_get_the_3d_solve_alone():
+def test_slices_that_share_their_noise_get_the_3d_solve_alone(with_and_without_windows):
     clean = pan(16, (0.3, 0.3), 48)
     noise = ndimage.gaussian_filter1d(gaussian(*clean.shape), 1, axis=0)
-    noisy = (clean + 0.15 * noise).astype(np.float32)
-    new, old = (denoise(noisy, model=x, spacing=(1, 1, 1)) for x in ("auto", "auto-1"))
-    assert rms(new - old) < 1e-3
+    np.testing.assert_allclose(*with_and_without_windows(clean + 0.15 * noise), atol=1e-6)

@@ -51,6 +51,16 @@ def test_the_gradient_agrees_with_finite_differences():
     assert (gradient * step).sum().item() == pytest.approx((ahead - behind).item() / 2e-5, rel=0.02)
 
 
+@pytest.mark.parametrize("name", ["auto", "photo"])
+@pytest.mark.parametrize("samples", [0, 1])
+def test_blank_and_empty_clips_pass_both_ways(name, samples):
+    frames = torch.ones(samples, 1, 5, 20, 20, requires_grad=True)
+    result = TVDenoiseLayer.pretrained(name, joint="T")(frames)
+    result.sum().backward()
+    assert torch.equal(result, frames)
+    assert frames.grad.isfinite().all()
+
+
 def test_an_exported_layer_gives_the_same():
     layer, frames = (
         TVDenoiseLayer.pretrained("auto", joint="T"),
@@ -78,14 +88,15 @@ def test_sigma_a_profile_and_strength_hold():
         assert left_over(together(NOISY, **given), NOISY, CLEAN) == pytest.approx(blind, rel=0.05)
     assert left_over(together(NOISY, strength=0.3), NOISY, CLEAN) > 1.3 * blind
     np.testing.assert_allclose(together(NOISY, strength=0), NOISY, atol=0.01)
+    np.testing.assert_allclose(together(NOISY, sigma=0), NOISY, atol=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(56, 40, 40), (10, 24, 200)], ids=["time", "space"])
+@pytest.mark.parametrize("shape", [(56, 40, 40), (10, 48, 200)], ids=["time", "space"])
 def test_tiles_leave_no_edge_and_dask_agrees(shape, monkeypatch):
     clean = pan(shape[0], (0.1, 0.2), shape[2])[:, : shape[1]]
     noisy = with_noise(clean)
     whole = together(noisy)
-    monkeypatch.setattr(denoiser, "TILE_VALUES", 1000)
+    monkeypatch.setattr(denoiser, "TILE_VALUES", 110_000)
     monkeypatch.setattr(layout, "_FEWEST_FRAMES", 36)
     tiled = together(noisy)
     assert not np.array_equal(tiled, whole)

@@ -5,13 +5,14 @@ import pytest
 import torch
 from PIL import Image
 
+from tests.training import toys
 from tv_param import AutoAlphaPredictor, load_predictor
 from tv_param.cli import main
 from tv_param.data import cartoons, load_images
 from tv_param.data.scenes import Scenes
 from tv_param.data.volumes import Volumes
 from tv_param.models import load_pretrained
-from tv_param.training import RunSettings
+from tv_param.training import RunSettings, train_model
 from tv_param.training.auto import feature_stage, meter_stage, stages, volume_stage
 
 
@@ -72,6 +73,23 @@ def test_the_command_trains_and_resumes_to_the_same_model(tmp_path, capsys):
     max(out.glob("run-001/checkpoints/volumes/*.zip")).unlink()
     assert main([*command, "--resume"]) == 0
     torch.testing.assert_close(load_predictor(out / "model.safetensors").state_dict(), whole)
+
+
+def test_a_trained_model_goes_on_with_the_given_stages_and_hpgcg_fits_its_matrix(tmp_path):
+    settings = RunSettings(init="auto-1", meter_steps=2, max_patches=6)
+    predictor, metrics = train_model(toys.draw(tmp_path / "set", count=4), settings)
+    start, found = load_pretrained("auto-1").state_dict(), predictor.state_dict()
+    changed = {
+        name.split(".")[:2][-1] for name in start if not torch.equal(start[name], found[name])
+    }
+    assert changed == {"A", "meter"}
+    assert (metrics["converged"], predictor.settings()) == (True, {"revision": 2})
+
+
+def test_the_checkpoints_of_a_released_run_still_know_their_images(monkeypatch):
+    monkeypatch.setattr(stages, "SCENE_SIDE", 256)
+    found = [float(stages.fingerprint(load_images(cartoons("test")), seed)) for seed in range(6)]
+    assert found == [6.282e4, 1.021e5, 3.509e4, 4.438e4, 6.193e4, 1.408e4]
 
 
 @pytest.mark.parametrize(

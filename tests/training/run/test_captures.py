@@ -198,7 +198,7 @@ def test_an_adaptive_run_of_version_1_resumes_on_the_gap(clean, tmp_path, monkey
         ({"init": "quadratic", "patch_size": 8}, "side 16"),
         ({"both_noisy": True}, "needs noisy"),
         ({"model": "auto", "objective": "error"}, "needs init"),
-        ({"init": "auto", "meter_steps": 5}, "keeps its own"),
+        ({"init": "photo", "meter_steps": 5}, "has none"),
     ],
 )
 def test_bad_settings_are_named(clean, settings, message):

@@ -81,7 +81,7 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--noise",
-        choices=("white", "photon", "camera", "filtered", "mixed"),
+        choices=("white", "photon", "camera", "filtered", "streaks", "speckle", "mixed"),
         default="white",
         help="kind of the added noise (default: %(default)s)",
     )

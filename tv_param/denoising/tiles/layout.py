@@ -12,11 +12,8 @@ from tv_param.pipeline.grid import Box, Grid, Window, cut
 from tv_param.pipeline.joint.windows import WINDOW
 from tv_param.rof.operators import Spacing
 
-#: Frames that are denoised together take several times the memory of one solve, but few of them
-#: are solved at once. Their tiles hold this many times the values, with half of the margins.
-_JOINT_TILES = 1.5
-#: Such a tile has up to so many frames. It gives up frames, down to the least, to keep this area.
-_MOST_FRAMES, _FEWEST_FRAMES, _AREA = 128, 16, 352**2
+#: A tile of a movie has up to so many frames. It gives some up to keep this area.
+_MOST_FRAMES, _FEWEST_FRAMES, _AREA = 128, 16, 256**2
 
 
 class Block(NamedTuple):
@@ -85,13 +82,14 @@ class Layout(NamedTuple):
         """Cut into tiles of at most so many pixels, that suit the run."""
         sizes, scale = [edges[-1] for edges in self.grid.edges], 2 if self.mosaic else 1
         stride, margin = run.footprint.stride, run.footprint.margins[len(run.space) - 1]
-        margin //= 2 if self.joint else 1
+        # Frames together cost ten solves, and tiles' blends differ by more than a margin changes.
+        margin, pixels = margin // 4 if self.joint else margin, int(pixels / run.bulk)
         overlaps = [scale * math.ceil(margin / stride) * stride] * len(sizes)
         if len(run.sliced) == 1:
             overlaps[self.axes[self.joint + run.sliced[0]]] = 0
         if not self.joint:
             return self._replace(grid=Grid(cut(sizes, overlaps, scale * stride, pixels), overlaps))
-        pixels, overlaps[0] = int(_JOINT_TILES * pixels), WINDOW // 2
+        overlaps[0] = WINDOW // 2
         frames = min(_MOST_FRAMES, max(_FEWEST_FRAMES, pixels // min(_AREA, math.prod(sizes[1:]))))
         (times,) = cut(sizes[:1], overlaps[:1], 1, frames)
         rest = cut(sizes[1:], overlaps[1:], scale * stride, pixels // min(frames, sizes[0]))

@@ -56,7 +56,8 @@ class Inputs(NamedTuple):
         if extra is not None:
             variance = mirror_out(extra.square().reshape(-1, *image.shape[2:3], *planes.shape[-2:]))
             gain = gain * safe_root(functional.avg_pool2d(variance, 2)).to(gain)
-        levels = noise.levels + _LEAST_SHARE * noise.levels.amax(1, keepdim=True)
+        levels = noise.felt
+        levels = levels + _LEAST_SHARE * levels.amax(1, keepdim=True)
         guide = None
         if channels > 1:
             guided = frame.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)

@@ -65,7 +65,7 @@ class AutoFeatures(nn.Module):
 
     def survey(self, noisy: Tensor, sigma: Tensor | None = None) -> Survey:
         """Of a batch that is weighed whole."""
-        return survey_batch(self.meter, noisy, sigma, wary=self.revision > 1).covering(noisy)
+        return survey_batch(self.meter, noisy, sigma, revised=self.revision > 1).covering(noisy)
 
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
         """Each level's features, for planes whose values are in the ``(P,)`` units."""
@@ -109,7 +109,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     feature_map: AutoFeatures
     recipe = Recipe(
         patch_size=64,
-        max_patches=200,
+        max_patches=400,
         takes_colour=True,
         scene_stages=("meter", "features", "volumes"),
         # It has learned from the noise's true level, which the error alone would distort.

@@ -27,13 +27,13 @@ def survey_batch(
     valid: Tensor | None = None,
     rotate: bool | None = None,
     most: int = MOST_CELLS,
-    wary: bool = False,
+    revised: bool = False,
 ) -> Survey:
     """Survey ``(B, C, *space)``: with white noise of a given σ, or as found where ``valid``."""
     known = None if valid is None else cut_cells(valid, most)
     levels = None if sigma is None else as_levels(sigma, batch)
     sample = Sample(cut_cells(batch, most), tuple(batch.shape[2:]), levels, known)
-    return survey_cells(meter, sample, rotate, most, wary)
+    return survey_cells(meter, sample, rotate, most, revised)
 
 
 def survey_cells(
@@ -41,28 +41,31 @@ def survey_cells(
     sample: Sample,
     rotate: bool | None = None,
     most: int = MOST_CELLS,
-    wary: bool = False,
+    revised: bool = False,
 ) -> Survey:
-    """The same from the values at ``cell_index(space, most)``. ``wary`` is for small images."""
+    """The same from the values at ``cell_index(space, most)``.
+
+    A ``revised`` model measures the noise's direction too, and is wary in small images.
+    """
     cells, space, sigma, valid = sample
     frame, dtype = choose_frame(cells, rotate), meter.first.weight.dtype
     planes, thin = frame.to_planes(cells).to(dtype), min(cells.shape[3:]) < SIDE
     brightness = frame.brightness(planes).flatten(0, 1)
     if sigma is not None:
         noise = Noise.white((sigma / frame.unit).repeat_interleave(cells.shape[1]).to(dtype))
-    elif wary and len(space) == 2 and math.prod(space) <= _TOO_SMALL:
+    elif revised and len(space) == 2 and math.prod(space) <= _TOO_SMALL:
         noise = Noise.white(wary_sigma(planes.flatten(0, 1)))
     elif thin:
         noise = Noise.white(estimate_sigma(planes.flatten(0, 1)[:, None]))
     else:
         valid = None if valid is None else valid.expand_as(planes).flatten(0, 1)
         places = cell_places(space, most)
-        groups = (slice(k, k + _PLANES_AT_ONCE) for k in range(0, len(brightness), _PLANES_AT_ONCE))
-        each, known = (
-            planes.flatten(0, 1),
-            [(x, None if valid is None else valid[x]) for x in groups],
-        )
-        parts = [meter(describe_cells(each[x], brightness[x], places, there)) for x, there in known]
+        each, parts = planes.flatten(0, 1), []
+        for first in range(0, len(each), _PLANES_AT_ONCE):
+            some = slice(first, first + _PLANES_AT_ONCE)
+            known = None if valid is None else valid[some]
+            described = describe_cells(each[some], brightness[some], places, known)
+            parts.append(meter(described, each[some] if revised else None))
         noise = Noise(*map(torch.cat, zip(*parts, strict=True)))
     sigma = frame.unit * root_mean_square(noise.sigma.view(cells.shape[:2]))
     if thin or len(space) < 3 or space[0] == 1:

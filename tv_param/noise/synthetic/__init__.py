@@ -3,9 +3,11 @@
 import numpy as np
 
 from tv_param.noise.synthetic.camera import camera_noise, compress
+from tv_param.noise.synthetic.directed import speckle, streaks
 from tv_param.noise.synthetic.filters import blur, convolve, log_uniform, rms
 
-KINDS = ("white", "photon", "camera", "filtered")
+KINDS = ("white", "photon", "camera", "filtered", "streaks", "speckle")
+_MIXED = 4  # "mixed" draws from so many of the first.
 #: Beyond this many photons a pixel, NumPy's sampler gives up and the noise is Gaussian anyway.
 _MOST_PHOTONS = 1e9
 
@@ -23,7 +25,10 @@ def add_noise(
         kind: ``"white"`` is Gaussian. ``"photon"`` grows with brightness, as in a microscope.
             ``"camera"`` passes through a Bayer sensor, noise reduction and usually JPEG.
             ``"filtered"`` is correlated by resampling or a reconstruction filter, and may vary
-            across the image and between channels. ``"mixed"`` draws one of the four.
+            across the image and between channels. ``"mixed"`` draws one of those four.
+            ``"streaks"`` are smeared in one direction. ``"speckle"`` multiplies the image, as in
+            ultrasound and radar, and leaves it neither clipped nor negative; its RMS is at most
+            that of one look.
         seed: An integer, or a generator to draw from.
 
     Example:
@@ -38,13 +43,17 @@ def add_noise(
     if not 0 <= sigma < np.inf:
         raise ValueError(f"sigma must be finite and not negative, not {sigma}")
     random = np.random.default_rng(seed)
-    kind = KINDS[random.integers(len(KINDS))] if kind == "mixed" else kind
+    kind = KINDS[random.integers(_MIXED)] if kind == "mixed" else kind
     if kind == "white" or sigma == 0:
         return clean + np.float32(sigma) * random.standard_normal(clean.shape, np.float32)
+    if kind == "speckle":
+        noise = speckle(clean, sigma, random)
+        return (clean + noise * min(1, sigma / rms(noise))).astype(np.float32)
     if kind == "photon":
         noise = _photon_noise(clean, sigma, random)
     else:
-        noise = (camera_noise if kind == "camera" else _filtered_noise)(clean, random)
+        makers = {"camera": camera_noise, "filtered": _filtered_noise, "streaks": streaks}
+        noise = makers[kind](clean, random)
     noisy = (clean + noise * (sigma / rms(noise))).astype(np.float32)
     if clean.min() < 0 or clean.max() > 1:  # No file would have been clipped at 0 and 1.
         return noisy

@@ -70,11 +70,11 @@ class Components:
             # The vectors hold noise from every pixel. A fit of what they leave to the denoised
             # planes mends them, and has noise only from the pixels that show something.
             courses = basis.mT + _fitted(planes, parts - _mixed(basis.mT, noisy))
+            del parts  # Squares hold each value four times.
             scene = scene + join(_mixed(self._smoothed(courses, planes, gain), planes))
             contrast = contrast + join(_mixed(basis.mT @ _fitted(planes, noisy - planes), planes))
-            rest = cut(other)
-            shared = _fitted(courses.mT, rest.flatten(2).mT) @ courses.mT
-            other = other - join(shared.mT.reshape(rest.shape))
+            shares = _fitted(courses.mT, cut(other).flatten(2).mT).mT.reshape(planes.shape)
+            other = other - join(_mixed(courses, shares))
         flat = scene + max(0, 1 - self.options.strength) * other
         return [self.scales * x for x in (scene + other, flat, flat + contrast)]
 

@@ -14,7 +14,7 @@ from tv_param.pipeline.joint.motion import pool
 from tv_param.pipeline.model import white_survey
 from tv_param.pipeline.records import Survey, Tile
 from tv_param.pipeline.run import Run
-from tv_param.rof.operators import per_sample, root_mean_square
+from tv_param.rof.operators import per_sample, root_mean_square, safe_root
 
 #: The cells in which one frame is measured, and how many frames are measured at once.
 _CELLS, _AT_ONCE = 300, 16
@@ -59,7 +59,7 @@ def frame_noise(run: Run, tile: Tile) -> FrameNoise:
 
     # What stands still is scene, however much it looks like noise, and so is a fixed pattern.
     first = torch.linspace(0, len(gain) - 2, min(len(gain) - 1, _AT_ONCE // 2)).long()
-    spread = torch.hypot(gain[first], gain[first + 1])
+    spread = safe_root(gain[first].square() + gain[first + 1].square())
     steps = (tile.values[first] - tile.values[first + 1]) / spread.clamp_min(1e-3)
     known = None if tile.valid is None else tile.valid[first] & tile.valid[first + 1]
     between = _measured(run, steps, known)[0]
@@ -112,7 +112,7 @@ def _described(
     """Levels in the frames' units, and the gain. The survey is of each frame, or one for all."""
     noise, frame = survey.noise, survey.frame
     assert noise is not None
-    levels = noise.levels.unflatten(0, (-1, frames.shape[1])).to(frames)
+    levels = noise.felt.unflatten(0, (-1, frames.shape[1])).to(frames)
     if frame is None:
         return levels, torch.ones_like(frames)
     count, order = len(frames), [2 + k for k in run.order]

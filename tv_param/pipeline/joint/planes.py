@@ -14,7 +14,7 @@ from tv_param.pipeline.run import Run
 from tv_param.rof.operators import per_sample
 
 #: Planes are denoised together up to this many values.
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE = 1 << 19
 
 
 def denoise_planes(run: Run, noise: FrameNoise, tile: Tile) -> Denoised:

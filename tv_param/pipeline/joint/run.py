@@ -46,6 +46,8 @@ class JointRun(Run):
     is that of the frames one by one.
     """
 
+    bulk = 1.55
+
     def __init__(
         self, model: Model, options: Options, space: Sequence[int], spacing: Spacing = None
     ) -> None:
@@ -65,7 +67,7 @@ class JointRun(Run):
         noise = frame_noise(run, frames)
         planes = partial(denoise_planes, run, noise)
         solve: Solve = planes
-        if len(frames.values) > 1 and not noise.shared:
+        if len(frames.values) > 1 and not noise.shared and noise.sigma > 0:
             # They flatten what is below the noise, which a fixed weight does not ask for.
             components = Components(noise, self.options) if self.model.uses_sigma else None
             solve = partial(together, noise, planes, planes, components=components)
@@ -79,6 +81,8 @@ class DepthRun(Run):
 
     TV ties a slice only to the next, and windows reach further.
     """
+
+    bulk = 2.0
 
     def denoise_tile(self, tile: Tile) -> Denoised:
         depth, *plane = self.order
@@ -109,6 +113,11 @@ class DepthRun(Run):
 def _each_sample(denoise: Callable[[Tile], Denoised], tile: Tile) -> Denoised:
     assert tile.survey is not None
     results, frame = [], tile.survey.frame
+    if not len(tile.values):
+        none = tile.values.new_zeros(0)
+        return Denoised(
+            tile.values.clone(), tile.values[:, :1], None, none, none.long(), none.bool()
+        )
     with torch.autocast(tile.values.device.type, enabled=False):
         for number in range(len(tile.values)):
             one = partial(torch.narrow, dim=0, start=number, length=1)

@@ -20,7 +20,7 @@ _GRID = 10
 _BATCH = 24
 #: Making a scene costs half as much as a step, so each step adds one to those it draws from.
 #: The oldest are dropped, or they would be learned by heart.
-_FIRST_SCENES, _WINDOW = 100, 2000
+_FIRST_SCENES, _WINDOW = 1000, 2000
 #: Noise below this, where white is 1, counts as none.
 _NEGLIGIBLE = 0.15 / 255
 #: The last pass gives the result. The earlier ones only have to prepare it.
@@ -72,7 +72,7 @@ class MeterStage:
         examples = [self._example(random, _FIRST_SCENES + step) for _ in range(_BATCH)]
         *fields, powers = (torch.stack(x).to(self.device) for x in zip(*examples, strict=True))
         cells = Cells(*fields)
-        fits = self.meter.fit(cells)[3]
+        fits = self.meter.fit(cells)[2]
         losses = [_misfit(logs, powers, cells.usable) for logs in fits]
         objective = torch.stack(losses) @ powers.new_tensor(_PASS_WEIGHTS)
         return Evaluation(objective, losses[-1], fits[-1][..., 0].exp().view(-1, 1, _GRID, _GRID))

@@ -15,7 +15,7 @@ from tv_param.training.auto.feature_stage import FeatureStage
 from tv_param.training.auto.meter_stage import MeterStage
 from tv_param.training.auto.volume_stage import VolumeStage
 from tv_param.training.refinement.checkpoints import Snapshots
-from tv_param.training.refinement.descent import LEARNING_RATE, Callback, descend
+from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE, Callback, descend
 from tv_param.training.tensorboard import RefinementLogger
 
 SCENE_SIDE = 256
@@ -25,6 +25,13 @@ Progress = Callable[[str, int], AbstractContextManager[Callable[[int], object]]]
 
 def make_scenes(photos: ImageSet, seed: int, hard: bool = False) -> Scenes:
     return Scenes(photos, load_images(cartoons("train")), SCENE_SIDE, seed, hard)
+
+
+def fingerprint(photos: ImageSet, seed: int) -> str:
+    """Tells a checkpoint's images from others. Saved runs hold it, so its shares never change."""
+    scenes = make_scenes(photos, seed)
+    scenes.shares = 0.5, 0.22, 0.15, 0.1, 0, 0, 0, 0.03
+    return f"{scenes[0][0].double().abs().sum():.4g}"
 
 
 #: Each stage by its name in recipes, with about as many steps as the shipped model took.
@@ -58,16 +65,23 @@ def train_on_scenes(
     checkpoint_every: float,
     resume: bool,
     progress: Progress,
+    trained: bool = False,
 ) -> None:
-    """Run a recipe's stages on scenes that are made from ``photos`` and the bundled cartoons."""
-    first = f"{make_scenes(photos, seed)[0][0].double().abs().sum():.4g}"
+    """Run a recipe's stages on scenes that are made from ``photos`` and the bundled cartoons.
+
+    A ``trained`` predictor takes only the steps that are given, and smaller ones.
+    """
+    rate = ADAPTING_RATE if trained else LEARNING_RATE
+    first = fingerprint(photos, seed)
     for name in predictor.recipe.scene_stages:
+        if trained and not given_steps.get(name):
+            continue
         build, usual = STAGES[name]
         stage, steps = build(predictor, photos, seed), given_steps.get(name) or usual
         settings = {"steps": steps, "seed": seed, "images": len(photos), "first scene (sum)": first}
         snapshots = Snapshots(folder and folder / "checkpoints" / name, checkpoint_every, settings)
         with reporting(progress(f"Learning the {name}", steps), folder and folder / name) as report:
-            descend(stage.optimiser, stage, steps, LEARNING_RATE, snapshots, resume, report)
+            descend(stage.optimiser, stage, steps, rate, snapshots, resume, report)
         if (matrix := getattr(stage, "matrix", None)) is not None:
             predictor.A.detach().copy_(matrix.detach())
         predictor.requires_grad_()

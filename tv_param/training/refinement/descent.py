@@ -15,6 +15,8 @@ from tv_param.training.refinement.muon import muon_direction
 Callback = Callable[[int, float, Tensor], None]
 
 LEARNING_RATE = 4e-3
+#: Weights that are trained already would lose more by the full rate than a short run gives back.
+ADAPTING_RATE = 1e-3
 #: Adam's first steps are large and blind.
 _WARM_UP_STEPS = 30
 #: The rate falls linearly to zero over this share of the steps.

@@ -1,19 +1,31 @@
 """The run of a model that learns from made-up scenes and not from patches."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
 import torch
 from torch import Tensor
 
-from tv_param.models import TVDenoiseLayer
+from tv_param.data.scenes import Scenes
+from tv_param.models import AlphaPredictor, TVDenoiseLayer
+from tv_param.models.recipe import PAPER_NOISE, Scale
 from tv_param.training.auto.stages import make_scenes, train_on_scenes
+from tv_param.training.report import TrainingResult
 from tv_param.training.run.choice import TrainedModel
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
-from tv_param.training.run.settings import RunSettings
+from tv_param.training.run.settings import ADAPTING_SIDE, RunSettings
+from tv_param.training.tensorboard import TensorBoardLogger
+from tv_param.training.trainer import HPGCGTrainer
+
+Pair = tuple[Tensor, Tensor]
 
 _SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
+#: The error that each scene is scaled to, and the least share of its noise that counts as left.
+_ERROR, _LEAST_LEFT = 0.02, 0.2
 
 
 def train_general(
@@ -29,6 +41,8 @@ def train_general(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
         predictor = settings.kind.untrained(settings.side, "error").to(device)
+    if start := settings.start(invert=False):
+        predictor.load_state_dict(start.state_dict())
     given = settings.meter_steps, settings.refine_steps, settings.volume_steps
     train_on_scenes(
         predictor,
@@ -39,23 +53,77 @@ def train_general(
         checkpoint_every=settings.checkpoint_every,
         resume=resume,
         progress=monitor.stepping,
+        trained=start is not None,
     )
-    layer, scenes = TVDenoiseLayer(predictor), make_scenes(held_out, settings.seed + 1)
-    before, after = [], []
-    for index in range(min(_MOST_SCENES, _SCENES_AN_IMAGE * len(held_out))):
-        noisy, clean = (image.to(device) for image in scenes[index])
-        if not torch.equal(noisy, clean):
-            before.append(_psnr(noisy, clean))
-            after.append(_psnr(layer.solve(noisy).image, clean))
+    scenes = _some(make_scenes(held_out, settings.seed + 1), len(held_out), _MOST_SCENES, device)
+    by_steps = _psnr(scenes, TVDenoiseLayer(predictor))
+    most = settings.most_patches(1) or _MOST_SCENES
+    pairs = _some(make_scenes(training, settings.seed + 2), len(training), most, device)
+    result = _fit(predictor, pairs, settings, folder, resume, monitor)
     metrics = {
         "model": settings.model,
-        "psnr": fmean(after) if after else None,
-        "noisy_psnr": fmean(before) if before else None,
+        "psnr": _psnr(scenes, TVDenoiseLayer(predictor)),
+        "psnr_before_hpgcg": by_steps,
+        "noisy_psnr": _psnr(scenes, lambda noisy: noisy),
+        "converged": result.converged,
+        "iterations": result.iterations,
         "training": {"images": len(training)},
-        "validation": {"images": len(held_out), "scenes": len(after)},
+        "validation": {"images": len(held_out), "scenes": len(scenes)},
     }
     return TrainedModel(predictor, metrics)
 
 
-def _psnr(image: Tensor, clean: Tensor) -> float:
-    return -10 * (image - clean).square().mean().log10().item()
+def _some(scenes: Scenes, images: int, most: int, device: torch.device | str) -> list[Pair]:
+    """Those of the first few that have noise."""
+    pairs = (scenes[index] for index in range(min(most, _SCENES_AN_IMAGE * images)))
+    return [(x[None].to(device), y[None].to(device)) for x, y in pairs if not torch.equal(x, y)]
+
+
+@torch.no_grad()
+def _fit(
+    predictor: AlphaPredictor,
+    pairs: list[Pair],
+    settings: RunSettings,
+    folder: Path | None,
+    resume: bool,
+    monitor: Monitor,
+) -> TrainingResult:
+    """HPGCG on the true error. Each scene is scaled to a like error, as a mean PSNR weighs them."""
+    layer, side, batches = TVDenoiseLayer(predictor), settings.patch_size or ADAPTING_SIDE, []
+    for pair in pairs:
+        noisy, clean = (image[..., :side, :side] for image in pair)
+        size = torch.hypot((layer(noisy) - clean).std(), _LEAST_LEFT * (noisy - clean).std())
+        if size > 0:
+            batches.append((noisy * (_ERROR / size), clean * (_ERROR / size)))
+    # All patches must have one shape, so grey ones go in threes, as unrelated stains do.
+    grey = [pair for pair in batches if pair[0].shape[1] == 1]
+    batches = [pair for pair in batches if pair[0].shape[1] == 3]
+    for first in range(0, len(grey), 3):
+        noisy_three, clean_three = zip(
+            *(grey[(first + k) % len(grey)] for k in range(3)), strict=True
+        )
+        batches.append((torch.cat(noisy_three, 1), torch.cat(clean_three, 1)))
+    scale = Scale(side, PAPER_NOISE, 1.0)
+    trainer = HPGCGTrainer(
+        predictor,
+        lam=settings.lam or settings.recipe.lam(scale),
+        tol=scale.tol if settings.tol is None else settings.tol,
+        max_iter=settings.max_iter,
+        objective="error",
+        warm_start=True,
+        checkpoint_dir=folder and folder / "checkpoints/hpgcg",
+        checkpoint_every=settings.checkpoint_every,
+        distributed=False,
+    )
+    with ExitStack() as stack:
+        callbacks = [stack.enter_context(monitor.fitting(trainer))]
+        callbacks += [stack.enter_context(TensorBoardLogger(folder / "hpgcg"))] if folder else []
+        result = replace(trainer, callbacks=callbacks).fit(batches, resume=resume)
+    monitor.fitted(result)
+    return result
+
+
+@torch.no_grad()
+def _psnr(pairs: list[Pair], denoise: Callable[[Tensor], Tensor]) -> float | None:
+    errors = [(denoise(noisy) - clean).square().mean() for noisy, clean in pairs]
+    return fmean(-10 * error.log10().item() for error in errors) if errors else None

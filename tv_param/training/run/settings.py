@@ -44,7 +44,9 @@ class RunSettings:
         penalty: By default 0, or the best of three on the held-out images if the patches are few.
         refine_steps: Gradient steps on the true error, after HPGCG. The automatic model takes
             26,000 by default.
-        meter_steps: The automatic model's steps for its noise meter; by default 30,000.
+        meter_steps: The automatic model's steps for its noise meter; by default 30,000. With
+            ``init``, these or the next go on from that model on made-up scenes, and only the stages
+            whose steps are given are run.
         volume_steps: Its steps for the layers that read across slices; by default 11,000.
         width, rounds: The network whose features those steps learn. Width 0 keeps the fixed ones.
 
@@ -105,16 +107,14 @@ class RunSettings:
                 )
         check_kind(self.noise)
         if self.from_scenes and self.objective is not None:
-            raise ValueError(
-                "a new auto model is not fitted by HPGCG; objective needs init (--init)"
-            )
+            raise ValueError("on scenes HPGCG fits the true error; objective needs init (--init)")
         if self.from_scenes and (self.sigma is not None or self.noise != "white"):
             raise ValueError("the auto model draws every kind and level of noise; give neither")
         for name, part in ("meter", "noise meter"), ("volume", "network for volumes"):
             if getattr(self, f"{name}_steps") and not self.from_scenes:
-                why = f"the {self.model} model has none"
-                why = "init keeps its own" if self.recipe.scene_stages else why
-                raise ValueError(f"{name}_steps trains a new {part}, and {why}")
+                raise ValueError(
+                    f"{name}_steps trains a {part}, and the {self.model} model has none"
+                )
         if self.width:
             if not self.recipe.has_network:
                 raise ValueError(f"width sizes a network, and the {self.model} model has none")
@@ -141,8 +141,9 @@ class RunSettings:
 
     @property
     def from_scenes(self) -> bool:
-        """Whether this is a new model that learns from made-up scenes, and not from patches."""
-        return bool(self.recipe.scene_stages) and self.init is None
+        """Whether the model learns from made-up scenes, and not from patches."""
+        goes_on = self.meter_steps or self.volume_steps
+        return bool(self.recipe.scene_stages and (self.init is None or goes_on))
 
     @property
     def minimised(self) -> str:

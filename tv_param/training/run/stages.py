@@ -11,7 +11,7 @@ import torch
 from tv_param.models import AlphaPredictor
 from tv_param.training.auto.stages import reporting
 from tv_param.training.pairs import Batch
-from tv_param.training.refinement.descent import LEARNING_RATE
+from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE
 from tv_param.training.refinement.true_error import refine
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
@@ -19,8 +19,6 @@ from tv_param.training.run.settings import RunSettings
 
 # In pixels, so that a step costs the same whatever the size of a patch.
 BATCH_PIXELS = 1 << 15
-# Features that are trained already would lose more by the full rate than a short run gives back.
-ADAPTING_RATE = 1e-3
 
 
 @dataclass(frozen=True)
