@@ -3,9 +3,9 @@
 One frame of a time-lapse of cells in two stains: photon counts, the result, and the truth
 
 `stack` holds 16-bit photon counts, for three times and two stains. `axes` names its axes: Y and X
-are space, C holds the channels, and each time is denoised by itself. The noise grows with the
-light, and the weight follows it. `tv-param denoise cells.ome.tif -o clean.ome.tif` reads the axes
-from the file and keeps its metadata. See [Files](files.md).
+are space, C holds the channels, and without `joint` each time is denoised by itself. The noise
+grows with the light, and the weight follows it. `tv-param denoise cells.ome.tif -o clean.ome.tif`
+reads the axes from the file and keeps its metadata. See [Files](files.md).
 
 The cells are made up. The brightest pixels get about 12 photons.
 """

@@ -2,10 +2,10 @@
 
 A height map of a town with gaps in it, before and after, and the truth
 
-`heights` is in metres, with −9999 where the survey saw nothing. `mask` is True where there is data;
-NaN and masked arrays need no mask. The holes, white here, come back as they were, and their value
-does not leak into their rims. `tv-param denoise heights.tif -o clean.tif` takes the no-data value
-from a GeoTIFF and keeps its coordinates. See [Files](files.md).
+`heights` is in metres, with −9999 where the survey saw nothing. `nodata` names that value; NaN and
+masked arrays need nothing. The holes, white here, come back as they were, and their value does not
+leak into their rims. `tv-param denoise heights.tif -o clean.tif` takes the no-data value from a
+GeoTIFF and keeps its coordinates. See [Files](files.md).
 
 The town is made up, and its noise is 1.5 m.
 """
@@ -36,7 +36,7 @@ heights = np.where(holes, -9999, truth + random.normal(0, 1.5, truth.shape)).ast
 # %% Shown
 from tv_param import denoise
 
-clean = denoise(heights, mask=heights != -9999)
+clean = denoise(heights, nodata=-9999)
 
 # %% The picture
 rims = ndimage.binary_dilation(holes) & ~holes
