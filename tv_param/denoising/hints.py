@@ -18,7 +18,7 @@ _REPEATING = 0.25
 _STREAKED, _NEARLY_EVERY = 2.5, 0.85
 #: They are worth a line if the result keeps this share of their power.
 _LEFT = 0.1
-_FEWEST_CELLS, _SIDE_SEEN = 16, 512
+_FEWEST_CELLS, _CELLS_A_SIDE, _SIDE_SEEN = 16, 10, 512
 #: Frames gain from each other if their detail has this correlation.
 _ALIKE = 0.6
 
@@ -46,10 +46,11 @@ def rounding_hint(before: Tensor, after: Tensor) -> str | None:
 
 def pattern_hint(image: Tensor, result: Tensor) -> str | None:
     """For ``(C, H, W)`` values whose noise was measured blind, and their result."""
-    middle = torch.stack([x[:, *_middle(image.shape[1:])].mean(0) for x in (image, result)])
-    if (middle.shape[1] // SIDE) * (middle.shape[2] // SIDE) < _FEWEST_CELLS:
+    if (image.shape[1] // SIDE) * (image.shape[2] // SIDE) < _FEWEST_CELLS:
         return None
-    both = middle.unfold(1, SIDE, SIDE).unfold(2, SIDE, SIDE).flatten(1, 2)
+    down_by, across_by = (SIDE * -(-side // (SIDE * _CELLS_A_SIDE)) for side in image.shape[1:])
+    spread = (x.unfold(1, SIDE, down_by).unfold(2, SIDE, across_by) for x in (image, result))
+    both = torch.stack([x.mean(0) for x in spread]).flatten(1, 2)
     cells = both[0]
     down, across = cells.diff(dim=1)[:, 1:, 1:-1], cells.diff(dim=2)[:, 1:-1, 1:]
     powers = torch.stack([x.square().mean((1, 2)) for x in (down, across)])

@@ -27,9 +27,10 @@ class Conserve:
             known = pixels if tile.valid is None else pixels * tile.valid.flatten(2)
             return known.sum(2, keepdim=True)
 
+        count = values.shape[2] if tile.valid is None else tile.valid.flatten(2).sum(2, True)
         for _ in range(_STEPS):
-            kept = image.maximum(low).minimum(high)
-            free = total(1 - (kept - image).detach().sign_().abs_())
-            image = image + total(values - kept) / free.clamp_min(1)
+            kept = torch.clamp(image, low, high)
+            held = total((kept - image).detach().sign_().abs_())
+            image = image + total(values - kept) / (count - held).clamp_min(1)
         image = torch.clamp(image, low, high).view(tile.values.shape)
         return Denoised(image, *results[0][1:])
