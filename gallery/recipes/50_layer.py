@@ -6,7 +6,7 @@ A cat with uneven noise, the result of the trained layer, and the weight that it
 at each pixel, and the layer solves with it. The loss reaches the network through the solver's exact
 gradient. It learns to smooth more where there is more noise. The layer is an ordinary module, so it
 also fits in an `nn.Sequential`; `TVDenoiseLayer.pretrained("auto")` needs no training. See
-[Models](models.md).
+[The layer](models.md).
 
 The network trains on crops of a coffee cup by Rachel Michetti, and is shown on a cat by Stefan van
 der Walt. Both photographs are CC0, by way of scikit-image.
