@@ -1,5 +1,7 @@
+import os
 import signal
 from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 import torch
@@ -28,6 +30,13 @@ def full_disk():
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
     return limit
+
+
+@pytest.fixture(autouse=True)
+def _keep_environment():
+    """Libraries leave variables behind: Dask's workers set one that changes glibc's allocator."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

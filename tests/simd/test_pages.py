@@ -1,3 +1,4 @@
+import os
 import platform
 import subprocess
 import sys
@@ -19,7 +20,9 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the hint is for glibc")
-def test_freed_maps_are_used_again_without_page_faults():
+def test_freed_maps_are_used_again_without_page_faults(monkeypatch):
+    for name in [x for x in os.environ if x.startswith(("MALLOC_", "GLIBC_TUNABLES"))]:
+        monkeypatch.delenv(name)
     plain, hinted = (
         int(subprocess.check_output([sys.executable, "-c", FAULTS, mode])) for mode in ("", "hint")
     )
