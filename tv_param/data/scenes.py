@@ -15,20 +15,22 @@ from tv_param.padding import mirror_to
 #: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
 #: chance of colour, and the chances of a sharp photograph, a soft one, a specimen and a drawing.
 _RECIPES = {
-    "white": (0.44, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": (0.20, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
+    "white": (0.43, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": (0.19, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
     "photon": (0.13, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
-    "filtered": (0.08, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "filtered": (0.06, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
     "streaks": (0.05, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
     "speckle": (0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
     # Whole counts. Its range is that of the photons in a mean pixel.
     "counts": (0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
     # No photograph is without noise. Calling one so would teach that real grain is content.
     "none": (0.03, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
+    # Stars of a few σ, whose light users measure.
+    "sky": (0.04, (2.0, 20.0), 0.00, ()),
 }
 #: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
 #: bodies, and of all-over texture. White noise on a photograph is then the easy case.
-_HARD_SHARES = 0.29, 0.19, 0.16, 0.07, 0.06, 0.07, 0.02, 0.14
+_HARD_SHARES = 0.29, 0.19, 0.16, 0.07, 0.06, 0.07, 0.02, 0.14, 0
 _HARD_EXTRAS, _HARD_TEXTURES = 0.2, 0.5
 #: Faint noise is what lets texture pass for noise, and a bright body's noise for texture.
 _HARD_FAINTEST = {"white": 1.0, "photon": 1.5}
@@ -58,6 +60,8 @@ class Scenes:
         random = np.random.default_rng([self.seed, index])
         kind = str(random.choice(list(_RECIPES), p=self.shares))
         _, (low, high), colour, contents = _RECIPES[kind]
+        if kind == "sky":
+            return _sky(self.side, log_uniform(random, low, high) / 255, random)
         make = (self._sharp, self._soft, self._specimen, self._drawing)[
             random.choice(4, p=contents)
         ]
@@ -172,6 +176,16 @@ class Scenes:
         steps = round(log_uniform(random, 1, 12))
         flat = np.rint(large * steps / (large.max() + 1e-3)) / steps
         return flat.reshape(1, self.side, 3, self.side, 3).mean((2, 4))
+
+
+def _sky(side: int, sigma: float, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    count, width = int(log_uniform(random, 20, 300)), log_uniform(random, 0.7, 2.5)
+    places = random.uniform(0, side, (2, count, 1))
+    down, across = np.exp(-(((np.arange(side) - places) / width) ** 2) / 2)
+    peaks = np.exp(random.uniform(np.log(2), np.log(30), count))
+    glow = random.random() ** 2 * _soften(_clouds(side, random), 6)
+    clean = (0.1 + sigma * ((down.T * peaks) @ across + glow)).astype(np.float32)
+    return torch.from_numpy(add_noise(clean, sigma, "white", random)), torch.from_numpy(clean)
 
 
 def _mirror_out(image: np.ndarray, side: int) -> np.ndarray:

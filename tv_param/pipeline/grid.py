@@ -55,20 +55,21 @@ def in_windows(
 ) -> list[Tensor]:
     """The ``maps`` of a whole image in bounded memory, if no pixel sees beyond ``margin``.
 
-    Each of the maps has half the resolution of the one before.
+    A map may have a lower resolution, by a factor that divides ``side`` and ``margin``.
     """
     if space[0] * space[1] <= 2 * side**2:
         return maps((slice(0, space[0]), slice(0, space[1])))
     wholes: list[Tensor] = []
     for window in Grid([[*range(0, size, side), size] for size in space], [margin] * 2).windows():
-        for level, part in enumerate(maps(window.outer)):
-            if level == len(wholes):
-                wholes.append(part.new_empty(*part.shape[:-2], *[size >> level for size in space]))
+        for number, part in enumerate(maps(window.outer)):
+            step = (window.outer[0].stop - window.outer[0].start) // part.shape[-2]
+            if number == len(wholes):
+                wholes.append(part.new_empty(*part.shape[:-2], *[size // step for size in space]))
             core, inner = [
-                [slice(x.start >> level, x.stop >> level) for x in box]
+                [slice(x.start // step, x.stop // step) for x in box]
                 for box in (window.core, window.inner)
             ]
-            wholes[level][..., core[0], core[1]] = part[..., inner[0], inner[1]]
+            wholes[number][..., core[0], core[1]] = part[..., inner[0], inner[1]]
     return wholes
 
 

@@ -10,7 +10,7 @@ from tv_param.noise.cells import SIDE, octave_powers
 from tv_param.pipeline.geometry import FARTHEST
 
 #: A part's weights depend on no pixel further away within its slice.
-REACH = 64
+REACH = 80
 #: Halving brings a slice's pixels further apart than the slices are. A stronger tie than this
 #: would only slow the solver.
 _STRONGEST = 2.0

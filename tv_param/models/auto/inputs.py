@@ -28,6 +28,7 @@ class Inputs(NamedTuple):
     gain: Tensor  # (P, D, H / 2, W / 2), the noise's
     levels: Tensor  # (P, 4), the noise's
     guide: Tensor | None  # (P, D, H / 2, W / 2): the brightness for a colour difference, else 0
+    direction: Tensor  # (P, 2), the noise's
 
     @classmethod
     def of(cls, batch: Tensor, survey: Survey) -> Self:
@@ -63,21 +64,20 @@ class Inputs(NamedTuple):
             guided = frame.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)
             factor = guided / levels.view(samples, channels, -1)[:, :1, 1].clamp_min(FAINTEST)
             guide = (half[:, :1] * factor[..., None, None, None]).flatten(0, 1)
-        return cls(image.flatten(0, 1), gain, levels, guide)
+        return cls(image.flatten(0, 1), gain, levels, guide, noise.direction)
 
     def window(self, planes: slice, rows: slice, columns: slice) -> "Inputs":
         """A part whose bounds are even."""
         down, across = (slice(span.start // 2, span.stop // 2) for span in (rows, columns))
         half = planes, ..., down, across
         guide = None if self.guide is None else self.guide[half]
-        return Inputs(
-            self.image[planes, :, rows, columns], self.gain[half], self.levels[planes], guide
-        )
+        image = self.image[planes, :, rows, columns]
+        return Inputs(image, self.gain[half], self.levels[planes], guide, self.direction[planes])
 
     def mirrored(self) -> "Inputs":
         """Reversed along all three axes."""
         guide = None if self.guide is None else self.guide.flip(1, 2, 3)
-        return Inputs(self.image.flip(1, 2, 3), self.gain.flip(1, 2, 3), self.levels, guide)
+        return self._replace(image=self.image.flip(1, 2, 3), gain=self.gain.flip(1, 2, 3), guide=guide)
 
     def pyramid(self) -> tuple[list[Tensor], list[Tensor]]:
         """Each level, and the size of its noise at half of its resolution."""
@@ -94,6 +94,11 @@ class Inputs(NamedTuple):
     def slopes(self) -> Tensor:
         """``(P, 3)``: zero for white noise, and positive for correlated noise."""
         return self.levels.clamp_min(FAINTEST).log().diff(dim=1)
+
+    @property
+    def traits(self) -> Tensor:
+        """``(P, 5)``: the slopes, and the direction."""
+        return torch.cat([self.slopes, self.direction], 1)
 
 
 def mirror_out(images: Tensor) -> Tensor:

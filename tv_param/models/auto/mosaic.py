@@ -1,57 +1,72 @@
-"""The pyramid's TV problems side by side in one image, so that a trainer can treat them as one.
+"""The pyramid's TV problems side by side in one image, so that a trainer can treat them as one."""
 
-A plane of ``(H, W)`` becomes ``(H, 3W/2)``. The finest level is on the right, the second at the
-bottom left and the third at the top left. Level l is scaled by 2ˡ, so that a squared error counts
-as it does at full resolution.
-"""
+from typing import NamedTuple
 
 from torch import Tensor
 
-from tv_param.models.auto.pyramid import double, halve, join, levels_of
+from tv_param.models.auto.pyramid import LEVELS, double, halve, join, levels_of
 
 
-def tiles(mosaic: Tensor) -> list[Tensor]:
-    """Views of the levels, from fine to coarse."""
-    height, left = mosaic.shape[2], mosaic.shape[3] // 3
-    return [
-        mosaic[..., left:],
-        mosaic[..., height // 2 :, :left],
-        mosaic[..., : height // 4, : left // 2],
-    ]
+class Mosaic(NamedTuple):
+    """A plane of ``(H, W)`` becomes ``(H, 3W/2)``, or with its mirror image ``(H, 5W/2)``.
+
+    The third level is at the top left and the second below it. Any mirror image follows, and the
+    finest level is on the right. Level l is scaled by 2ˡ, so that a squared error counts as it does
+    at full resolution. Lists hold the levels from fine to coarse, and then the mirror image.
+    """
+
+    mirrored: bool
+
+    def tiles(self, mosaic: Tensor) -> list[Tensor]:
+        """Views of the problems."""
+        height, left = mosaic.shape[2], mosaic.shape[3] // (3 + 2 * self.mirrored)
+        return [
+            mosaic[..., -2 * left :],
+            mosaic[..., height // 2 :, :left],
+            mosaic[..., : height // 4, : left // 2],
+            mosaic[..., left : 3 * left],
+        ][: LEVELS + self.mirrored]
+
+    def of_images(self, planes: Tensor) -> Tensor:
+        return self._lay_out([*levels_of(planes), planes], 2)
+
+    def of_features(self, features: list[Tensor]) -> Tensor:
+        """α is zero wherever a forward difference would leave a tile, so the tiles stay apart."""
+        mosaic = self._lay_out(features, 2**0.5)
+        for tile in self.tiles(mosaic)[1:]:
+            tile[..., -1] = 0
+        self.tiles(mosaic)[2][..., -1, :] = 0
+        return mosaic
+
+    def joined(self, changes: Tensor, shares: Tensor) -> Tensor:
+        """The change of the planes, ``(P, 1, H, W)``, for the ``(P, M)`` shares of all levels."""
+        tiles = self.tiles(changes)
+        levels = [tile / 2**level for level, tile in enumerate(tiles[:LEVELS])]
+        if self.mirrored:
+            levels[0] = (levels[0] + tiles[-1].flip(2, 3)) / 2
+        return join(levels, _maps(shares, *levels[0].shape[2:]))
+
+    def spread(self, residual: Tensor, shares: Tensor) -> Tensor:
+        """The adjoint of ``joined``. That of ``double`` is ``4 · halve``."""
+        levels = []
+        for share in _maps(shares, *residual.shape[2:]):
+            coarse = share * halve(residual)
+            levels.append(residual - double(coarse))
+            residual = coarse
+        finest = levels[0] / (1 + self.mirrored)
+        return self._lay_out([finest, *levels[1:], residual, finest], 2)
+
+    def _lay_out(self, maps: list[Tensor], growth: float) -> Tensor:
+        """Each level is scaled by ``growth`` more than the one before."""
+        count, channels, height, width = maps[0].shape
+        mosaic = maps[0].new_zeros(count, channels, height, width * (3 + 2 * self.mirrored) // 2)
+        for level, values in enumerate(maps[: LEVELS + self.mirrored]):
+            placed = values * growth**level if level < LEVELS else values.flip(2, 3)
+            self.tiles(mosaic)[level].copy_(placed)
+        return mosaic
 
 
-def lay_out(levels: list[Tensor], growth: float) -> Tensor:
-    """A mosaic of the levels, each scaled by ``growth`` more than the one before."""
-    count, channels, height, width = levels[0].shape
-    mosaic = levels[0].new_zeros(count, channels, height, width * 3 // 2)
-    for level, values in enumerate(levels):
-        tiles(mosaic)[level].copy_(values * growth**level)
-    return mosaic
-
-
-def of_images(planes: Tensor) -> Tensor:
-    return lay_out(levels_of(planes), 2)
-
-
-def of_features(levels: list[Tensor]) -> Tensor:
-    """α is zero wherever a forward difference would leave a tile, so the tiles stay apart."""
-    mosaic = lay_out(levels, 2**0.5)
-    tiles(mosaic)[1][..., -1] = 0
-    third = tiles(mosaic)[2]
-    third[..., -1] = third[..., -1, :] = 0
-    return mosaic
-
-
-def joined(changes: Tensor, shares: Tensor) -> Tensor:
-    """The change of the planes, ``(P, 1, H, W)``, from a mosaic of the levels' changes."""
-    return join([tile / 2**level for level, tile in enumerate(tiles(changes))], shares)
-
-
-def spread(residual: Tensor, shares: Tensor) -> Tensor:
-    """The adjoint of ``joined``. That of ``double`` is ``4 · halve``."""
-    levels = []
-    for share in shares.T:
-        coarse = share[:, None, None, None] * halve(residual)
-        levels.append(residual - double(coarse))
-        residual = coarse
-    return lay_out([*levels, residual], 2)
+def _maps(shares: Tensor, height: int, width: int) -> list[Tensor]:
+    shapes = [(height >> level, width >> level) for level in range(1, LEVELS)]
+    parts = shares.split([rows * columns for rows, columns in shapes], 1)
+    return [part.reshape(-1, 1, *shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tv_param.models.auto import mosaic
 from tv_param.models.auto.geometry import couplings
 from tv_param.models.auto.inputs import FAINTEST, MULTIPLE, Inputs, mirror_out
+from tv_param.models.auto.mosaic import Mosaic
 from tv_param.models.auto.network import (
-    FEATURES,
+    DESIGNS,
     FeatureNetwork,
     FusedLayers,
     Hidden,
@@ -35,7 +35,13 @@ from tv_param.rof.operators import Spacing, safe_root
 from tv_param.rof.ops import refuse_onnx
 
 _PLAIN_SECONDS_A_PIXEL = 1.5e-6  # without the kernel
-REVISION = 2
+REVISION = max(DESIGNS)
+
+
+def _each_problem(hidden: list[Hidden]) -> list[tuple[int, Any, Tensor, Tensor]]:
+    """Its level and its head: for each level, and then for any mirror image of the finest."""
+    places = [(level, 0) for level in range(LEVELS)] + [(0, 1)] * (len(hidden[0].bias) - 1)
+    return [(k, hidden[k].values, hidden[k].weight[n], hidden[k].bias[n]) for k, n in places]
 
 
 class AutoFeatures(nn.Module):
@@ -47,7 +53,7 @@ class AutoFeatures(nn.Module):
         super().__init__()
         self.revision = revision
         self.meter = NoiseMeter()
-        self.network = FeatureNetwork()
+        self.network = FeatureNetwork(DESIGNS[revision])
         self.shares = nn.Linear(SCALES - 1, LEVELS - 1)
         nn.init.zeros_(self.shares.weight)
         nn.init.constant_(self.shares.bias, 0.5)
@@ -60,23 +66,34 @@ class AutoFeatures(nn.Module):
             )
         survey = self.survey(noisy, sigma)
         assert survey.frame is not None
-        finest = self.of_inputs(Inputs.of(noisy, survey), survey.frame.unit)[0]
+        finest = self.of_inputs(Inputs.of(noisy, survey), survey.frame.unit)[0][0]
         return finest[..., : noisy.shape[2], : noisy.shape[3]]
 
     def survey(self, noisy: Tensor, sigma: Tensor | None = None) -> Survey:
         """Of a batch that is weighed whole."""
         return survey_batch(self.meter, noisy, sigma, revised=self.revision > 1).covering(noisy)
 
-    def of_inputs(self, inputs: Inputs, unit: Tensor) -> list[Tensor]:
-        """Each level's features, for planes whose values are in the ``(P,)`` units."""
+    def of_inputs(self, inputs: Inputs, unit: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Each problem's features, and the shares, for planes whose values are in the ``(P,)`` units."""
         layers, features = TorchLayers(1), []
         _, sigmas, hidden = self.look(inputs, layers, couplings(None))
-        for level in range(LEVELS):
-            z = layers.project(*hidden[level]).unflatten(3, (4, FEATURES))
+        for level, values, weight, bias in _each_problem(hidden):
+            z = layers.project(values, weight, bias).unflatten(3, (4, -1))
             z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
             size = safe_root(sigmas[level] * unit[:, None, None, None])
             features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
-        return features
+        return features, self.shares_of(inputs, layers, hidden)
+
+    def shares_of(self, inputs: Inputs, layers: Layers[Any], hidden: list[Hidden]) -> list[Tensor]:
+        """How much of each level's low frequencies the next one supplies, at its resolution."""
+        (planes, depth, height, width), shares = inputs.image.shape, []
+        for level, logit in enumerate(self.shares(inputs.slopes).unbind(1)):
+            logit, shape = logit[:, None, None, None], (height >> level + 1, width >> level + 1)
+            if blend := hidden[level].blend:
+                local = layers.dot(hidden[level].values, blend[0]) + blend[1]
+                logit = logit + local.view(planes, depth, *shape)
+            shares.append(logit.sigmoid().expand(planes, depth, *shape))
+        return shares
 
     def look(
         self, inputs: Inputs, layers: Layers[Any], ties: list[float]
@@ -84,12 +101,13 @@ class AutoFeatures(nn.Module):
         """Each level's image, its noise, and the network's last hidden layer."""
         images, sigmas = inputs.pyramid()
         scales = [sigma.clamp_min(FAINTEST).reciprocal() for sigma in sigmas]
-        hidden = self.network(layers, images, scales, inputs.slopes, inputs.guide, ties)
+        design = DESIGNS[self.revision]
+        hidden = self.network(design, layers, images, scales, inputs.traits, inputs.guide, ties)
         return images, sigmas, hidden
 
 
 class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
-    """``α_j = σ_j φ_jᵀ A φ_j``, with twelve learned features φ and the measured local noise σ.
+    """``α_j = σ_j φ_jᵀ A φ_j``, with learned features φ and the measured local noise σ.
 
     The same A weighs the image at its own resolution, at half and at a quarter of it, and
     ``TVDenoiseLayer`` joins the three solutions. Called directly, it maps ``(B, 1, H, W)`` to the
@@ -122,7 +140,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             raise ValueError(
                 f"revision must be from 1 to {REVISION}, not {revision!r}; upgrade tv-param"
             )
-        super().__init__(AutoFeatures(revision), FEATURES, uses_sigma=True)
+        super().__init__(AutoFeatures(revision), DESIGNS[revision].features, uses_sigma=True)
 
     @classmethod
     def untrained(cls, patch_size: int, objective: str) -> Self:
@@ -130,6 +148,19 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
     def settings(self) -> dict[str, Any]:
         return {"revision": self.feature_map.revision} if self.feature_map.revision > 1 else {}
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """A state of another revision brings its design. Parameters stay the same objects."""
+        size = getattr(state.get(f"{prefix}A"), "shape", self.A.shape)
+        for revision, design in DESIGNS.items():
+            if size == (design.features,) * 2 != self.A.shape:
+                with torch.random.fork_rng(devices=[]):
+                    other = dict(AutoAlphaPredictor(revision).named_parameters())
+                for name, parameter in self.named_parameters():
+                    if name in other and parameter.shape != other[name].shape:
+                        parameter.data, parameter.grad = other[name].data.to(parameter), None
+                self.feature_map.revision = revision
+        super()._load_from_state_dict(state, prefix, *others)
 
     @property
     def footprint(self) -> Footprint:
@@ -147,7 +178,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             return survey_cells(self.feature_map.meter, sample, *settings)
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
-        """Three problems for each plane."""
+        """Three or four problems for each plane."""
         with torch.autocast(tile.values.device.type, enabled=False):
             return pose_planes(self.weigh, tile, options, solve)
 
@@ -192,24 +223,30 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         result = self.denoise_batch(noisy, sigma, Options(tol), None)
         return result.image, result.alpha[:, :1]
 
+    @property
+    def _mosaic(self) -> Mosaic:
+        return Mosaic(mirrored=DESIGNS[self.feature_map.revision].stages[0].maps > 1)
+
     def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
-        """A mosaic of the three levels for each plane. The noise is measured, and σ ignored."""
+        """A mosaic of its problems for each plane. The noise is measured, and σ ignored."""
         survey = self.feature_map.survey(noisy)
         inputs = Inputs.of(noisy, survey)
         assert survey.frame is not None
         unit = survey.frame.unit.repeat_interleave(noisy.shape[1])
         image = inputs.image * unit[:, None, None, None]
         noise = (survey.frame.basis @ (noisy - clean).flatten(2)).view(-1, 1, *noisy.shape[2:])
+        features, shares = self.feature_map.of_inputs(inputs, unit)
         return Problems(
-            mosaic.of_images(image),
-            mosaic.of_images(image - mirror_out(noise)),
-            mosaic.of_features(self.feature_map.of_inputs(inputs, unit)),
-            self.feature_map.shares(inputs.slopes).sigmoid(),
+            self._mosaic.of_images(image),
+            self._mosaic.of_images(image - mirror_out(noise)),
+            self._mosaic.of_features(features),
+            torch.cat([share.flatten(1) for share in shares], 1),
         )
 
     def residuals(
         self, solved: Tensor, noisy: Tensor, clean: Tensor, mixing: Tensor
     ) -> tuple[Tensor, Tensor]:
+        mosaic = self._mosaic
         residual = mosaic.joined(solved - noisy, mixing) + mosaic.tiles(noisy - clean)[0]
         return residual, mosaic.spread(residual, mixing)
 
@@ -242,14 +279,14 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         layers: Layers[Any],
     ) -> Weighed:
         images, sigmas, outputs = self.feature_map.look(inputs, layers, ties)
-        forms, alphas = [], []
-        for hidden, weight, bias in outputs:
+        alphas = []
+        for level, hidden, weight, bias in _each_problem(outputs):
             if factor is None:
                 terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
-                forms.append(plain.sums(terms * plain.project(hidden, weight, bias), values))
+                form = plain.sums(terms * plain.project(hidden, weight, bias), values)
             else:
-                forms.append(layers.squares(hidden, factor.T @ weight, bias @ factor, values))
-        for form, sigma in zip(forms, sigmas, strict=True):
+                form = layers.squares(hidden, factor.T @ weight, bias @ factor, values)
+            sigma = sigmas[level]
             rows = form.clamp_min(0).view(*sigma.shape[:3], 2, -1)
             alphas.append((rows * sigma.repeat_interleave(2, 3)[:, :, :, None]).flatten(2, 3))
-        return Weighed(images, alphas, self.feature_map.shares(inputs.slopes).sigmoid())
+        return Weighed(images, alphas, self.feature_map.shares_of(inputs, layers, outputs))

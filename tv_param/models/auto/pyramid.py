@@ -48,14 +48,14 @@ def double(images: Tensor) -> Tensor:
     return images
 
 
-def join(changes: list[Tensor], shares: Tensor) -> Tensor:
+def join(changes: list[Tensor], shares: list[Tensor]) -> Tensor:
     """Join what each level's solve changed, from fine to coarse, into one change of the finest.
 
-    ``c ← c_level + share · double(c − halve(c_level))``, with ``shares`` of ``(P, levels − 1)``.
-    So errors of RMS ``e_level`` give at most ``e ← e_level + share · e``.
+    ``c ← c_level + share · double(c − halve(c_level))``, with a map of shares from 0 to 1 for
+    each c. So errors of RMS ``e_level`` give at most ``e ← e_level + max(share) · e``.
     """
     total = changes[-1]
     for level in reversed(range(len(changes) - 1)):
         own = changes[level]
-        total = own + double(shares[:, level, None, None, None] * (total - halve(own)))
+        total = own + double(shares[level] * (total - halve(own)))
     return total

@@ -31,8 +31,8 @@ class Weighed(NamedTuple):
     """The TV problems of P planes, from fine to coarse."""
 
     images: list[Tensor]  # (P, D, h, w)
-    alphas: list[Tensor]  # (P, D, h, w)
-    shares: Tensor  # (P, LEVELS − 1): how much of a level's low frequencies the next one supplies
+    alphas: list[Tensor]  # (P, D, h, w). One more is for the finest level's mirror image.
+    shares: list[Tensor]  # (P, D, h / 2, w / 2): of the low frequencies, what the next level gives
 
 
 def pose_planes(
@@ -86,9 +86,8 @@ def _weigh(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
     parts = [_weigh_in_windows(weigh, part) for _, part in _groups(inputs, _WEIGHED_PIXELS)]
     if len(parts) == 1:
         return parts[0]
-    images, alphas, shares = zip(*parts, strict=True)
-    joined = [list(map(torch.cat, zip(*x, strict=True))) for x in (images, alphas)]
-    return Weighed(joined[0], joined[1], torch.cat(shares))
+    fields = zip(*parts, strict=True)
+    return Weighed(*(list(map(torch.cat, zip(*field, strict=True))) for field in fields))
 
 
 def _weigh_in_windows(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
@@ -96,22 +95,20 @@ def _weigh_in_windows(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Wei
 
     def maps(box: Box) -> list[Tensor]:
         last[:] = [weigh(inputs.window(slice(None), *box))]
-        return last[0].alphas
+        return [*last[0].alphas, *last[0].shares]
 
-    alphas = in_windows(maps, inputs.image.shape[2:], _WINDOW, REACH)
-    return (
-        last[0]
-        if alphas is last[0].alphas
-        else Weighed(levels_of(inputs.image), alphas, last[0].shares)
-    )
+    found = in_windows(maps, inputs.image.shape[2:], _WINDOW, REACH)
+    if found[0] is last[0].alphas[0]:
+        return last[0]
+    return Weighed(levels_of(inputs.image), found[: 1 - LEVELS], found[1 - LEVELS :])
 
 
 def _solve_levels(
     weighed: Weighed, ranges: Tensor, spacing: Spacing, tol: float, solve: Solve
 ) -> Denoised:
     """Its image is the change of the planes, ``(problems, planes of each, D, H, W)``."""
-    joint = len(weighed.shares) // len(ranges)
-    shares = weighed.shares.detach().view(-1, joint, LEVELS - 1).amax(1)
+    joint = len(weighed.images[0]) // len(ranges)
+    shares = [share.detach().reshape(len(ranges), -1).amax(1) for share in weighed.shares]
     # torch's threads spin after their work, so they get none between the solves.
     alphas = [alpha.unflatten(0, (-1, joint)).squeeze(2) for alpha in weighed.alphas]
     if joint > 1:
@@ -120,12 +117,17 @@ def _solve_levels(
     error = torch.zeros_like(ranges)
     for level in reversed(range(LEVELS)):
         data = weighed.images[level].unflatten(0, (-1, joint)).squeeze(2)
-        error = error * shares[:, level] if results else error
+        error = error * shares[level] if results else error
         # A level may use what the coarser ones have left, and half of its budget in any case.
         budget = _BUDGETS[level] * ranges
         budget = torch.maximum(budget - error / tol, budget / 2)
         steps = level_spacing(spacing, level, data.ndim == 5)
-        results.append(solve(Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])))
+        tile = Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])
+        results.append(solve(tile))
+        if level == 0 and len(alphas) > LEVELS:
+            space = list(range(2, data.ndim))
+            other = solve(tile._replace(values=data.flip(space), alpha=alphas[-1].flip(space)))
+            results[-1] = mean_of([results[-1], other._replace(image=other.image.flip(space))])
         error = error + results[-1].error
     changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]
     return Denoised(

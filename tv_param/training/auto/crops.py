@@ -37,7 +37,8 @@ class Measured(NamedTuple):
 def measure_scene(predictor: AutoAlphaPredictor, noisy: Tensor, clean: Tensor) -> Measured:
     """For a ``(C, H, W)`` or ``(C, D, H, W)`` pair."""
     noisy, clean = noisy.to(predictor.A), clean.to(predictor.A)
-    survey = survey_batch(predictor.feature_map.meter, noisy[None], rotate=True, most=SCENE_CELLS)
+    meter, revised = predictor.feature_map.meter, predictor.feature_map.revision > 1
+    survey = survey_batch(meter, noisy[None], rotate=True, most=SCENE_CELLS, revised=revised)
     inputs, frame = Inputs.of(noisy[None], survey), survey.frame
     assert frame is not None
     noise = (frame.basis[0] @ (noisy - clean).flatten(1) / frame.unit).view_as(inputs.image)
@@ -47,7 +48,7 @@ def measure_scene(predictor: AutoAlphaPredictor, noisy: Tensor, clean: Tensor) -
 
 
 def cut_crop(scene: Measured, random: np.random.Generator, depth: int, side: int) -> list[Tensor]:
-    """The image, gain, guide and noise of a part of one plane, and then its levels and weight."""
+    """The image, gain, guide and noise of a part of one plane, and then its other figures."""
     inputs, noise, weight = scene
     plane = 0
     if len(noise) > 1 and random.random() > _BRIGHTNESS_SHARE:
@@ -55,13 +56,14 @@ def cut_crop(scene: Measured, random: np.random.Generator, depth: int, side: int
     first = int(random.integers(noise.shape[1] - depth + 1))
     corner = 2 * random.integers((noise.shape[2] - side) // 2 + 1, size=2)
     planes, (rows, columns) = slice(plane, plane + 1), (slice(k, k + side) for k in corner)
-    image, gain, levels, guide = inputs.window(planes, rows, columns)
+    image, gain, levels, guide, direction = inputs.window(planes, rows, columns)
     guide = torch.zeros_like(gain) if guide is None else guide
     pictures = [image, gain, guide, noise[planes, :, rows, columns]]
     pictures = [picture[:, first : first + depth] for picture in pictures]
     if random.random() < 0.5:
         pictures = [picture.mT for picture in pictures]
-    return [*pictures, levels, weight]
+        direction = direction * direction.new_tensor([-1, 1])
+    return [*pictures, levels, direction, weight]
 
 
 def evaluate_crops(
@@ -71,13 +73,17 @@ def evaluate_crops(
     spacing: tuple[float, float, float] | None = None,
 ) -> Evaluation:
     """Crops of images, or of volumes if a ``spacing`` is given."""
-    image, gain, guide, noise, levels, weight = map(torch.cat, zip(*crops, strict=True))
-    inputs = Inputs(image, gain, levels, guide if guide.any() else None)
+    image, gain, guide, noise, levels, direction, weight = map(torch.cat, zip(*crops, strict=True))
+    inputs = Inputs(image, gain, levels, guide if guide.any() else None, direction)
     images, alphas, shares = predictor.weigh(inputs, factor, couplings(spacing))
     changes = [
         _change(*problem, level_spacing(spacing, level, spacing is not None))
-        for level, problem in enumerate(zip(images, alphas, strict=True))
+        for level, problem in enumerate(zip(images, alphas, strict=False))
     ]
+    for alpha in alphas[len(images) :]:
+        mirrored = (x.flip(1, 2, 3) for x in (images[0], alpha))
+        other = _change(*mirrored, level_spacing(spacing, 0, spacing is not None))
+        changes[0] = (changes[0] + other.flip(1, 2, 3)) / 2
     errors = (join(changes, shares) + noise).square().mean((1, 2, 3))
     # Close to the mean PSNR, yet a blank crop cannot dominate it.
     loss = (weight * errors).log1p().mean()

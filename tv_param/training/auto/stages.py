@@ -14,7 +14,7 @@ from tv_param.models import AlphaPredictor
 from tv_param.training.auto.feature_stage import FeatureStage
 from tv_param.training.auto.meter_stage import MeterStage
 from tv_param.training.auto.volume_stage import VolumeStage
-from tv_param.training.refinement.checkpoints import Snapshots
+from tv_param.training.refinement.checkpoints import Snapshots, saved_settings
 from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE, Callback, descend
 from tv_param.training.tensorboard import RefinementLogger
 
@@ -30,7 +30,7 @@ def make_scenes(photos: ImageSet, seed: int, hard: bool = False) -> Scenes:
 def fingerprint(photos: ImageSet, seed: int) -> str:
     """Tells a checkpoint's images from others. Saved runs hold it, so its shares never change."""
     scenes = make_scenes(photos, seed)
-    scenes.shares = 0.5, 0.22, 0.15, 0.1, 0, 0, 0, 0.03
+    scenes.shares = 0.5, 0.22, 0.15, 0.1, 0, 0, 0, 0.03, 0
     return f"{scenes[0][0].double().abs().sum():.4g}"
 
 
@@ -53,6 +53,12 @@ STAGES: dict[str, tuple[Callable[[Any, ImageSet, int], Any], int]] = {
         11_000,
     ),
 }
+
+
+def begun_model(kind: type[AlphaPredictor], folder: Path) -> AlphaPredictor | None:
+    """An untrained model of the design that a run's checkpoints hold, which may be an older one."""
+    saved = saved_settings(folder / "checkpoints/features")
+    return None if saved is None else kind(**saved.get("model", {}))
 
 
 def train_on_scenes(
@@ -78,7 +84,8 @@ def train_on_scenes(
             continue
         build, usual = STAGES[name]
         stage, steps = build(predictor, photos, seed), given_steps.get(name) or usual
-        settings = {"steps": steps, "seed": seed, "images": len(photos), "first scene (sum)": first}
+        settings: dict[str, Any] = {"steps": steps, "seed": seed, "images": len(photos), "first scene (sum)": first}
+        settings["model"] = predictor.settings()
         snapshots = Snapshots(folder and folder / "checkpoints" / name, checkpoint_every, settings)
         with reporting(progress(f"Learning the {name}", steps), folder and folder / name) as report:
             descend(stage.optimiser, stage, steps, rate, snapshots, resume, report)

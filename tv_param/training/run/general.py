@@ -12,7 +12,7 @@ from torch import Tensor
 from tv_param.data.scenes import Scenes
 from tv_param.models import AlphaPredictor, TVDenoiseLayer
 from tv_param.models.recipe import PAPER_NOISE, Scale
-from tv_param.training.auto.stages import make_scenes, train_on_scenes
+from tv_param.training.auto.stages import begun_model, make_scenes, train_on_scenes
 from tv_param.training.report import TrainingResult
 from tv_param.training.run.choice import TrainedModel
 from tv_param.training.run.monitor import Monitor
@@ -40,9 +40,9 @@ def train_general(
     training, held_out = patches.training.images, patches.validation.images
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(settings.seed)
-        predictor = settings.kind.untrained(settings.side, "error").to(device)
-    if start := settings.start(invert=False):
-        predictor.load_state_dict(start.state_dict())
+        start = settings.start(invert=False)
+        predictor = start or (begun_model(settings.kind, folder) if folder else None)
+        predictor = (predictor or settings.kind.untrained(settings.side, "error")).to(device)
     given = settings.meter_steps, settings.refine_steps, settings.volume_steps
     train_on_scenes(
         predictor,

@@ -137,6 +137,11 @@ class FusedLayers:
         self._run(jobs, source.shape, Finish.SQUARES)
         return result
 
+    def dot(self, source: Grid, weight: Tensor) -> Tensor:
+        count, height, width = source.shape
+        framed = source.values[: count * source.plane].reshape(count, height + 2, width + 2, WIDTH)
+        return torch.from_numpy(framed[:, 1:-1, 1:-1] @ _flat(weight))
+
     def _run(
         self,
         jobs: list[_Pass],

@@ -51,6 +51,9 @@ class Layers(Protocol[Map]):
         Returns ``(P · D, 1, 2h, 2w)``.
         """
 
+    def dot(self, source: Map, weight: Tensor) -> Tensor:
+        """``(P · D, h, w)`` for a weight of ``(WIDTH,)``."""
+
 
 class TorchLayers:
     """Differentiable, and for any device. Maps are ``(P · D, WIDTH, h, w)``, channels last."""
@@ -99,6 +102,9 @@ class TorchLayers:
 
     def squares(self, source: Tensor, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
         return self.sums(self.project(source, weight, bias).square(), factors)
+
+    def dot(self, source: Tensor, weight: Tensor) -> Tensor:
+        return source.movedim(1, 3) @ weight
 
     def project(self, source: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         """``(P · D, h, w, 4 · K)`` for a weight of ``(4, K, WIDTH)``."""

@@ -11,19 +11,47 @@ from torch.nn import functional
 
 from tv_param.models.auto.network.layers import WIDTH, Filter, Layers, Map
 from tv_param.models.auto.pyramid import LEVELS
-from tv_param.noise.cells import SCALES
 
-FEATURES = 12
-#: From fine to coarse: the gated rounds, and the plain layers that gather context before them.
-_ROUNDS, _CONTEXT = (2, 2, 2), (0, 0, 2)
+
+class StageDesign(NamedTuple):
+    context: int = 0  # Plain layers, which gather context before the rounds.
+    gate_side: int = 1
+    mix_side: int = 1
+    told: bool = True  # Whether it reads the noise's traits.
+    maps: int = 1  # Of features. A second is for the mirror image's problem.
+    blends: bool = False  # Whether it also says, in each place, how much the next level gives.
+
+
+class Design(NamedTuple):
+    features: int
+    traits: int  # How many of ``Inputs.traits`` it reads.
+    stages: tuple[StageDesign, ...]  # From fine to coarse.
+
+
+#: By the model's revision. All have the same parameters, in other shapes, so that a model can take
+#: another's state in place.
+DESIGNS = {
+    1: Design(12, 3, (StageDesign(told=False), StageDesign(), StageDesign(context=2))),
+    2: Design(
+        8,  # The kernel takes so many in one pass.
+        5,
+        (
+            StageDesign(mix_side=3, maps=2, blends=True),
+            StageDesign(gate_side=3, mix_side=3, blends=True),
+            StageDesign(context=2),
+        ),
+    ),
+}
+_ROUNDS = 2
 
 
 class Hidden(NamedTuple):
-    """A stage's last layer, and the affine map from it to φ at the four pixels under each entry."""
+    """A stage's last layer, and the affine maps from it to φ at the four pixels under an entry."""
 
     values: Any  # A map of the layers that made it.
-    weight: Tensor  # (4, FEATURES, WIDTH)
-    bias: Tensor  # (4, FEATURES). The first feature is 1.
+    weight: Tensor  # (maps, 4, features, WIDTH)
+    bias: Tensor  # (maps, 4, features). The first feature is 1.
+    blend: tuple[Tensor, Tensor] | None  # The same, to a logit of the next level's share.
 
 
 class FeatureNetwork(nn.Module):
@@ -41,38 +69,43 @@ class FeatureNetwork(nn.Module):
     across: Any
     links: Any
 
-    def __init__(self) -> None:
+    def __init__(self, design: Design) -> None:
         super().__init__()
-        self.stages = nn.ModuleList(_Stage(*sizes) for sizes in zip(_ROUNDS, _CONTEXT, strict=True))
+        outputs = [4 * x.maps * (design.features - 1) + x.blends for x in design.stages]
+        told = sum(x.told for x in design.stages)
+        self.stages = nn.ModuleList(map(_Stage, design.stages, outputs))
         self.links = nn.ModuleList(_Link() for _ in range(LEVELS - 1))
         self.guide = _Filters()
         self.spectrum = nn.Sequential(
-            nn.Linear(SCALES - 1, WIDTH), nn.SiLU(), nn.Linear(WIDTH, (LEVELS - 1) * WIDTH)
+            nn.Linear(design.traits, WIDTH), nn.SiLU(), nn.Linear(WIDTH, told * WIDTH)
         )
-        self.across = nn.ModuleList(_Across(rounds) for rounds in _ROUNDS)
+        self.across = nn.ModuleList(map(_Across, outputs))
 
     def forward(
         self,
+        design: Design,
         layers: Layers[Map],
         images: list[Tensor],
         scales: list[Tensor],
-        slopes: Tensor,
+        traits: Tensor,
         guide: Tensor | None,
         ties: list[float],
     ) -> list[Hidden]:
         """Each stage's last hidden layer, from fine to coarse.
 
         Args:
+            design: The one that it was built to.
             layers: What carries out the arithmetic.
             images: Each level, ``(P, D, h, w)``.
             scales: One over its noise, ``(P, D, h / 2, w / 2)``.
-            slopes: ``(P, 3)``, the logarithm of the noise's growth from each scale to the next.
+            traits: ``(P, 5)``, the shape of the noise's spectrum.
             guide: The second level of another plane with the same edges, in units of its noise.
             ties: For each level, how strongly the slices are tied together.
         """
         depth = images[0].shape[1]
         ties = [min(1.0, tie) * (depth > 1) for tie in ties]
-        biases = self.spectrum(slopes).repeat_interleave(depth, 0).view(-1, LEVELS - 1, WIDTH)
+        told = self.spectrum(traits[:, : design.traits]).repeat_interleave(depth, 0)
+        biases = iter(told.split(WIDTH, 1))
         streams: list[tuple[Map, Map]] = []
         for level, stage in enumerate(self.stages):
             image, weight = images[level][..., None], stage.first()
@@ -80,7 +113,7 @@ class FeatureNetwork(nn.Module):
                 steps = functional.pad(image.diff(dim=1), [0, 0, 0, 0, 0, 0, 1, 1])
                 image = torch.cat([image, steps[:, :-1], steps[:, 1:]], 4)
                 weight = torch.cat([weight, ties[level] * self.across[level].first], 1)
-            base = layers.constant(biases[:, level - 1]) if level else None
+            base = layers.constant(next(biases)) if design.stages[level].told else None
             if level == 1 and guide is not None:
                 base = layers.filter(guide[..., None], self.guide(), None, base)[1]
             response, energy = layers.filter(image, weight, scales[level], base)
@@ -96,9 +129,24 @@ class FeatureNetwork(nn.Module):
                 energy = layers.add_doubled(streams[-1][1], energy, _plain(link.energy))
             streams.pop()
             stage, across = self.stages[level], self.across[level]
-            response, energy, hidden = stage(layers, response, energy, across, ties[level])
-            outputs.insert(0, hidden)
+            response, energy, values = stage(layers, response, energy, across, ties[level])
+            heads = _heads(stage.head, across.head, ties[level], design.stages[level])
+            outputs.insert(0, Hidden(values, *heads))
         return outputs
+
+
+def _heads(
+    head: Any, across: Any, tie: float, design: StageDesign
+) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor] | None]:
+    weight, bias = head.weight, head.bias
+    if tie:
+        weight, bias = weight + tie * across.weight, bias + tie * across.bias
+    count = len(bias) - design.blends
+    return (
+        functional.pad(weight[:count].view(design.maps, 4, -1, WIDTH), [0, 0, 1, 0]),
+        functional.pad(bias[:count].view(design.maps, 4, -1), [1, 0], value=1),
+        (weight[count], bias[count]) if design.blends else None,
+    )
 
 
 def _plain(layer: Any) -> Filter:
@@ -137,15 +185,15 @@ class _Across(nn.Module):
     gates: Any
     filters: Any
 
-    def __init__(self, rounds: int) -> None:
+    def __init__(self, outputs: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(2, WIDTH, 6, bias=False).weight
-        self.gates = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, (3, 1)) for _ in range(rounds))
+        self.gates = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, (3, 1)) for _ in range(_ROUNDS))
         self.filters = nn.ModuleList(
-            nn.Conv2d(WIDTH, WIDTH, (3, 1), bias=False) for _ in range(rounds)
+            nn.Conv2d(WIDTH, WIDTH, (3, 1), bias=False) for _ in range(_ROUNDS)
         )
         self.mix = nn.Conv2d(WIDTH, WIDTH, (3, 1))
-        self.head = nn.Linear(WIDTH, 4 * (FEATURES - 1))
+        self.head = nn.Linear(WIDTH, outputs)
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
@@ -154,21 +202,21 @@ class _Stage(nn.Module):
     gates: Any
     filters: Any
 
-    def __init__(self, rounds: int, context: int) -> None:
+    def __init__(self, design: StageDesign, outputs: int) -> None:
         super().__init__()
         self.first = _Filters()
-        self.context = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3) for _ in range(context))
-        self.gates = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 1) for _ in range(rounds))
-        self.filters = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3, bias=False) for _ in range(rounds))
-        self.mix = nn.Conv2d(WIDTH, WIDTH, 1)
-        self.head = nn.Linear(WIDTH, 4 * (FEATURES - 1))
+        self.context = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3) for _ in range(design.context))
+        self.gates = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, design.gate_side) for _ in range(_ROUNDS))
+        self.filters = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3, bias=False) for _ in range(_ROUNDS))
+        self.mix = nn.Conv2d(WIDTH, WIDTH, design.mix_side)
+        self.head = nn.Linear(WIDTH, outputs)
         with torch.no_grad():  # Training then starts from nearly constant weights.
             self.head.weight.mul_(0.17)
             self.head.bias.zero_()
 
     def forward(
         self, layers: Layers[Map], response: Map, energy: Map, across: _Across, tie: float
-    ) -> tuple[Map, Map, Hidden]:
+    ) -> tuple[Map, Map, Map]:
         for layer in self.context:
             energy = layers.add_relu(energy, energy, _plain(layer))
         for k in range(len(self.gates)):
@@ -177,10 +225,4 @@ class _Stage(nn.Module):
             response, energy = layers.respond(response if k else None, energy, gated, mixing)
             del gated
         values = layers.add_relu(energy, energy, _tied(self.mix, across.mix, tie))
-        weight: Tensor = self.head.weight
-        bias: Tensor = self.head.bias
-        if tie:
-            weight, bias = weight + tie * across.head.weight, bias + tie * across.head.bias
-        weight = functional.pad(weight.view(4, FEATURES - 1, WIDTH), [0, 0, 1, 0])
-        bias = functional.pad(bias.view(4, FEATURES - 1), [1, 0], value=1)
-        return response, energy, Hidden(values, weight, bias)
+        return response, energy, values
