@@ -183,7 +183,7 @@ def _sky(side: int, sigma: float, random: np.random.Generator) -> tuple[Tensor, 
     places = random.uniform(0, side, (2, count, 1))
     down, across = np.exp(-(((np.arange(side) - places) / width) ** 2) / 2)
     peaks = np.exp(random.uniform(np.log(2), np.log(30), count))
-    glow = random.random() ** 2 * _soften(_clouds(side, random), 6)
+    glow = random.random() ** 2 * _soften(_clouds(side, random)[None], 6)
     clean = (0.1 + sigma * ((down.T * peaks) @ across + glow)).astype(np.float32)
     return torch.from_numpy(add_noise(clean, sigma, "white", random)), torch.from_numpy(clean)
 
