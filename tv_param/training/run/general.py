@@ -12,6 +12,7 @@ from torch import Tensor
 from tv_param.data.scenes import Scenes
 from tv_param.models import AlphaPredictor, TVDenoiseLayer
 from tv_param.models.recipe import PAPER_NOISE, Scale
+from tv_param.pipeline import Options
 from tv_param.training.auto.stages import begun_model, make_scenes, train_on_scenes
 from tv_param.training.report import TrainingResult
 from tv_param.training.run.choice import TrainedModel
@@ -26,6 +27,9 @@ Pair = tuple[Tensor, Tensor]
 _SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
 #: The error that each scene is scaled to, and the least share of its noise that counts as left.
 _ERROR, _LEAST_LEFT = 0.02, 0.2
+#: A mean weight of so many times that error flattens a scene, whatever A is. Its solve would take
+#: longer than all the others, and its gap would keep HPGCG from ending.
+_HEAVIEST = 20
 
 
 def train_general(
@@ -89,11 +93,12 @@ def _fit(
     monitor: Monitor,
 ) -> TrainingResult:
     """HPGCG on the true error. Each scene is scaled to a like error, as a mean PSNR weighs them."""
-    layer, side, batches = TVDenoiseLayer(predictor), settings.patch_size or ADAPTING_SIDE, []
+    side, batches = settings.patch_size or ADAPTING_SIDE, []
     for pair in pairs:
         noisy, clean = (image[..., :side, :side] for image in pair)
-        size = torch.hypot((layer(noisy) - clean).std(), _LEAST_LEFT * (noisy - clean).std())
-        if size > 0:
+        result = predictor.denoise_batch(noisy, None, Options(), None)
+        size = torch.hypot((result.image - clean).std(), _LEAST_LEFT * (noisy - clean).std())
+        if result.alpha.mean() < _HEAVIEST * size:
             batches.append((noisy * (_ERROR / size), clean * (_ERROR / size)))
     # All patches must have one shape, so grey ones go in threes, as unrelated stains do.
     grey = [pair for pair in batches if pair[0].shape[1] == 1]
