@@ -11,9 +11,9 @@ from tv_param.models.auto import AutoAlphaPredictor
 from tv_param.training.auto.crops import cut_crop, evaluate_crops, measure_scene
 from tv_param.training.refinement.descent import Evaluation, Optimiser
 
-_BATCH, _CROP = 12, 64
-#: Crops come from a sliding window of scenes, in which each pixel is used about twice.
-_WINDOW, _STEPS_A_SCENE = 256, 3
+_BATCH, _CROP = 24, 64
+#: Crops come from a sliding window of scenes, in which each pixel is used about three times.
+_WINDOW, _STEPS_A_SCENE = 256, 2
 
 
 class FeatureStage:
