@@ -78,16 +78,14 @@ def test_clean_drawings_stay_as_they_are():
     drawings = [
         image[0].numpy() for image in load_images(cartoons("test")).subset(range(0, 280, 20))
     ]
-    *others, worst = sorted(rms(denoise(drawing) - drawing) for drawing in drawings)
-    assert max(others) < 10 ** (-50 / 20)
-    assert worst < 10 ** (-42 / 20)  # A traced photograph, whose specks pass for noise.
+    assert max(rms(denoise(drawing) - drawing) for drawing in drawings) < 10 ** (-50 / 20)
 
 
 def test_fabric_is_not_taken_for_noise():
     y, x = np.ogrid[:128, :128]
     clean = 0.5 + 0.1 * np.sin(1.9 * x + 0.3 * y) * np.sin(1.4 * y) + 0.1 * PHOTO[:128, :128, 0]
     noisy = clean + 0.01 * gaussian(128, 128)
-    assert left_over(denoise(noisy), noisy, clean) < 1.05
+    assert left_over(denoise(noisy), noisy, clean) < 1
 
 
 @pytest.mark.parametrize("width", [0, 1.2])
@@ -103,3 +101,11 @@ def test_stars_keep_their_brightness(width):
     )  # 4.5 σ
     flux = [ndimage.uniform_filter(x, 7)[peaks > 0] * 49 for x in (result - 1000, stars)]
     np.testing.assert_allclose(*flux, rtol=0.01, atol=200)
+
+
+@pytest.mark.parametrize(("peak", "kept"), [(6, 0.93), (12, 0.96)])
+def test_faint_stars_keep_their_light(peak, kept):
+    distances = np.hypot(*(np.indices((256, 256)) % 32 - 15.7))
+    stars, grain, apertures = peak * np.exp(-((distances / 1.3) ** 2) / 2), gaussian(256, 256), distances <= 4
+    found, given = denoise(stars + grain), stars + grain
+    assert (found - np.median(found))[apertures].sum() > kept * given[apertures].sum()

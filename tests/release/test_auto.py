@@ -52,3 +52,15 @@ def test_the_exported_program_gives_its_recorded_results():
     program = torch.export.load(FIXTURES / "auto-layer.pt2").module()
     for name in "grey", "colour":
         assert rms(program(RECORDED[name]) - RECORDED[f"{name}.result"]) < ALLOWED
+
+
+def test_a_network_built_with_todays_model_takes_the_saved_state_and_goes_on_learning():
+    saved = torch.nn.Sequential(from_pickle()).state_dict()
+    network = torch.nn.Sequential(TVDenoiseLayer.pretrained("auto", TOL)).requires_grad_()
+    optimiser = torch.optim.SGD(network.parameters(), 1.0)
+    network.load_state_dict(saved)
+    result = network(RECORDED["colour"])
+    assert rms(result - RECORDED["colour.result"]) < ALLOWED
+    result.square().mean().backward()
+    optimiser.step()
+    assert not torch.equal(network[0].predictor.A, saved["0.predictor.A"])

@@ -25,10 +25,10 @@ def layer():
     return TVDenoiseLayer.pretrained("auto")
 
 
-def test_alpha_is_a_semidefinite_form_of_twelve_features(layer):
+def test_alpha_is_a_semidefinite_form_of_eight_features(layer):
     predictor, grey = layer.predictor, NOISY[:, :1]
     z = predictor.features(grey)
-    assert z.shape == (2, 12, 27, 36)
+    assert z.shape == (2, 8, 27, 36)
     assert torch.linalg.eigvalsh(predictor.A.double()).min() > -1e-6
     expected = torch.einsum("bfhw,fg,bghw->bhw", z, predictor.A, z)
     assert_close(layer.solve(grey).alpha[:, 0], expected, rtol=1e-3, atol=1e-5)
@@ -39,7 +39,10 @@ def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(name):
     layer, batch = TVDenoiseLayer.pretrained(name), NOISY[:1, :, :16, :19]
     survey = survey_batch(layer.predictor.feature_map.meter, batch, revised=name == "auto")
     weighed = layer.predictor.weigh(Inputs.of(batch, survey))
-    changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=True)]
+    changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=False)]
+    if name == "auto":  # It also solves the mirror image.
+        x, alpha = weighed.images[0].flip(2, 3), weighed.alphas[3].flip(2, 3)
+        changes[0] = (changes[0] + (exact_solution(x, alpha) - x).flip(2, 3)) / 2
     exact = batch + survey.frame.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])
     if name == "auto":  # It keeps each channel's mean and range.
         nearest, (given, found) = cvxpy.Variable((3, 16 * 19)), torch.cat([batch, exact]).flatten(2)

@@ -21,6 +21,15 @@ def test_halving_is_the_adjoint_and_nothing_grows(shape):
     assert torch.linalg.matrix_norm(torch.eye(len(up)) - up @ down, 2) <= 1 + 1e-12
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_no_map_of_shares_lets_the_join_raise_an_error(seed):
+    share = torch.rand(4, 5, generator=torch.Generator().manual_seed(seed)).double() ** seed
+    fine = matrix(lambda x: join([x, 0 * halve(x)], [share]), 8, 10)
+    coarse = matrix(lambda x: join([0 * double(x), x], [share]), 4, 5)
+    assert torch.linalg.matrix_norm(fine, 2) <= 1 + 1e-12
+    assert torch.linalg.matrix_norm(coarse, 2) / 2 <= share.max() + 1e-12
+
+
 def test_doubling_reproduces_a_parabola():
     coarse, fine = torch.arange(8.0) * 2 + 0.5, torch.arange(16.0)
     assert_close(double(coarse.square()[None])[0, 2:-2], fine.square()[2:-2])

@@ -1,12 +1,14 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
+from tests.models.samples import noise, shapes
 from tests.training import toys
-from tv_param import AutoAlphaPredictor, load_predictor
+from tv_param import AutoAlphaPredictor, TVDenoiseLayer, load_predictor
 from tv_param.cli import main
 from tv_param.data import cartoons, load_images
 from tv_param.data.scenes import Scenes
@@ -14,6 +16,7 @@ from tv_param.data.volumes import Volumes
 from tv_param.models import load_pretrained
 from tv_param.training import RunSettings, train_model
 from tv_param.training.auto import feature_stage, meter_stage, stages, volume_stage
+from tv_param.training.run import general
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +34,7 @@ def _small(monkeypatch):
 @pytest.mark.parametrize("name", ["meter", "features", "volumes"])
 def test_steps_lower_the_loss(name):
     torch.manual_seed(0)
-    drawings, predictor = load_images(cartoons("test")), AutoAlphaPredictor()
+    drawings, predictor = load_images(cartoons("test")), AutoAlphaPredictor(2)
     scenes = Scenes(drawings, drawings, 64)
     if name == "meter":
         stage = meter_stage.MeterStage(predictor.feature_map.meter, scenes, 0)
@@ -83,7 +86,34 @@ def test_a_trained_model_goes_on_with_the_given_stages_and_hpgcg_fits_its_matrix
         name.split(".")[:2][-1] for name in start if not torch.equal(start[name], found[name])
     }
     assert changed == {"A", "meter"}
-    assert (metrics["converged"], predictor.settings()) == (True, {"revision": 2})
+    assert (metrics["converged"], predictor.settings()) == (True, {})
+
+
+def test_a_run_that_began_with_the_first_design_resumes_with_it(tmp_path):
+    images = toys.draw(tmp_path / "set", count=4)
+    settings = RunSettings("auto", meter_steps=1, refine_steps=2, volume_steps=1, max_patches=3)
+    with mock.patch.object(AutoAlphaPredictor, "untrained", return_value=AutoAlphaPredictor(1)):
+        whole = train_model(images, settings, folder=tmp_path).predictor
+    resumed = train_model(images, settings, folder=tmp_path, resume=True).predictor
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict())
+
+
+def test_so_does_one_that_adapted_it_under_its_old_name(tmp_path):
+    images, options = toys.draw(tmp_path / "set", count=4), {"max_patches": 4, "patch_size": 32}
+    whole = train_model(images, RunSettings(init="auto-1", **options), folder=tmp_path).predictor
+    again = train_model(images, RunSettings(init="auto", **options), folder=tmp_path, resume=True)
+    torch.testing.assert_close(again.predictor.state_dict(), whole.state_dict())
+
+
+def test_hpgcg_leaves_out_a_scene_that_is_flattened_whatever_the_matrix():
+    clean, grain = shapes(64, 64).expand(1, 3, -1, -1), 0.05 * noise(1, 3, 64, 64)
+    # The second one's grain is content, and its error is slight: it is what the model makes of it.
+    flattened = TVDenoiseLayer.pretrained("auto")(grain)
+    pairs = [(clean + grain, clean), (grain, flattened)]
+    with mock.patch.object(general, "_LEAST_LEFT", 0.01):
+        batches = general.scaled_batches(load_pretrained("auto"), pairs, 64)
+    assert len(batches) == 1
+    assert batches[0][1].std() > batches[0][0].sub(batches[0][1]).std()
 
 
 def test_the_checkpoints_of_a_released_run_still_know_their_images(monkeypatch):

@@ -110,14 +110,15 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     """``α_j = σ_j φ_jᵀ A φ_j``, with learned features φ and the measured local noise σ.
 
     The same A weighs the image at its own resolution, at half and at a quarter of it, and
-    ``TVDenoiseLayer`` joins the three solutions. Called directly, it maps ``(B, 1, H, W)`` to the
+    ``TVDenoiseLayer`` joins the solutions. Called directly, it maps ``(B, 1, H, W)`` to the
     finest level's α, of the same shape. A given ``sigma`` stands for white noise of that level.
 
     A new one is untrained; ``load_pretrained("auto")`` is the shipped one.
 
     Args:
-        revision: 1 is the model ``"auto-1"``. From 2 on, each channel of a result keeps its mean
-            and stays within its range, and an image of up to 32×32 pixels is treated warily.
+        revision: 1 is the model ``"auto-1"``. 2 is ``"auto"``, which reads the noise's direction,
+            also solves the mirror image, and joins the levels place by place. Its results keep each
+            channel's mean and range. ``load_state_dict`` takes either.
 
     Example:
         >>> AutoAlphaPredictor()(torch.rand(2, 1, 20, 30)).shape

@@ -14,7 +14,8 @@ from tv_param.models import AlphaPredictor
 from tv_param.training.auto.feature_stage import FeatureStage
 from tv_param.training.auto.meter_stage import MeterStage
 from tv_param.training.auto.volume_stage import VolumeStage
-from tv_param.training.refinement.checkpoints import Snapshots, saved_settings
+from tv_param.training.checkpoints.archive import saved_settings
+from tv_param.training.refinement.checkpoints import Snapshots
 from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE, Callback, descend
 from tv_param.training.tensorboard import RefinementLogger
 

@@ -4,6 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,14 @@ def version_of(path: Path) -> int | None:
             return json.loads(archive.read(MANIFEST))["version"]
     except (zipfile.BadZipFile, OSError, EOFError, KeyError, RuntimeError, TypeError, ValueError):
         return None
+
+
+def saved_settings(folder: Path) -> dict[str, Any] | None:
+    """Those of any sound checkpoint in the folder."""
+    for path in folder.glob("*.zip"):
+        with suppress(DamagedCheckpointError):
+            return dict(read_archive(path).manifest["settings"])
+    return None
 
 
 def read_archive(path: Path) -> Archive:

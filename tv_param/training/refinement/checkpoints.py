@@ -2,24 +2,13 @@
 
 import json
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from tv_param.training.checkpoints.archive import DamagedCheckpointError, read_archive, write_archive
+from tv_param.training.checkpoints.archive import write_archive
 from tv_param.training.checkpoints.manager import KEPT, open_checkpoint
-
-_NAMES = "refinement-*.zip"
-
-
-def saved_settings(folder: Path) -> dict[str, Any] | None:
-    """Those of any sound checkpoint in the folder."""
-    for path in folder.glob(_NAMES):
-        with suppress(DamagedCheckpointError):
-            return dict(read_archive(path).manifest["settings"])
-    return None
 
 
 class Snapshots:
@@ -31,7 +20,7 @@ class Snapshots:
         self._due = time.monotonic() + interval
 
     def _files(self) -> list[Path]:
-        return sorted(self.folder.glob(_NAMES)) if self.folder else []
+        return sorted(self.folder.glob("refinement-*.zip")) if self.folder else []
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due

@@ -15,10 +15,10 @@ import torch
 from tv_param.arithmetic import host_by_default
 from tv_param.errors import OverfitWarning
 from tv_param.host import needs_host
-from tv_param.models import AlphaPredictor
+from tv_param.models import AlphaPredictor, load_pretrained
 from tv_param.simd.deferral import compiling_at_once
 from tv_param.training.advice import penalties_to_try
-from tv_param.training.checkpoints.archive import version_of
+from tv_param.training.checkpoints.archive import saved_settings, version_of
 from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
 from tv_param.training.run.checks import check_clean, check_noise, check_pairs
@@ -101,6 +101,10 @@ def train_model(
         settings = replace(settings, objective=settings.objective or "gap")
         patches = replace(cut_patches(images, noisy, settings), estimates=None)
         trainers = _make_trainers(settings, patches, start, device)
+    if resume and folder and _began_from_auto_1(settings, folder / "checkpoints/fit-1"):
+        settings = replace(settings, init="auto-1")
+        start = _starting_model(settings, patches, device)
+        trainers = _make_trainers(settings, patches, start, device)
     fits = []
     for number, trainer in enumerate(trainers, 1):
         trainer = replace(trainer, checkpoint_dir=folder and folder / f"checkpoints/fit-{number}")
@@ -146,6 +150,12 @@ def _check_images(patches: RunPatches, both_noisy: bool) -> None:
 
 def _is_of_version_1(folder: Path) -> bool:
     return any(version_of(path) == 1 for path in list_checkpoints(folder).values())
+
+
+def _began_from_auto_1(settings: RunSettings, folder: Path) -> bool:
+    """That model was once named auto."""
+    saved = settings.init == "auto" and saved_settings(folder)
+    return bool(saved and saved["number of features"] == len(load_pretrained("auto-1").A))
 
 
 def _make_trainers(

@@ -84,16 +84,9 @@ def _some(scenes: Scenes, images: int, most: int, device: torch.device | str) ->
 
 
 @torch.no_grad()
-def _fit(
-    predictor: AlphaPredictor,
-    pairs: list[Pair],
-    settings: RunSettings,
-    folder: Path | None,
-    resume: bool,
-    monitor: Monitor,
-) -> TrainingResult:
-    """HPGCG on the true error. Each scene is scaled to a like error, as a mean PSNR weighs them."""
-    side, batches = settings.patch_size or ADAPTING_SIDE, []
+def scaled_batches(predictor: AlphaPredictor, pairs: list[Pair], side: int) -> list[Pair]:
+    """A corner of each scene, scaled to a like error, as a mean PSNR weighs them."""
+    batches = []
     for pair in pairs:
         noisy, clean = (image[..., :side, :side] for image in pair)
         result = predictor.denoise_batch(noisy, None, Options(), None)
@@ -108,6 +101,20 @@ def _fit(
             *(grey[(first + k) % len(grey)] for k in range(3)), strict=True
         )
         batches.append((torch.cat(noisy_three, 1), torch.cat(clean_three, 1)))
+    return batches
+
+
+def _fit(
+    predictor: AlphaPredictor,
+    pairs: list[Pair],
+    settings: RunSettings,
+    folder: Path | None,
+    resume: bool,
+    monitor: Monitor,
+) -> TrainingResult:
+    """HPGCG on the true error."""
+    side = settings.patch_size or ADAPTING_SIDE
+    batches = scaled_batches(predictor, pairs, side)
     scale = Scale(side, PAPER_NOISE, 1.0)
     trainer = HPGCGTrainer(
         predictor,

@@ -14,7 +14,7 @@ from tv_param.noise.synthetic import check_kind
 
 # A model that measures the noise of each patch needs room.
 ADAPTING_SIDE = 128
-# Of that side, over all channels. They are a million pixels for 78 entries of A.
+# Of that side, over all channels. They are a million pixels for at most 78 entries of A.
 ADAPTING_PLANES = 64
 
 
