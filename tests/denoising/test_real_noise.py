@@ -106,6 +106,10 @@ def test_stars_keep_their_brightness(width):
 @pytest.mark.parametrize(("peak", "kept"), [(6, 0.93), (12, 0.96)])
 def test_faint_stars_keep_their_light(peak, kept):
     distances = np.hypot(*(np.indices((256, 256)) % 32 - 15.7))
-    stars, grain, apertures = peak * np.exp(-((distances / 1.3) ** 2) / 2), gaussian(256, 256), distances <= 4
+    stars, grain, apertures = (
+        peak * np.exp(-((distances / 1.3) ** 2) / 2),
+        gaussian(256, 256),
+        distances <= 4,
+    )
     found, given = denoise(stars + grain), stars + grain
     assert (found - np.median(found))[apertures].sum() > kept * given[apertures].sum()

@@ -10,11 +10,11 @@ from tv_param.models import AutoAlphaPredictor
 from tv_param.training import refine
 
 
-@pytest.fixture
-def model():
+@pytest.fixture(params=[1, 2])
+def model(request):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        model = AutoAlphaPredictor()
+        model = AutoAlphaPredictor(request.param)
     model.A.data = 0.2 * torch.eye(len(model.A))
     return model
 
@@ -39,8 +39,9 @@ def test_the_mosaic_gives_the_layers_error(model, channels):
 
 
 def test_the_pull_on_each_level_is_the_errors_gradient(model):
-    solved, noisy, clean = noise(3, 2, 1, 16, 36, dtype=torch.float64)
-    mixing = torch.tensor([[0.9, 0.3], [0.2, 0.7]], dtype=torch.float64)
+    problems = model.problems(*noise(2, 2, 1, 16, 24), None)
+    solved, noisy, clean = noise(3, *problems.noisy.shape, dtype=torch.float64)
+    mixing = noise(*problems.mixing.shape, dtype=torch.float64).sigmoid()
     residual, pull = model.residuals(solved.requires_grad_(), noisy, clean, mixing)
     torch.testing.assert_close(pull, torch.autograd.grad(residual.square().sum() / 2, solved)[0])
 

@@ -37,7 +37,9 @@ def test_doubling_reproduces_a_parabola():
 
 def test_each_level_supplies_its_share_of_a_constant():
     changes = [torch.full((1, 1, 8 >> k, 8 >> k), value) for k, value in enumerate([1.0, 2, 10])]
-    assert_close(join(changes, [torch.tensor(0.5), torch.tensor(0.25)]), torch.full((1, 1, 8, 8), 2.5))
+    assert_close(
+        join(changes, [torch.tensor(0.5), torch.tensor(0.25)]), torch.full((1, 1, 8, 8), 2.5)
+    )
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 4), (2, 5, 6)])

@@ -77,7 +77,9 @@ class Inputs(NamedTuple):
     def mirrored(self) -> "Inputs":
         """Reversed along all three axes."""
         guide = None if self.guide is None else self.guide.flip(1, 2, 3)
-        return self._replace(image=self.image.flip(1, 2, 3), gain=self.gain.flip(1, 2, 3), guide=guide)
+        return self._replace(
+            image=self.image.flip(1, 2, 3), gain=self.gain.flip(1, 2, 3), guide=guide
+        )
 
     def pyramid(self) -> tuple[list[Tensor], list[Tensor]]:
         """Each level, and the size of its noise at half of its resolution."""

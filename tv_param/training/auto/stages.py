@@ -85,7 +85,12 @@ def train_on_scenes(
             continue
         build, usual = STAGES[name]
         stage, steps = build(predictor, photos, seed), given_steps.get(name) or usual
-        settings: dict[str, Any] = {"steps": steps, "seed": seed, "images": len(photos), "first scene (sum)": first}
+        settings: dict[str, Any] = {
+            "steps": steps,
+            "seed": seed,
+            "images": len(photos),
+            "first scene (sum)": first,
+        }
         settings["model"] = predictor.settings()
         snapshots = Snapshots(folder and folder / "checkpoints" / name, checkpoint_every, settings)
         with reporting(progress(f"Learning the {name}", steps), folder and folder / name) as report:

@@ -206,7 +206,9 @@ class _Stage(nn.Module):
         super().__init__()
         self.first = _Filters()
         self.context = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3) for _ in range(design.context))
-        self.gates = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, design.gate_side) for _ in range(_ROUNDS))
+        self.gates = nn.ModuleList(
+            nn.Conv2d(WIDTH, WIDTH, design.gate_side) for _ in range(_ROUNDS)
+        )
         self.filters = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3, bias=False) for _ in range(_ROUNDS))
         self.mix = nn.Conv2d(WIDTH, WIDTH, design.mix_side)
         self.head = nn.Linear(WIDTH, outputs)
