@@ -74,7 +74,7 @@ class AutoFeatures(nn.Module):
         return survey_batch(self.meter, noisy, sigma, revised=self.revision > 1).covering(noisy)
 
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Each problem's features, and the shares, for planes whose values are in the ``(P,)`` units."""
+        """Each problem's features, and the shares, for planes in the ``(P,)`` units."""
         layers, features = TorchLayers(1), []
         _, sigmas, hidden = self.look(inputs, layers, couplings(None))
         for level, values, weight, bias in _each_problem(hidden):
