@@ -81,8 +81,8 @@ def evaluate_crops(
         for level, problem in enumerate(zip(images, alphas, strict=False))
     ]
     for alpha in alphas[len(images) :]:
-        mirrored = (x.flip(1, 2, 3) for x in (images[0], alpha))
-        other = _change(*mirrored, level_spacing(spacing, 0, spacing is not None))
+        steps = level_spacing(spacing, 0, spacing is not None)
+        other = _change(images[0].flip(1, 2, 3), alpha.flip(1, 2, 3), steps)
         changes[0] = (changes[0] + other.flip(1, 2, 3)) / 2
     errors = (join(changes, shares) + noise).square().mean((1, 2, 3))
     # Close to the mean PSNR, yet a blank crop cannot dominate it.
