@@ -35,23 +35,23 @@ def fingerprint(photos: ImageSet, seed: int) -> str:
     return f"{scenes[0][0].double().abs().sum():.4g}"
 
 
-#: Each stage by its name in recipes, with about as many steps as the shipped model took.
+#: Each stage by its name in recipes, with the steps that the shipped model took.
 STAGES: dict[str, tuple[Callable[[Any, ImageSet, int], Any], int]] = {
     "meter": (
         lambda model, photos, seed: MeterStage(
             model.feature_map.meter, make_scenes(photos, seed, hard=True), seed
         ),
-        30_000,
+        24_000,
     ),
     "features": (
         lambda model, photos, seed: FeatureStage(model, make_scenes(photos, seed), seed),
-        26_000,
+        20_000,
     ),
     "volumes": (
         lambda model, photos, seed: VolumeStage(
             model.requires_grad_(False), Volumes(photos, VOLUME_DEPTH, VOLUME_SIDE, seed), seed
         ),
-        11_000,
+        8_000,
     ),
 }
 
