@@ -91,7 +91,8 @@ def test_a_trained_model_goes_on_with_the_given_stages_and_hpgcg_fits_its_matrix
 
 def test_a_run_that_began_with_the_first_design_resumes_with_it(tmp_path):
     images = toys.draw(tmp_path / "set", count=4)
-    settings = RunSettings("auto", meter_steps=1, refine_steps=2, volume_steps=1, max_patches=3)
+    steps = {"meter_steps": 1, "refine_steps": 2, "volume_steps": 1}
+    settings = RunSettings("auto", **steps, max_patches=3, patch_size=32)
     with mock.patch.object(AutoAlphaPredictor, "untrained", return_value=AutoAlphaPredictor(1)):
         whole = train_model(images, settings, folder=tmp_path).predictor
     resumed = train_model(images, settings, folder=tmp_path, resume=True).predictor
