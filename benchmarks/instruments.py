@@ -7,7 +7,7 @@ Each flag adds a table. The cases are TIFF files, whose truth is in `clean/NAME.
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tifffile
 from measure import print_table
-from real_noise import psnr, read, result, with_noise
+from real_noise import best_constant, psnr, read, result, with_noise
 
 from tv_param import NoiseProfile, denoise
 
@@ -82,6 +82,34 @@ def harm_rows(folder: Path) -> Iterator[list[str]]:
         ]
 
 
+def photo_rows(folder: Path) -> Iterator[list[str]]:
+    """The middle 256×256 pixels of every fourth photograph, under noise that no camera has."""
+    images = [read(path)[32:288, 32:288] / 255 for path in sorted(folder.iterdir())[::4]]
+    random = np.random.default_rng(0)
+    kinds: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        f"Streaks at {angle}°": lambda u, angle=angle: u + 0.08 * streaks(random, angle)
+        for angle in (0, 30, 45, 90)
+    }
+    kinds["Speckle of four looks"] = lambda u: u * random.gamma(4, 1 / 4, u.shape)
+    kinds["Speckle of one look"] = lambda u: u * random.exponential(1, u.shape)
+    kinds["White is 2 photons"] = lambda u: random.poisson(2 * u) / 2
+    kinds["White is 0.1 photons"] = lambda u: random.poisson(0.1 * u) / 0.1
+    for name, spoil in kinds.items():
+        pairs = [(spoil(u).astype(np.float32), u) for u in images]
+        table = np.array([[best_constant(x, u, 5), psnr(denoise(x), u)] for x, u in pairs])
+        wins = f"{(table[:, 1] > table[:, 0]).sum()} of {len(table)}"
+        yield [name, *(f"{x:.2f}" for x in table.mean(0)), wins]
+
+
+def streaks(random: np.random.Generator, degrees: float) -> np.ndarray:
+    """Noise of σ = 1, smeared in one direction by a Gaussian of two pixels."""
+    down, across = np.meshgrid(*[np.fft.fftfreq(256)] * 2, indexing="ij")
+    along = across * np.cos(np.radians(degrees)) + down * np.sin(np.radians(degrees))
+    spectrum = np.fft.fft2(random.standard_normal(along.shape)) * np.exp(-8 * (np.pi * along) ** 2)
+    noise = np.fft.ifft2(spectrum).real
+    return noise / noise.std()
+
+
 def alarm_rows(folders: list[Path]) -> Iterator[list[str]]:
     for folder in folders:
         said = {path.name: remarks(read(path)) for path in sorted(folder.iterdir())}
@@ -92,7 +120,7 @@ def alarm_rows(folders: list[Path]) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=Path, metavar="DIR")
-    parser.add_argument("--bsd68", type=Path, metavar="DIR", help="gains at σ = 5/255")
+    parser.add_argument("--bsd68", type=Path, metavar="DIR", help="faint and unusual noise")
     parser.add_argument("--kept", action="store_true", help="small objects' contrast and light")
     parser.add_argument("--alarms", type=Path, nargs="+", metavar="DIR", help="ordinary images")
     args = parser.parse_args()
@@ -103,6 +131,7 @@ def main() -> None:
         print_table(("Radius", "1σ", "2σ", "3σ", "6σ", "12σ"), kept_rows())
     if args.bsd68:
         print_table(("σ = 5/255", "Mean gain", "Least", "Made worse"), harm_rows(args.bsd68))
+        print_table(("Noise", "Best constant", "`denoise`", "Wins"), photo_rows(args.bsd68))
     if args.alarms:
         print_table(("Folder", "Warnings", "The first"), alarm_rows(args.alarms))
 

@@ -60,12 +60,13 @@ def result(noisy: np.ndarray, **options: float) -> np.ndarray:
     return denoise(noisy, channel_axis=-1 if noisy.ndim == 3 else None, **options)
 
 
-def best_constant(noisy: np.ndarray, clean: np.ndarray) -> float:
+def best_constant(noisy: np.ndarray, clean: np.ndarray, octaves: float = 3) -> float:
+    """The search goes up to so many octaves above the noise's size."""
     size = 10 ** (-psnr(noisy, clean, clip=False) / 20)
     values = noisy / np.float32(255) if noisy.dtype == np.uint8 else noisy
     best = minimize_scalar(
         lambda power: -psnr(result(values, alpha=size * 2**power, tol=4e-3), clean),
-        bounds=(-2, 3),
+        bounds=(-2, octaves),
         options={"xatol": 0.2},
     )
     return -best.fun
