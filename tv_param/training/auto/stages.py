@@ -45,7 +45,7 @@ STAGES: dict[str, tuple[Callable[[Any, ImageSet, int], Any], int]] = {
     ),
     "features": (
         lambda model, photos, seed: FeatureStage(model, make_scenes(photos, seed), seed),
-        20_000,
+        30_000,
     ),
     "volumes": (
         lambda model, photos, seed: VolumeStage(
