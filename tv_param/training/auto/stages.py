@@ -51,7 +51,7 @@ STAGES: dict[str, tuple[Callable[[Any, ImageSet, int], Any], int]] = {
         lambda model, photos, seed: VolumeStage(
             model.requires_grad_(False), Volumes(photos, VOLUME_DEPTH, VOLUME_SIDE, seed), seed
         ),
-        8_000,
+        6_000,
     ),
 }
 
