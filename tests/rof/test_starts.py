@@ -37,6 +37,16 @@ def test_a_coarse_start_reaches_the_same_solution_sooner(shape, mapped):
     assert quick.iterations < 0.8 * plain.iterations
 
 
+def test_a_map_that_is_strong_only_in_places_starts_from_zero():
+    noisy = blocks(1, 1, 101, 115)
+    alpha = weight_map(noisy, 0.05, 0.1)
+    alpha[..., :30, :30] = 4
+    usual = solve_rof(noisy, alpha)
+    plain = solve_rof(noisy, alpha, dual=torch.zeros_like(usual.dual))
+    assert_close(usual.image, plain.image)
+    assert usual.iterations == plain.iterations
+
+
 def test_a_coarse_start_does_not_reach_other_samples():
     noisy, alpha = blocks(3, 1, 91, 100), torch.tensor([0.5, 0.05, 1e3])
     together = solve_rof(noisy, alpha).image

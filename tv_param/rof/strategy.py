@@ -17,6 +17,8 @@ from tv_param.rof.starts import coarsen, flattening_field, refine
 
 #: A coarse start pays for a strong α that is also this many times the goal.
 _COARSE_ALPHA = 100.0
+#: A map whose peak is more times its mean is strong only in places, and gains nothing from it.
+_COARSE_PEAK = 4.0
 #: Smaller samples do not repay its overhead, and larger ones cannot spare its memory.
 _COARSE_VALUES = range(1 << 13, (1 << 24) + 1)
 _COARSE_SIDE = 16
@@ -152,7 +154,9 @@ def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
         return None
     spread = task.data.spread
     least = np.maximum(STRONG_ALPHA * spread, _COARSE_ALPHA * plan.goal)
-    chosen = np.flatnonzero((task.weights.mean[:, 0] >= least) & (spread > 0))
+    mean = task.weights.mean[:, 0]
+    even = task.weights.high <= _COARSE_PEAK * task.weights.mean.max(1)
+    chosen = np.flatnonzero((mean >= least) & even & (spread > 0))
     if not chosen.size:
         return None
     index = torch.from_numpy(chosen)
