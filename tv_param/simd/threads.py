@@ -28,7 +28,7 @@ class _Pool:
     def offer(self, job: Callable[[], None], helpers: int) -> None:
         # Where no thread can be started, the caller does the work.
         with suppress(RuntimeError):
-            while self.size < min(helpers, os.cpu_count() or 1):
+            while self.size < helpers and self.size < (os.cpu_count() or 1):
                 threading.Thread(target=self._serve, name="tv-param", daemon=True).start()
                 self.size += 1
         for _ in range(min(helpers, self.size)):
