@@ -24,7 +24,7 @@ _WEIGHED_PIXELS = 1 << 18
 _WINDOW = 640
 #: The share of the tolerance for each level and those coarser than it, which are cheap to solve.
 #: The rest is for rounding.
-_BUDGETS = 0.98, 0.4, 0.15
+_BUDGETS = 0.98, 0.25, 0.08
 
 
 class Weighed(NamedTuple):
