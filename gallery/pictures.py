@@ -43,7 +43,7 @@ def panels(*rows: dict[str, Any], curves: dict | None = None, **style: Any) -> I
         axis.plot(found, color="C3", linewidth=1)
         axis.set_title(title, fontsize=12)
     if curves:
-        grid[-1, -1].legend(frameon=False)
+        grid[-1, -1].legend(frameon=False, loc="upper right", bbox_to_anchor=(1, -0.08))
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba()))
