@@ -12,6 +12,8 @@ _PASSES = 3
 _DIRECTED_CELLS = 200
 #: A cell's distance from the fit, in natural logarithms, counts up to about this much.
 _FARTHEST = 4.0
+#: The ridges are learned on a square of this many cells a side.
+TAUGHT_GRID = 10
 
 
 class NoiseMeter(nn.Module):
@@ -29,17 +31,21 @@ class NoiseMeter(nn.Module):
         self.passes = nn.ModuleList(_Pass() for _ in range(_PASSES))
 
     def forward(self, cells: Cells, pixels: Tensor | None = None) -> Noise:
-        """Given the cells' ``(P, N, SIDE, SIDE)`` pixels, it measures the direction too."""
-        noise, weights, _ = self.fit(cells)
+        """Given the cells' ``(P, N, SIDE, SIDE)`` pixels, it measures the direction too.
+
+        More cells then also loosen the ridge on the growth with brightness, so that a few bright
+        objects on a dark ground get their own noise.
+        """
         if pixels is None:
-            return noise
+            return self.fit(cells)[0]
+        noise, weights, _ = self.fit(cells, min(1, TAUGHT_GRID**2 / pixels.shape[1]))
         # The most trusted few are enough.
         weights, chosen = weights.topk(min(_DIRECTED_CELLS, weights.shape[1]))
         x = pixels[torch.arange(len(pixels), device=pixels.device)[:, None], chosen]
         each = direction_of(*(step.flatten(2).var(2) for step in four_steps(x)))
         return noise._replace(direction=(weights[:, None] @ each)[:, 0] / weights.sum(1, True))
 
-    def fit(self, cells: Cells) -> tuple[Noise, Tensor, list[Tensor]]:
+    def fit(self, cells: Cells, growth_ridge: float = 1) -> tuple[Noise, Tensor, list[Tensor]]:
         """The noise, the trust in each cell, and each pass's fitted logs at the cells."""
         regression = Regression(cells)
         prior = (cells.usable + 1e-30).log()
@@ -58,7 +64,7 @@ class NoiseMeter(nn.Module):
             state, trust, shares, ridges = step(state, excess, torch.cat([pooled, blank], 1))
             weights = (prior + trust).softmax(1)
             log_levels, coefficients, logs = regression.fit(
-                cells.log_levels + shares, weights, ridges
+                cells.log_levels + shares, weights, ridges * ridges.new_tensor([growth_ridge, 1, 1])
             )
             fitted.append(logs)
         # A plane without one usable cell has no noise to be seen.

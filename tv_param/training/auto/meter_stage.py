@@ -9,14 +9,14 @@ from torch import Tensor
 from tv_param.data.scenes import Scenes
 from tv_param.noise.cells import Cells, cell_places, cut_cells, describe_cells, octave_powers
 from tv_param.noise.frame import choose_frame
-from tv_param.noise.meter import NoiseMeter
+from tv_param.noise.meter import TAUGHT_GRID, NoiseMeter
 from tv_param.training.refinement.descent import Evaluation, Optimiser
 
 #: Cells of a scene then hardly overlap.
 SCENE_CELLS = 300
 #: Each example is a square of this many cells a side, or as many from all over its scene. Small
 #: squares are often all texture, which is the hard case.
-_GRID = 10
+_GRID = TAUGHT_GRID
 _BATCH = 24
 #: Making a scene costs half as much as a step, so each step adds one to those it draws from.
 #: The oldest are dropped, or they would be learned by heart.
