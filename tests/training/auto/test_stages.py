@@ -108,7 +108,9 @@ def test_so_does_one_that_adapted_it_under_its_old_name(tmp_path):
 
 def test_hpgcg_leaves_out_a_scene_that_is_flattened_whatever_the_matrix():
     clean, grain = shapes(64, 64).expand(1, 3, -1, -1), 0.05 * noise(1, 3, 64, 64)
-    # The second one's grain is content, and its error is slight: it is what the model makes of it.
+    # The first has faint grain as content too, so that its error is not slight under any model.
+    clean = clean + 0.3 * grain.flip(2)
+    # The second one's error is slight: its truth is what the model makes of it.
     flattened = TVDenoiseLayer.pretrained("auto")(grain)
     pairs = [(clean + grain, clean), (grain, flattened)]
     with mock.patch.object(general, "_LEAST_LEFT", 0.01):
