@@ -282,12 +282,11 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         images, sigmas, outputs = self.feature_map.look(inputs, layers, ties)
         alphas = []
         for level, hidden, weight, bias in _each_problem(outputs):
+            sigma = sigmas[level].flatten(0, 1)
             if factor is None:
                 terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
-                form = plain.sums(terms * plain.project(hidden, weight, bias), values)
+                alpha = plain.sums(terms * plain.project(hidden, weight, bias), values, sigma)
             else:
-                form = layers.squares(hidden, factor.T @ weight, bias @ factor, values)
-            sigma = sigmas[level]
-            rows = form.clamp_min(0).view(*sigma.shape[:3], 2, -1)
-            alphas.append((rows * sigma.repeat_interleave(2, 3)[:, :, :, None]).flatten(2, 3))
+                alpha = layers.squares(hidden, factor.T @ weight, bias @ factor, values, sigma)
+            alphas.append(alpha.view_as(images[level]))
         return Weighed(images, alphas, self.feature_map.shares_of(inputs, layers, outputs))

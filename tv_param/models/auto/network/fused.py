@@ -119,10 +119,12 @@ class FusedLayers:
         self._run([job], source.shape, Finish.RESPOND, LATER_GAIN, (energy, energy, _ONE))
         return target, energy
 
-    def squares(self, source: Grid, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
+    def squares(
+        self, source: Grid, weight: Tensor, bias: Tensor, factors: Tensor, scale: Tensor
+    ) -> Tensor:
         count, height, width = source.shape
-        result = torch.from_numpy(np.zeros((count, 1, 2 * height, 2 * width), np.float32))
-        target = Grid(_flat(result), 0, 4 * height * width, 4 * width, 2)
+        result = np.zeros((count, 1, 2 * height, 2 * width), np.float32)
+        target = Grid(result.reshape(-1), 0, 4 * height * width, 4 * width, 2)
         # A pass takes a quarter of WIDTH terms. Those that rounding hides are not worth another.
         order = factors.abs().argsort(descending=True)
         needed = int((factors.abs() > 1e-6 * factors.abs().max()).sum())
@@ -134,8 +136,9 @@ class FusedLayers:
             weights = _pack(functional.pad(bias[:, chosen], missing), rows)
             other = Grid(_flat(functional.pad(factors[chosen], missing).repeat(4)))
             jobs.append(_Pass(_Convolution(source, [(0, 0, WIDTH)], weights), other, target))
-        self._run(jobs, source.shape, Finish.SQUARES)
-        return result
+        scales = Grid(_flat(scale), 0, height * width, width, 1)
+        self._run(jobs, source.shape, Finish.SQUARES, energy=(_ZERO, _ZERO, scales))
+        return torch.from_numpy(result.clip(0, None, result) if factors.min() < 0 else result)
 
     def dot(self, source: Grid, weight: Tensor) -> Tensor:
         count, height, width = source.shape

@@ -35,7 +35,7 @@ class Finish(IntEnum):
     ADD_RELU = 1  # target = other + max(y, 0)
     GATE = 2  # target = other · sigmoid(y)
     RESPOND = 3  # target = (other + y) · scale, and energy = base + log(1 + gain · target²)
-    SQUARES = 4  # Each quarter of other · y² is summed into a pixel of a 2×2 block of target.
+    SQUARES = 4  # Each quarter of scale · other · y² is added to a pixel of a 2×2 block of target.
 
 
 @inline
@@ -159,4 +159,4 @@ def _finish(
             for term in range(1, WIDTH // 4):
                 total += sums[home + quarter * (WIDTH // 4) + term]
             at = writes + (quarter >> 2) * 2 + (quarter >> 1 & 1) * (grids[_TARGET, 2] // 2)
-            target[at + (quarter & 1)] += total
+            target[at + (quarter & 1)] += total * scale[scales + (quarter >> 2) * scale_step]

@@ -45,10 +45,12 @@ class Layers(Protocol[Map]):
     def respond(self, onto: Map | None, energy: Map, source: Map, layer: Filter) -> tuple[Map, Map]:
         """``onto + layer(source)``, and its energy added to ``energy``."""
 
-    def squares(self, source: Map, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
+    def squares(
+        self, source: Map, weight: Tensor, bias: Tensor, factors: Tensor, scale: Tensor
+    ) -> Tensor:
         """``Σ_k factors_k (weight_qk · source + bias_qk)²`` at the four pixels q under each entry.
 
-        Returns ``(P · D, 1, 2h, 2w)``.
+        Returns ``(P · D, 1, 2h, 2w)``: no less than zero, and times the ``(P · D, h, w)`` scale.
         """
 
     def dot(self, source: Map, weight: Tensor) -> Tensor:
@@ -100,8 +102,10 @@ class TorchLayers:
         response = response if onto is None else response.add_(onto)
         return response, _energy(response, LATER_GAIN).add_(energy)
 
-    def squares(self, source: Tensor, weight: Tensor, bias: Tensor, factors: Tensor) -> Tensor:
-        return self.sums(self.project(source, weight, bias).square(), factors)
+    def squares(
+        self, source: Tensor, weight: Tensor, bias: Tensor, factors: Tensor, scale: Tensor
+    ) -> Tensor:
+        return self.sums(self.project(source, weight, bias).square(), factors, scale)
 
     def dot(self, source: Tensor, weight: Tensor) -> Tensor:
         return source.movedim(1, 3) @ weight
@@ -110,9 +114,10 @@ class TorchLayers:
         """``(P · D, h, w, 4 · K)`` for a weight of ``(4, K, WIDTH)``."""
         return functional.linear(source.movedim(1, 3), weight.flatten(0, 1), bias.flatten())
 
-    def sums(self, terms: Tensor, factors: Tensor) -> Tensor:
-        """Weigh and add up the K terms of each of the four pixels."""
+    def sums(self, terms: Tensor, factors: Tensor, scale: Tensor) -> Tensor:
+        """Weigh and add up the K terms of each of the four pixels, and end as ``squares`` does."""
         sums = terms @ torch.kron(torch.eye(4).to(factors), factors[:, None])
+        sums = sums.clamp_min(0) * scale[..., None]
         return functional.pixel_shuffle(sums.movedim(3, 1).contiguous(), 2)
 
     def _convolve(self, source: Tensor, layer: Filter) -> Tensor:
