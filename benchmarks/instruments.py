@@ -88,7 +88,7 @@ def photo_rows(folder: Path) -> Iterator[list[str]]:
     random = np.random.default_rng(0)
     kinds: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         f"Streaks at {angle}°": lambda u, angle=angle: u + 0.08 * streaks(random, angle)
-        for angle in (0, 30, 45, 90)
+        for angle in (0, 30, 45, 90, 135)
     }
     kinds["Speckle of four looks"] = lambda u: u * random.gamma(4, 1 / 4, u.shape)
     kinds["Speckle of one look"] = lambda u: u * random.exponential(1, u.shape)

@@ -57,6 +57,16 @@ def test_streaks_go_or_else_are_warned_of():
         denoise(noisy, model="auto-1")
 
 
+@pytest.mark.parametrize("turns", [0, 1])
+@pytest.mark.parametrize("kernel", [np.ones((1, 5)), np.eye(4)], ids=["straight", "slanted"])
+def test_streaks_in_each_direction_lose_more_than_to_the_best_constant(kernel, turns):
+    clean = data.camera()[70:262, 140:332] / 255
+    grain = ndimage.convolve(gaussian(192, 192), np.rot90(kernel, turns))
+    noisy = clean + 0.08 * grain / grain.std()
+    best = min(rms(denoise(noisy, alpha=x, tol=4e-3) - clean) for x in 0.04 * 1.3 ** np.arange(7))
+    assert rms(denoise(noisy) - clean) < best
+
+
 @pytest.mark.filterwarnings("ignore:its noise looks streaked")
 @pytest.mark.parametrize(("kind", "sigma"), [("streaks", 0.08), ("speckle", 0.25), ("counts", 1)])
 def test_on_photographs_it_beats_the_best_constant(kind, sigma):

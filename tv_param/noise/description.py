@@ -18,8 +18,9 @@ _LARGEST_LOG_GAIN = 3.0
 
 #: A direction counts from the first size on, which chance and texture stay below, to the second.
 _LEAST, _MOST = 0.2, 0.9
-#: For each octave, the power of the steps' ratio that raises it. Set on photographs with streaks.
-_POWERS = 0.1, 0.15, 0.05, 0.0
+#: The power of the steps' ratio that scales each octave, for straight streaks and for slanted ones.
+#: Set on photographs.
+_POWERS = (0.05, 0.1, 0.0, 0.0), (0.0, -0.1, -0.15, -0.15)
 
 #: The start and the stop of a part of an image, down and across, where the image spans 0 to 1.
 Window = tuple[tuple[float, float], tuple[float, float]]
@@ -76,13 +77,14 @@ class Noise(NamedTuple):
     def felt(self) -> Tensor:
         """``(P, 4)``: the levels of noise without direction that needs as strong a weight.
 
-        Streaks gather an octave's power into few frequencies, and those set the weight.
+        Streaks along rows or columns gather an octave's power into few frequencies, and those set
+        the weight. Slanted ones spread it over many, and need less.
         """
-        size = self.direction.square().sum(1, keepdim=True).clamp(_LEAST**2, _MOST**2).sqrt()
+        size = self.direction[..., None].abs().clamp(_LEAST, _MOST)
         ratio = (1 + size) / (1 - size) * (1 - _LEAST) / (1 + _LEAST)
-        return self.levels * ratio.where(size > 1.001 * _LEAST, 1) ** self.levels.new_tensor(
-            _POWERS
-        )
+        powers = self.levels.new_tensor(_POWERS)
+        straight, slanted = (ratio.where(size > 1.001 * _LEAST, 1) ** powers).unbind(1)
+        return self.levels * straight * slanted
 
     def scaled(self, factor: Tensor) -> "Noise":
         """The noise of the planes after they are multiplied by ``(P,)`` factors."""
