@@ -47,6 +47,8 @@ def grouped_inner(first: Tensor, second: Tensor, coupled: bool, isotropic: bool)
     Two fields ``-> (B, C, d, *space)``, where an axis that was summed has length one.
     """
     shared = [1] * coupled + [2] * isotropic
+    if isotropic and first.shape[1:3] == (1, 2):  # A grey image, where a reduction is far slower.
+        return torch.addcmul(first[:, :, :1] * second[:, :, :1], first[:, :, 1:], second[:, :, 1:])
     return (first * second).sum(shared, keepdim=True) if shared else first * second
 
 

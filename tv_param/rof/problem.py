@@ -83,6 +83,9 @@ class Problem(NamedTuple):
         """``‖∇‖² / 4``, which is the number of axes at unit spacing."""
         return sum(coupling**2 for coupling in self.couplings)
 
+    def part(self, samples: slice) -> "Problem":
+        return Problem._make(x[samples] if isinstance(x, Tensor | np.ndarray) else x for x in self)
+
 
 class Solution(NamedTuple):
     """``image = data + div dual``, both in the data's units.
@@ -99,6 +102,12 @@ class Solution(NamedTuple):
     dual: Tensor | None  # (B, C, d, *space); for a linear problem, as a map of weights
     residual: Array  # (B,) float64
     iterations: Array  # (B,) int64
+
+    @classmethod
+    def joined(cls, parts: list["Solution"]) -> "Solution":
+        images, duals, *records = zip(*parts, strict=True)
+        dual = None if duals[0] is None else torch.cat(duals)
+        return cls(torch.cat(images), dual, *map(np.concatenate, records))
 
 
 class Summary(NamedTuple):

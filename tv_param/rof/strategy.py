@@ -137,14 +137,9 @@ def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solu
 
 
 def _merge(parts: list[Solution], order: Array) -> Solution:
-    index = torch.from_numpy(order)
-    duals = [part.dual for part in parts if part.dual is not None]
-    return Solution(
-        torch.cat([part.image for part in parts])[index],
-        torch.cat(duals)[index] if duals else None,
-        np.concatenate([part.residual for part in parts])[order],
-        np.concatenate([part.iterations for part in parts])[order],
-    )
+    (image, dual, residual, iterations), index = Solution.joined(parts), torch.from_numpy(order)
+    dual = None if dual is None else dual[index]
+    return Solution(image[index], dual, residual[order], iterations[order])
 
 
 def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:

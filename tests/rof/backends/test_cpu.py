@@ -24,6 +24,13 @@ def test_agrees_with_the_reference_at_any_width(leading, width, mapped):
     assert_agrees(cpu, problem, 100, 3e-3)
 
 
+@pytest.mark.parametrize("linear", [False, True])
+def test_the_reference_agrees_when_it_takes_samples_one_at_a_time(linear, monkeypatch):
+    monkeypatch.setattr(reference, "_LARGE_SAMPLE", 1)
+    problem = make_problem((3, 1, 9, 17), mapped=True, linear=linear)
+    assert_agrees(cpu, problem, 100, 2e-2 if linear else 3e-3)
+
+
 @pytest.mark.parametrize("shape", [(3, 1, 9, 17), (2, 1, 20, 1), (2, 2, 4, 5, 18)])
 def test_the_linear_iteration_agrees(shape):
     assert_agrees(cpu, make_problem(shape, linear=True), 100, 2e-2)

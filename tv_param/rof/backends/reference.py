@@ -19,6 +19,8 @@ from tv_param.rof.problem import (
 
 #: The coefficients go to the device for at most this many iterations at a time.
 _LONGEST_STRETCH = 256
+#: On a CPU, samples of so many values go one at a time. None then waits for the slowest.
+_LARGE_SAMPLE = 1 << 17
 
 
 def summarise(batch: Tensor) -> Summary:
@@ -163,7 +165,13 @@ class Iteration:
 
 
 def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
-    return Iteration(problem).solve(limit, target, keep_dual)
+    if len(limit) < 2 or not problem.data.is_cpu or problem.data[0].numel() < _LARGE_SAMPLE:
+        return Iteration(problem).solve(limit, target, keep_dual)
+    parts = [
+        solve(problem.part(own), limit[own], None if target is None else target[own], keep_dual)
+        for own in (slice(k, k + 1) for k in range(len(limit)))
+    ]
+    return Solution.joined(parts)
 
 
 def _mean(batch: Tensor) -> Tensor:
