@@ -287,6 +287,9 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
                 terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
                 alpha = plain.sums(terms * plain.project(hidden, weight, bias), values, sigma)
             else:
-                alpha = layers.squares(hidden, factor.T @ weight, bias @ factor, values, sigma)
+                # A matrix product would wake torch's threads between the kernel's passes.
+                weight = (factor[..., None] * weight[:, :, None]).sum(1)
+                bias = (factor * bias[..., None]).sum(1)
+                alpha = layers.squares(hidden, weight, bias, values, sigma)
             alphas.append(alpha.view_as(images[level]))
         return Weighed(images, alphas, self.feature_map.shares_of(inputs, layers, outputs))

@@ -113,10 +113,12 @@ def _solve_levels(
     alphas = [alpha.unflatten(0, (-1, joint)).squeeze(2) for alpha in weighed.alphas]
     if joint > 1:
         alphas = [torch.linalg.vector_norm(alpha, dim=1, keepdim=True) for alpha in alphas]
+    levels = [image.unflatten(0, (-1, joint)).squeeze(2) for image in weighed.images]
+    space = list(range(2, levels[0].ndim))
+    mirrors = [(levels[0].flip(space), alpha.flip(space)) for alpha in alphas[LEVELS:]]
     results: list[Denoised] = []
     error = torch.zeros_like(ranges)
-    for level in reversed(range(LEVELS)):
-        data = weighed.images[level].unflatten(0, (-1, joint)).squeeze(2)
+    for level, data in reversed(list(enumerate(levels))):
         error = error * shares[level] if results else error
         # A level may use what the coarser ones have left, and half of its budget in any case.
         budget = _BUDGETS[level] * ranges
@@ -124,9 +126,9 @@ def _solve_levels(
         steps = level_spacing(spacing, level, data.ndim == 5)
         tile = Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])
         results.append(solve(tile))
-        if level == 0 and len(alphas) > LEVELS:
-            space = list(range(2, data.ndim))
-            other = solve(tile._replace(values=data.flip(space), alpha=alphas[-1].flip(space)))
+        if level == 0 and mirrors:
+            mirrored, alpha = mirrors.pop()
+            other = solve(tile._replace(values=mirrored, alpha=alpha))
             results[-1] = mean_of([results[-1], other._replace(image=other.image.flip(space))])
         error = error + results[-1].error
     changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]

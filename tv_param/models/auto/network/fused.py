@@ -1,7 +1,7 @@
 """The layers for float32 on the CPU without gradients, each in one pass over its maps.
 
-Large arrays are left to NumPy between passes: torch's threads spin for some milliseconds after
-their work, and would compete with the kernel's.
+Between passes there is only NumPy, without its matrix products. The threads of torch and of BLAS
+spin for some milliseconds after any work, however small, and would take cores from the kernel's.
 """
 
 import math
@@ -126,16 +126,16 @@ class FusedLayers:
         result = np.zeros((count, 1, 2 * height, 2 * width), np.float32)
         target = Grid(result.reshape(-1), 0, 4 * height * width, 4 * width, 2)
         # A pass takes a quarter of WIDTH terms. Those that rounding hides are not worth another.
-        order = factors.abs().argsort(descending=True)
-        needed = int((factors.abs() > 1e-6 * factors.abs().max()).sum())
-        jobs = []
-        for first in range(0, needed, WIDTH // 4):
-            chosen = order[first : first + WIDTH // 4]
-            missing = [0, WIDTH // 4 - len(chosen)]
-            rows = functional.pad(weight[:, chosen], [0, 0, *missing]).view(WIDTH, WIDTH, 1, 1)
-            weights = _pack(functional.pad(bias[:, chosen], missing), rows)
-            other = Grid(_flat(functional.pad(factors[chosen], missing).repeat(4)))
-            jobs.append(_Pass(_Convolution(source, [(0, 0, WIDTH)], weights), other, target))
+        sizes, jobs = np.abs(_flat(factors)), []
+        order = np.argsort(-sizes)
+        for first in range(0, np.count_nonzero(sizes > 1e-6 * sizes.max()), WIDTH // 4):
+            rows, offsets, own = (
+                _terms(x, order[first : first + WIDTH // 4])
+                for x in (weight, bias, factors.expand(4, -1))
+            )
+            weights = _pack(offsets, rows.view(WIDTH, WIDTH, 1, 1))
+            convolution = _Convolution(source, [(0, 0, WIDTH)], weights)
+            jobs.append(_Pass(convolution, Grid(_flat(own)), target))
         scales = Grid(_flat(scale), 0, height * width, width, 1)
         self._run(jobs, source.shape, Finish.SQUARES, energy=(_ZERO, _ZERO, scales))
         return torch.from_numpy(result.clip(0, None, result) if factors.min() < 0 else result)
@@ -143,7 +143,7 @@ class FusedLayers:
     def dot(self, source: Grid, weight: Tensor) -> Tensor:
         count, height, width = source.shape
         framed = source.values[: count * source.plane].reshape(count, height + 2, width + 2, WIDTH)
-        return torch.from_numpy(framed[:, 1:-1, 1:-1] @ _flat(weight))
+        return (torch.from_numpy(framed) @ weight)[:, 1:-1, 1:-1]
 
     def _run(
         self,
@@ -184,12 +184,20 @@ def _posed(source: Grid, layer: Filter) -> _Convolution:
         taps, parts = [(-1, 0, WIDTH), (1, 0, WIDTH)], [layer.across[:, :, ::2]]
     if side == 3:
         nine = weight.numpy(force=True).transpose(2, 3, 1, 0).reshape(9, -1)
-        tiled = np.matmul(AT_POINTS, nine, out=_aligned(36 * WIDTH**2).reshape(36, -1))
+        tiled = _aligned(36 * WIDTH**2).reshape(36, -1)
+        np.einsum("pk,kw->pw", AT_POINTS, nine, out=tiled)
         return _Convolution(source, taps, _pack(layer.bias, *parts), tiled.reshape(-1))
     # The windows of the other filters lie side by side.
     windows = source._replace(row=side * source.row, pixel=side * WIDTH)
     taps += [(0, k * source.row, side * WIDTH) for k in range(side)]
     return _Convolution(windows, taps, _pack(layer.bias, *parts, weight))
+
+
+def _terms(values: Tensor, chosen: Array) -> Tensor:
+    """The chosen ones of ``(4, K, ...)``, and zeros up to a quarter of WIDTH."""
+    terms = np.zeros((4, WIDTH // 4, *values.shape[2:]), np.float32)
+    terms[:, : len(chosen)] = values.numpy(force=True)[:, chosen]
+    return torch.from_numpy(terms)
 
 
 def _pack(bias: Tensor | None, *weights: Tensor) -> Array:
