@@ -5,6 +5,7 @@ These stand beside the meter because released results depend on them. The models
 """
 
 import math
+from itertools import pairwise
 from statistics import NormalDist
 
 import torch
@@ -82,7 +83,8 @@ def typical_sigma(pieces: Tensor, valid: Tensor | None = None) -> Tensor:
 def wary_sigma(pieces: Tensor) -> Tensor:
     """``(P, N, h, w) -> (P,)``: a σ that errs on the low side, for images too small to measure.
 
-    It is that of the highest frequencies, lowered by as much as the spectrum still falls there.
+    It is that of the highest frequencies, lowered by as much as the spectrum falls towards them.
+    Where there is structure at all, some of it hides among them.
     """
     height, width = pieces.shape[2:]
     waves = (
@@ -92,9 +94,10 @@ def wary_sigma(pieces: Tensor) -> Tensor:
     )
     down, across = (torch.arange(size, device=pieces.device) for size in (height, width))
     place, powers = (down[:, None] + across) / max(1, height + width - 2), waves.square().mean(1)
-    bands = (place > 0.35) & (place <= 0.62), place > 0.62
-    middle, high = ((powers * band).sum((1, 2)) / band.sum().clamp_min(1) for band in bands)
-    return safe_root(high) * (high / torch.maximum(middle, high).clamp_min(1e-30)) * bands[0].any()
+    bands = [(place > start) & (place <= stop) for start, stop in pairwise((0.1, 0.35, 0.62, 1))]
+    low, middle, high = ((powers * band).sum((1, 2)) / band.sum().clamp_min(1) for band in bands)
+    far, near = (high / torch.maximum(x, high).clamp_min(1e-30) for x in (low, middle))
+    return safe_root(high * far) * near * bands[1].any()
 
 
 def white_sigma(sample: Tensor, valid: Tensor | None, axes: int) -> Tensor:
