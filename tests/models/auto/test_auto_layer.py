@@ -38,12 +38,21 @@ def test_alpha_is_a_semidefinite_form_of_eight_features(layer):
 def test_the_certificate_bounds_the_distance_from_cvxpys_solutions(name):
     layer, batch = TVDenoiseLayer.pretrained(name), NOISY[:1, :, :16, :19]
     survey = survey_batch(layer.predictor.feature_map.meter, batch, revised=name == "auto")
-    weighed = layer.predictor.weigh(Inputs.of(batch, survey))
-    changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=False)]
-    if name == "auto":  # It also solves the mirror image.
-        x, alpha = weighed.images[0].flip(2, 3), weighed.alphas[3].flip(2, 3)
-        changes[0] = (changes[0] + (exact_solution(x, alpha) - x).flip(2, 3)) / 2
-    exact = batch + survey.frame.to_channels(join(changes, weighed.shares)[None, :, 0, :16, :19])
+    planes = survey.frame.to_planes(batch)
+
+    def exact_change(planes, origin):
+        weighed = layer.predictor.weigh(Inputs.of_planes(planes, survey, origin))
+        changes = [exact_solution(x, alpha) - x for x, alpha in zip(*weighed[:2], strict=False)]
+        if name == "auto":  # It also solves the mirror image.
+            x, alpha = weighed.images[0].flip(2, 3), weighed.alphas[3].flip(2, 3)
+            changes[0] = (changes[0] + (exact_solution(x, alpha) - x).flip(2, 3)) / 2
+        return join(changes, weighed.shares)[None, :, 0]
+
+    change = exact_change(planes, (0, 0))[..., :16, :19]
+    if name == "auto":  # It also solves the brightness one pixel further on.
+        moved = planes[:, :, [0, *range(16)]][..., [0, *range(19)]]
+        change[:, 0] = (change[:, 0] + exact_change(moved, (-1, -1))[:, 0, 1:17, 1:20]) / 2
+    exact = batch + survey.frame.to_channels(change)
     if name == "auto":  # It keeps each channel's mean and range.
         nearest, (given, found) = cvxpy.Variable((3, 16 * 19)), torch.cat([batch, exact]).flatten(2)
         rules = [cvxpy.sum(nearest - given, 1) == 0, nearest >= given.amin(1, True)]
@@ -165,6 +174,15 @@ def test_photographs_are_rotated_and_unrelated_channels_are_not(layer):
 def test_grey_stored_as_colour_comes_out_as_grey(layer):
     grey = NOISY[:1, :1]
     assert rms(layer(grey.expand(-1, 3, -1, -1)) - layer(grey)) < 2e-4
+
+
+def test_only_colour_pictures_in_a_batch_are_solved_twice(layer):
+    images = torch.cat([NOISY[:1], NOISY[1:, :1].expand(-1, 3, -1, -1)])
+    together = layer.solve(images)
+    for number, image in enumerate(images.split(1)):
+        alone = layer.solve(image)
+        assert rms(together.image[number] - alone.image[0]) < 1e-5
+        assert together.error[number].item() == pytest.approx(alone.error.item(), rel=0.05)
 
 
 def test_bad_input_is_named(layer):

@@ -181,7 +181,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """Three or four problems for each plane."""
         with torch.autocast(tile.values.device.type, enabled=False):
-            return pose_planes(self.weigh, tile, options, solve)
+            return pose_planes(self.weigh, tile, options, solve, self.feature_map.revision > 1)
 
     def denoise_batch(
         self, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from tv_param.interop import is_readable
 from tv_param.models.auto.geometry import REACH, couplings, level_spacing
 from tv_param.models.auto.inputs import Inputs
 from tv_param.models.auto.pyramid import LEVELS, join, levels_of
 from tv_param.pipeline import Denoised, Options, Solve, Tile
 from tv_param.pipeline.grid import Box, in_windows
-from tv_param.pipeline.result import mean_of, side_by_side
-from tv_param.rof.operators import Spacing
+from tv_param.pipeline.result import mean_of
+from tv_param.rof.operators import Spacing, root_mean_square
 
 #: Planes are solved together up to this many pixels, which bounds the working memory.
 _SOLVED_PIXELS = 1 << 22
@@ -36,9 +38,49 @@ class Weighed(NamedTuple):
 
 
 def pose_planes(
-    weigh: Callable[..., Weighed], tile: Tile, options: Options, solve: Solve
+    weigh: Callable[..., Weighed], tile: Tile, options: Options, solve: Solve, twice: bool
 ) -> Denoised:
     """Denoise the planes of images, or of volumes that stand upright, each by itself.
+
+    With ``twice``, a colour image's brightness is denoised again one pixel further on, and gets
+    the mean. The network and the pyramid work on pairs of pixels, so the two errors differ. That
+    plane holds most of the error, and takes a third of the time.
+    """
+    planes, each = tile.values, partial(_each_plane, weigh, options, solve)
+    found = each(tile, 0)
+    if twice and planes.ndim == 4 and planes.shape[1] > 1 and not options.paired:
+        chosen = _brightness_of_colour(tile)
+        if not is_readable(chosen) or chosen.any():
+            again, share = each(tile.cut(_first, _first), 1), chosen.to(found.image) / 2
+            found = found._replace(
+                image=found.image.lerp(again.image, share[..., None, None]),
+                error=found.error.lerp(again.error, share),
+                iterations=found.iterations.maximum(again.iterations * chosen),
+                converged=found.converged & (again.converged | ~chosen),
+            )
+    error = root_mean_square(found.error)
+    iterations, converged = found.iterations.amax(1), found.converged.all(1)
+    return Denoised(planes + found.image, found.alpha, None, error, iterations, converged)
+
+
+def _brightness_of_colour(tile: Tile) -> Tensor:
+    """``(B, C)`` marks. Grey that is stored as colour has no noise in its other planes."""
+    assert tile.survey is not None
+    assert tile.survey.frame is not None
+    levels = tile.levels
+    assert levels is not None
+    coloured = tile.survey.frame.rotated & (levels[:, 1:] > 0).any(1)
+    return coloured[:, None] & (torch.arange(levels.shape[1], device=levels.device) == 0)
+
+
+def _first(planes: Tensor) -> Tensor:
+    return planes[:, :1]
+
+
+def _each_plane(
+    weigh: Callable[..., Weighed], options: Options, solve: Solve, tile: Tile, shift: int
+) -> Denoised:
+    """Its image is the planes' change, and its figures are ``(B, problems)``.
 
     Paired planes share their edges and the weight ``α² = Σ_c α_c²``. Forward differences favour
     one corner, which costs a volume a quarter of a decibel. So it gets the mean of its own result
@@ -46,9 +88,15 @@ def pose_planes(
     """
     assert tile.survey is not None
     assert tile.ranges is not None
-    planes, spacing = tile.values, tile.spacing
-    samples, channels, *_, height, width = planes.shape
-    inputs = Inputs.of_planes(planes, tile.survey, tile.origin[: planes.ndim - 2], tile.gain)
+    shape, spacing = tile.values.shape, tile.spacing
+    samples, channels, *_, height, width = shape
+    planes, gain = (
+        functional.pad(x, [shift, 0, shift, 0], "replicate") if shift and x is not None else x
+        for x in (tile.values, tile.gain)
+    )
+    assert planes is not None
+    origin = [start - shift for start in tile.origin[: planes.ndim - 2]]
+    inputs = Inputs.of_planes(planes, tile.survey, origin, gain)
     joint = channels if options.paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
@@ -65,13 +113,10 @@ def pose_planes(
     change, alpha, error, *rest = (
         x[0] if len(x) == 1 else torch.cat(x) for x in zip(*parts, strict=True)
     )
-    del parts
-    change, alpha = change[..., :height, :width], alpha[..., :height, :width]
-    return side_by_side(
-        planes + change.reshape(planes.shape),
-        alpha.reshape(samples, -1, *planes.shape[2:]),
-        [Denoised(change, alpha, None, padding * error, *rest)],
-    )
+    inner = ..., slice(shift, shift + height), slice(shift, shift + width)
+    figures = (x.view(samples, -1) for x in (padding * error, *rest))
+    alpha = alpha[inner].reshape(samples, -1, *shape[2:])
+    return Denoised(change[inner].reshape(shape), alpha, None, *figures)
 
 
 def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> Iterator[tuple[slice, Inputs]]:
