@@ -54,7 +54,7 @@ def pose_planes(
             again, share = each(tile.cut(_first, _first), 1), chosen.to(found.image) / 2
             found = found._replace(
                 image=found.image.lerp(again.image, share[..., None, None]),
-                error=found.error.lerp(again.error, share),
+                error=found.error.lerp(again.error, share.to(found.error)),
                 iterations=found.iterations.maximum(again.iterations * chosen),
                 converged=found.converged & (again.converged | ~chosen),
             )
