@@ -123,19 +123,26 @@ def _corrected(prior: Tensor, sums: Tensor, trust: float) -> Tensor:
     gram = gram - gram.mean(-1, keepdim=True)
     gram = gram - gram.mean(-2, keepdim=True)
     gram = gram + (noise / trust + 1e-12).expand_as(pulls).diag_embed()
-    step, shares, before = 1 / gram.abs().sum(-1).amax(-1, keepdim=True), prior, prior
+    step = 1 / gram.abs().sum(-1).amax(-1, keepdim=True)
+    # A step is affine. With the weights first, it runs along whole planes.
+    pulls = step * (pulls + (gram * prior[..., None, :]).sum(-1))
+    pulls = (pulls - pulls.mean(-1, keepdim=True)).movedim(-1, 0).contiguous()
+    gram = (step[..., None] * gram).movedim((-2, -1), (0, 1)).contiguous()
+    shares = before = prior.expand(*pulls.shape[1:], count).movedim(-1, 0).contiguous()
     for number in range(_STEPS):
-        ahead = shares + number / (number + 3) * (shares - before)
-        slope = (gram * (ahead - prior)[..., None, :]).sum(-1) - pulls
-        slope = slope - slope.mean(-1, keepdim=True)
-        before, shares = shares, _onto_simplex(ahead - step * slope)
-    return shares
+        ahead = shares.lerp(before, -number / (number + 3))
+        before, shares = shares, _onto_simplex(ahead + pulls - (gram * ahead).sum(1))
+    return shares.movedim(0, -1)
 
 
 def _onto_simplex(points: Tensor) -> Tensor:
-    sums = points.sort(-1, descending=True).values.cumsum(-1)
-    counts = torch.arange(1, points.shape[-1] + 1, device=points.device)
-    return (points - ((sums - 1) / counts).amax(-1, keepdim=True)).clamp_min(0)
+    """Along the first axis, by Michelot's method: each round drops a weight or is the last."""
+    points = points - points.amax(0)  # So that rounding cannot drop the largest.
+    level = (points.sum(0) - 1) / len(points)
+    for _ in points[1:]:
+        above = (points > level).to(points)
+        level = ((points * above).sum(0) - 1) / above.sum(0)
+    return (points - level).clamp_min(0)
 
 
 def _lost(noisy: Tensor, residual: Tensor, probe: Tensor) -> Tensor:

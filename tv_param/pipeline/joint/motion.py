@@ -27,22 +27,29 @@ _ROUND_TRIP = 0.3
 class Motion(NamedTuple):
     """Takes frames ``(N · n, C, *space)`` to the middle frames of their N windows, and back."""
 
-    forth: Tensor | None  # (N · n, H, W, 2), as ``grid_sample`` takes it. None if nothing moves.
-    back: Tensor | None
+    moving: Tensor  # (M,): the frames in which anything moves
+    forth: Tensor  # (M, H, W, 2), as ``grid_sample`` takes it
+    back: Tensor
     seen: Tensor  # (N · n, 1, *space): 1 where the middle frame shows a pixel, or else 0
 
-    def aligned(self, frames: Tensor) -> Tensor:
-        return _sampled(frames, self.forth)
+    def aligned(self, frames: Tensor, mode: str = "bicubic") -> Tensor:
+        return self._moved(frames, self.forth, mode)
 
     def restored(self, frames: Tensor) -> Tensor:
-        return _sampled(frames, self.back) * self.seen
+        return self._moved(frames, self.back, "bicubic") * self.seen
+
+    def _moved(self, frames: Tensor, grid: Tensor, mode: str) -> Tensor:
+        if not len(self.moving):
+            return frames
+        return frames.index_copy(0, self.moving, _sampled(frames[self.moving], grid, mode))
 
 
 @torch.no_grad()
 def follow(windows: Tensor) -> Motion:
     """For ``(N, n, *space)`` denoised frames in units of σ. Only images are followed."""
     count, length, *space = windows.shape
-    still = Motion(None, None, windows.new_ones(count * length, 1, *[1] * len(space)))
+    none = windows.new_zeros(0)
+    still = Motion(none, none, none, windows.new_ones(count * length, 1, *[1] * len(space)))
     if len(space) != 2 or min(space) < 2 * _BLOCK:
         return still
     middle, blocks = length // 2, [-(-side // _BLOCK) for side in space]
@@ -51,14 +58,18 @@ def follow(windows: Tensor) -> Motion:
         nearer = flows[:, frame + (1 if frame < middle else -1)].round().long()
         whole = _match(windows[:, middle], windows[:, frame], nearer).to(flows)
         flows[:, frame] = _refine(windows[:, middle, None], windows[:, frame, None], whole)
-    if not flows.any():
+    flows = (flows.flatten(0, 1) / _FINEST).round() * _FINEST
+    if not len(moving := flows.flatten(1).any(1).nonzero()[:, 0]):
         return still
-    flow = _dense((flows.flatten(0, 1) / _FINEST).round() * _FINEST, space)
+    flow = _dense(flows[moving], space)
     inverse = -_sampled(flow, _grid(-flow), "bilinear")
     back = _grid(inverse)
     missed = (_sampled(flow, back, "bilinear") + inverse).abs().amax(1)
     seen = (missed < _ROUND_TRIP) & (back.abs().amax(3) <= 1)
-    return Motion(_grid(flow), back, seen[:, None].to(windows))
+    everywhere = windows.new_ones(len(flows), 1, *space)
+    return Motion(
+        moving, _grid(flow), back, everywhere.index_copy(0, moving, seen[:, None].to(flow))
+    )
 
 
 def _refine(reference: Tensor, frame: Tensor, flow: Tensor) -> Tensor:
@@ -90,10 +101,8 @@ def _grid(flow: Tensor) -> Tensor:
     return torch.stack([columns - 1, rows - 1], 3)
 
 
-def _sampled(frames: Tensor, grid: Tensor | None, mode: str = "bicubic") -> Tensor:
+def _sampled(frames: Tensor, grid: Tensor, mode: str = "bicubic") -> Tensor:
     """What leaves the frame is mirrored, since a repeated pixel would make streaks of noise."""
-    if grid is None:
-        return frames
     return functional.grid_sample(frames, grid, mode, "reflection", align_corners=False)
 
 

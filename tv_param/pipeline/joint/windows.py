@@ -37,7 +37,7 @@ class Cosines:
 
     def planes(self, tile: Tile) -> Tile:
         assert tile.gain is not None
-        variance = self.motion.aligned(tile.gain[self.frames].square()).clamp_min(0)
+        variance = self.motion.aligned(tile.gain[self.frames].square(), "bilinear")
         gain = safe_root(self._mixed(self.basis.square(), variance))
         return tile._replace(values=self.there(tile.values), gain=gain, valid=None)
 
