@@ -24,9 +24,9 @@ _PERIOD, _STRIDE = 32771, 181
 #: from the sums over so many blurs of the blocks and of the frames, by about so much.
 _CORRECTIONS = (2, 6, 0.2), (2, 0, 0.07)
 _STEPS = 40
-#: A spot comes from the safe result if it stands above both neighbouring frames by the first many
-#: times what noise would give, and the residual holds the second many.
-_BRIEF, _LOST = 10.0, 1.0
+#: A spot comes from the safe result if it stands above both neighbouring frames by this many times
+#: what noise would give, and the residual holds some of it.
+_BRIEF = 10.0
 
 
 def noise_like(levels: Tensor, shape: torch.Size, origin: Sequence[int]) -> Tensor:
@@ -160,5 +160,5 @@ def _lost(noisy: Tensor, residual: Tensor, probe: Tensor) -> Tensor:
     unit = left.detach().sign() * (local * powers / powers.mean().clamp_min(1e-12) + 1e-12).rsqrt()
     padded = torch.cat([shades[1:2], shades, shades[-2:-1]])
     rise = torch.minimum((shades - padded[:-2]) * unit, (shades - padded[2:]) * unit)
-    lost = (rise - _BRIEF).clamp(0, 1) * (left * unit - _LOST).clamp(0, 1)
+    lost = (rise - _BRIEF).clamp(0, 1) * (left * unit).clamp(0, 1)
     return functional.max_pool2d(lost.flatten(0, 1), 5, 1, 2)
