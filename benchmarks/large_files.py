@@ -46,32 +46,32 @@ def save_photograph(folder: Path, megapixels: float) -> Path:
     return path
 
 
-def save_stack(folder: Path, gigabytes: float, ending: str) -> Path:
-    """16-bit pages, in which the picture moves down by a row at a time."""
+def save_stack(folder: Path, gigabytes: float, ending: str, dtype: str = "<u2") -> Path:
+    """Pages, in which the picture moves down by a row at a time."""
     shape, path = (
-        (max(2, round(gigabytes * 1e9 / 2 / SIDE**2)), SIDE, SIDE),
+        (max(2, round(gigabytes * 1e9 / np.dtype(dtype).itemsize / SIDE**2)), SIDE, SIDE),
         folder / f"noisy{ending}",
     )
     clean = 8000 + 160 * photograph(SIDE, SIDE)[..., 1].astype(np.float32)
     random = np.random.default_rng(0)
     noise = random.normal(0, 1500, 2 * clean.size).astype(np.float32)
     pages = (
-        (np.roll(clean, k, 0) + noise[start:][: clean.size].reshape(clean.shape)).astype("<u2")
+        (np.roll(clean, k, 0) + noise[start:][: clean.size].reshape(clean.shape)).astype(dtype)
         for k, start in enumerate(random.integers(0, clean.size, shape[0]))
     )
     if ending == ".tif":
         tifffile.imwrite(
-            path, pages, shape=shape, dtype="u2", imagej=True, metadata={"axes": "ZYX"}
+            path, pages, shape=shape, dtype=dtype, imagej=True, metadata={"axes": "ZYX"}
         )
         return path
     with gzip.open(path, "wb", 0) if ending == ".nii.gz" else path.open("wb") as file:
         if ending == ".npy":
-            fields = {"descr": "<u2", "fortran_order": False, "shape": shape}
+            fields = {"descr": dtype, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, fields)
         else:
             header = nibabel.Nifti1Header(endianness="<")
             header.set_data_shape(shape[::-1])
-            header.set_data_dtype("u2")
+            header.set_data_dtype(dtype)
             header.write_to(file)
         file.writelines(page.tobytes() for page in pages)
     return path

@@ -13,7 +13,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -135,10 +135,17 @@ def case_rows(folder: Path) -> Iterator[list[str]]:
             yield [path.stem, f"{(after / before) ** 0.5:.2f}"]
 
 
-def without_kernel(run: Callable[[], object]) -> float:
-    """The network's kernel is worth its code only while this takes 1.3 times as long or more."""
-    with mock.patch.object(FusedLayers, "suit", return_value=False):
-        return seconds(run, 15)
+def kernel_rows() -> Iterator[list[str]]:
+    """The whole call with the network's kernel, and with torch's convolutions in its place."""
+    for times in 1, 2, 4:
+        ((image, _),) = with_noise([np.tile(data.camera() / 255, (times, times))], 25)
+        call, rounds = partial(result, image), []
+        for _ in range(1 + 32 // times):
+            with mock.patch.object(FusedLayers, "suit", return_value=False):
+                plain = timed(call)
+            rounds.append((timed(call), plain))
+        ours, plain = np.median(rounds[1:], 0)
+        yield [f"{len(image)}×{len(image)}", f"{ours:.2f}", f"{plain:.2f}", f"{plain / ours:.2f}"]
 
 
 def speed_rows() -> Iterator[list[str]]:
@@ -148,12 +155,11 @@ def speed_rows() -> Iterator[list[str]]:
     # Taken in turns, so that a change in the machine's speed touches all alike.
     rounds = [
         [seconds(partial(result, image), 15) for image in (grey, colour)]
-        + [without_kernel(partial(result, grey))]
         + [timed(partial(bm3d.bm3d, grey, 25 / 255))]
         for _ in range(5)
     ]
     times = list(map(statistics.mean, zip(*rounds, strict=True)))
-    names = "Grey", "Colour", "Grey, with torch's convolutions", "`bm3d`, grey, σ known"
+    names = "Grey", "Colour", "`bm3d`, grey, σ known"
     for name, time in zip(names, times, strict=True):
         yield [name, f"{1e3 * time:.0f}", f"{time / times[0]:.1f}"]
 
@@ -175,6 +181,7 @@ def main() -> None:
     if args.speed:
         capability = torch.backends.cpu.get_cpu_capability()
         print_table((f"512×512, {capability}", "ms", "× grey"), speed_rows())
+        print_table(("Grey", "Seconds", "With torch's convolutions", "Ratio"), kernel_rows())
 
 
 if __name__ == "__main__":

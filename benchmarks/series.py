@@ -114,8 +114,11 @@ def scaling_rows(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         cube = np.tensordot(spectra, bunny[::4, :128, :128], 1) / 3
         yield ["A cube of 128×128×300", *through_command(with_noise(cube), "CYX")]
     if args.movie:
-        path = large_files.save_stack(folder, args.movie, ".npy")
-        yield [f"1024×1024, {args.movie:g} GB", *large_files.measure(path, ["--joint", "T"])]
+        path = large_files.save_stack(folder, args.movie, ".npy", "<f4")
+        yield [
+            f"1024×1024 in float32, {args.movie:g} GB",
+            *large_files.measure(path, ["--joint", "T"]),
+        ]
 
 
 def main() -> None:
