@@ -115,10 +115,8 @@ def scaling_rows(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         yield ["A cube of 128×128×300", *through_command(with_noise(cube), "CYX")]
     if args.movie:
         path = large_files.save_stack(folder, args.movie, ".npy", "<f4")
-        yield [
-            f"1024×1024 in float32, {args.movie:g} GB",
-            *large_files.measure(path, ["--joint", "T"]),
-        ]
+        name = f"1024×1024 in float32, {args.movie:g} GB"
+        yield [name, *large_files.measure(path, ["--joint", "T"])]
 
 
 def main() -> None:
