@@ -108,9 +108,10 @@ def denoise(
         "axes": axes,
         "spacing": spacing,
         "mask": mask,
+        "joint": joint,
     }
     image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha, nodata=nodata)
-    channel_axis, axes, spacing, mask, sigma, alpha, nodata = given.values()
+    channel_axis, axes, spacing, mask, joint, sigma, alpha, nodata = given.values()
     lazy = is_lazy(image)
     values: Any
     values, valid, device = (image, None, torch.device("cpu")) if lazy else to_numpy(image)

@@ -100,6 +100,15 @@ def test_a_dimension_may_be_named_and_a_number_may_be_an_xarray():
     assert_array_equal(result, solved(COLOUR, channel_axis=-1))
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("time", {}), ("angle", {}), ("dye", {"channel_axis": "dye"})]
+)
+def test_joint_may_name_a_dimension(name, options):
+    frames = np.moveaxis(COLOUR, -1, 0)
+    result = solved(xr.DataArray(frames, dims=(name, "y", "x")), joint=name, **options)
+    assert_array_equal(result, solved(frames, axes="TYX", joint="T"))
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize(
     ("attrs", "marks"),

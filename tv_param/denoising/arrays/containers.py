@@ -163,6 +163,12 @@ def _open_xarray(array: Any, options: dict[str, Any]) -> Contents:
         options["channel_axis"] = array.get_axis_num(options["channel_axis"])
     if options.get("axes") is None and options.get("channel_axis") is None:
         options |= _named_axes([str(name).lower() for name in array.dims])
+    if options.get("joint") in array.dims:
+        axis = array.get_axis_num(options["joint"])
+        if options.get("channel_axis") in (axis, axis - array.ndim):
+            options["joint"] = "C"
+        elif options.get("axes"):
+            options["joint"] = options["axes"][axis : axis + 1]
     if "spacing" in options and options["spacing"] is None:
         options["spacing"] = _spacing(array, _space(array.dims, options))
     return Contents(array.data, _with_marks(array, options), lambda result: array.copy(data=result))
