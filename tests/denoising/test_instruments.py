@@ -99,7 +99,15 @@ def test_despike_fills_outliers_in_and_leaves_lines_and_corners():
     hit = np.random.default_rng(0).random(clean.shape) < 0.01
     noisy = clean + 0.1 * GRAIN + 50 * hit * (np.abs(ndimage.laplace(clean)) == 0)
     assert rms(denoise(noisy, despike=True) - clean) < 0.05
-    assert denoise(noisy).max() > 45
+    with pytest.warns(UserWarning, match="outliers.*--despike"):
+        assert denoise(noisy).max() > 45
+
+
+def test_holes_that_were_not_named_are_warned_of():
+    depth = (5 + SHAPES + 0.02 * GRAIN) * (gaussian(128, 128, seed=3) < 2)
+    with pytest.warns(UserWarning, match="outliers.*--nodata"):
+        denoise(depth)
+    assert rms((denoise(depth, nodata=0) - 5 - SHAPES)[depth > 0]) < 0.02
 
 
 def test_small_crops_with_little_noise_gain():
@@ -108,7 +116,7 @@ def test_small_crops_with_little_noise_gain():
     noisy = clean + 5 / 255 * gaussian(*clean.shape)
     left = [left_over(*x) for x in zip(denoise(noisy, axes="TYX"), noisy, clean, strict=True)]
     assert np.mean(left) < 0.9
-    assert max(left) < 1.06  # Half a decibel.
+    assert max(left) < 1.012  # A tenth of a decibel.
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.denoising.missing import spikes
 from tv_param.noise.cells import SIDE, four_steps
 
 #: Rounding is worth a line if its error is this share of the result's contrast and of the change,
@@ -18,6 +19,8 @@ _REPEATING = 0.25
 _STREAKED, _NEARLY_EVERY = 2.5, 0.85
 #: They are worth a line if the result keeps this share of their power.
 _LEFT = 0.1
+#: Outliers are worth a line if this share of the cells has one, even with so many times its noise.
+_SPECKED, _OUTLYING = 0.5, 3.0
 _FEWEST_CELLS, _CELLS_A_SIDE, _SIDE_SEEN = 16, 10, 512
 #: Frames gain from each other if their detail has this correlation.
 _ALIKE = 0.6
@@ -76,6 +79,14 @@ def pattern_hint(image: Tensor, result: Tensor) -> str | None:
         return (
             "its noise looks streaked, and much of that is taken for content; "
             "give a profile as noise (--noise), which tv-param profile measures"
+        )
+    # In units of each cell's larger steps, since speckle grows with brightness and has a long tail.
+    steps = down.abs().flatten(1).quantile(0.85, 1)[:, None, None]
+    even = (cells / steps).where(steps > 0, 0)
+    if spikes(even[None], _OUTLYING)[0].any((1, 2)).float().mean() > _SPECKED:
+        return (
+            "it has lone outliers all over, which are taken for content; despike=True (--despike) "
+            "fills them in, and nodata (--nodata) names a value that marks gaps"
         )
     return None
 
