@@ -1,11 +1,12 @@
 """The motion and the blend, against what is known by construction."""
 
+import cvxpy
 import pytest
 import torch
 
 from tests.pictures import gaussian, rms
 from tests.pipeline.joint.movies import SIGMA, pan
-from tv_param.pipeline.joint.blend import PROBE, blended
+from tv_param.pipeline.joint.blend import PROBE, _onto_simplex, blended
 from tv_param.pipeline.joint.motion import follow
 
 
@@ -32,3 +33,13 @@ def test_the_blend_of_all_and_nothing_is_wieners_filter():
     found = blended(noisy, probe, results, nudged, lambda x: x)
     for part, share in (slice(0, 40), 0.75), (slice(88, 128), 0.25):
         assert (found / noisy)[..., part].median().item() == pytest.approx(share, abs=0.05)
+
+
+@pytest.mark.parametrize("count", [2, 3, 6])
+def test_weights_are_projected_onto_the_simplex_as_by_cvxpy(count):
+    points = gaussian(count, 40) * 1.2 ** torch.arange(-20, 20).numpy()
+    nearest = cvxpy.Variable(points.shape, nonneg=True)
+    distance = cvxpy.Minimize(cvxpy.sum_squares(nearest - points))
+    cvxpy.Problem(distance, [cvxpy.sum(nearest, 0) == 1]).solve(eps_abs=1e-9, eps_rel=1e-9)
+    assert _onto_simplex(torch.tensor(points)).numpy() == pytest.approx(nearest.value, abs=1e-5)
+    assert _onto_simplex(torch.tensor([3e9, 3e9, -6e9])).tolist() == [0.5, 0.5, 0]
