@@ -46,4 +46,6 @@ def panels(*rows: dict[str, Any], curves: dict | None = None, **style: Any) -> I
         grid[-1, -1].legend(frameon=False, loc="upper right", bbox_to_anchor=(1, -0.08))
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
+    if curves:  # One pass of the layout leaves the top titles cut off.
+        canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba()))
