@@ -18,6 +18,7 @@ import numpy as np
 import tifffile
 from measure import print_table, seconds, timed
 from real_noise import psnr, real_pairs
+from skimage import data
 
 from tv_param import denoise
 
@@ -83,7 +84,9 @@ def spot_rows(folder: Path) -> Iterator[list[str]]:
     bunny = tifffile.imread(folder / "bunny.tif") / 255
     y, x = np.indices(bunny.shape[1:])
     discs = [np.hypot(y - row, x - column) <= 4 for row in (40, 100) for column in (30, 90, 150)]
-    for name, ground in ("Flat", np.full_like(bunny, 0.4)), ("bunny", bunny):
+    camera = data.camera() / 255
+    pan = np.stack([camera[100 + y, 150 + x + frame // 2] for frame in range(len(bunny))])
+    for name, ground in ("Flat", np.full_like(bunny, 0.4)), ("bunny", bunny), ("A pan", pan):
         lit, times = ground.copy(), range(2, 24, 4)
         lit[times] += 3 * SIGMA * np.array(discs)
         with_them, without = (denoise(with_noise(u), axes="TYX", joint="T") for u in (lit, ground))
