@@ -261,6 +261,20 @@ def test_nifti_is_solved_volume_by_volume_and_its_map_lies_on_it(name):
     np.testing.assert_array_equal([result.affine, weights.affine], [affine, affine])
 
 
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("stored", ["u1", "i2", "i4", "f4"])
+def test_a_nifti_header_names_the_floats_that_were_asked_for(stored, order):
+    voxels = STACK.T.astype(stored)
+    header = nibabel.Nifti1Header(endianness=order)
+    image = nibabel.Nifti1Image(voxels, np.eye(4), header, dtype=stored)
+    image.header.set_slope_inter(0.5, -100)
+    image.to_filename("in.nii")
+    assert main(["denoise", "in.nii", "-o", "out.nii", "--float", "--alpha", "0"]) == 0
+    result = nibabel.load("out.nii")
+    assert result.get_data_dtype().kind == "f"
+    np.testing.assert_allclose(result.get_fdata(), voxels * 0.5 - 100, atol=1e-4)
+
+
 def test_other_formats_and_damaged_files_in_a_folder_are_named(capsys):
     volume = nibabel.Nifti1Image(STACK, np.eye(4)).to_bytes()
     packed = gzip.compress(volume)

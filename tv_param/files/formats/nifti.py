@@ -99,10 +99,9 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     index, first = _index(picture.stacks[0]), picture.pages[0]
     assert index is not None
     fields, extensions = picture.header or _new_header(first, picture.stacks[0], index)
+    fields, colour = fields.copy(), "RGB" if first.opacity is None else "RGBA"
+    fields.set_data_dtype(colour if first.colours == "rgb" else first.pixels.dtype)
     if picture.format_name != NAME:  # new values, which at most borrow a geometry
-        fields = fields.copy()
-        colour = "RGB" if first.opacity is None else "RGBA"
-        fields.set_data_dtype(colour if first.colours == "rgb" else first.pixels.dtype)
         fields.set_slope_inter(1, 0)
         fields.set_intent("none")
         fields["cal_min"] = fields["cal_max"] = 0
