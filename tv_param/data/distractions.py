@@ -22,7 +22,7 @@ def add_distractions(noisy: np.ndarray, clean: np.ndarray, random: np.random.Gen
         for image in noisy, clean:
             np.minimum(image + glare, 1, out=image)
     elif choice < 0.22:
-        region, shade = _region(side, random), _shade(side, random)
+        region, shade = any_region(side, random), _shade(side, random)
         for image in noisy, clean:
             np.copyto(image, shade, where=region)
 
@@ -40,7 +40,7 @@ def _hills(side: int, random: np.random.Generator) -> np.ndarray:
     return hills / rms(hills)
 
 
-def _region(side: int, random: np.random.Generator) -> np.ndarray:
+def any_region(side: int, random: np.random.Generator) -> np.ndarray:
     """A margin, the corner of a turned frame, what a round field of view or a mask leaves out."""
     y, x = np.linspace(-1, 1, side)[:, None], np.linspace(-1, 1, side)
     choice = random.random()

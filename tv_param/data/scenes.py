@@ -1,40 +1,62 @@
 """Noisy scenes of many kinds, made from a set of photographs, for training a general model."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.data.distractions import add_distractions
+from tv_param.data import patterns
+from tv_param.data.distractions import add_distractions, any_region
 from tv_param.data.images import ImageSet
 from tv_param.noise.synthetic import add_noise
 from tv_param.noise.synthetic.filters import blur, convolve, log_uniform, rms
+from tv_param.noise.synthetic.uneven import merged_exposures, tailed_noise
 from tv_param.padding import mirror_to
 
-#: For each kind of noise: its share of the scenes, the range of its RMS in 8-bit levels, the
-#: chance of colour, and the chances of a sharp photograph, a soft one, a specimen and a drawing.
+
+class _Recipe(NamedTuple):
+    share: float  # of the scenes
+    hard_share: float  # of those from which noise is to be told from content
+    levels: tuple[float, float]  # the range of the noise's RMS, in 8-bit levels
+    colour: float = 0  # its chance
+    contents: tuple[float, ...] = ()  # a sharp photograph, a soft one, a specimen and a drawing
+
+
+#: By the kind of noise. For the meter, white noise on a photograph is the easy case.
 _RECIPES = {
-    "white": (0.43, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": (0.19, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
-    "photon": (0.13, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
-    "filtered": (0.06, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
-    "streaks": (0.05, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
-    "speckle": (0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
+    "white": _Recipe(0.37, 0.19, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": _Recipe(0.17, 0.14, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
+    "photon": _Recipe(0.10, 0.10, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
+    "filtered": _Recipe(0.04, 0.045, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "streaks": _Recipe(0.045, 0.045, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
+    "speckle": _Recipe(0.04, 0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
     # Whole counts. Its range is that of the photons in a mean pixel.
-    "counts": (0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
+    "counts": _Recipe(0.02, 0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
     # No photograph is without noise. Calling one so would teach that real grain is content.
-    "none": (0.03, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
+    "none": _Recipe(0.01, 0.06, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
     # Stars of a few σ, whose light users measure.
-    "sky": (0.04, (2.0, 20.0), 0.00, ()),
+    "sky": _Recipe(0.04, 0.005, (2.0, 20.0)),
+    "pattern": _Recipe(0.05, 0.18, (0.7, 35.0)),
+    "tails": _Recipe(0.05, 0.05, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
+    "enlarged": _Recipe(0.015, 0.03, (3.0, 30.0), 0.15, (0.50, 0.20, 0.15, 0.15)),
+    "patches": _Recipe(0.015, 0.035, (3.0, 20.0), 0.00, (0.25, 0.35, 0.15, 0.25)),
+    # Its range is that of the photons in the darkest pixel.
+    "decades": _Recipe(0.01, 0.025, (2.0, 200.0), 0.00, (0.45, 0.30, 0.20, 0.05)),
+    # Next to nothing but noise, of any kind.
+    "plain": _Recipe(0.025, 0.025, (2.0, 30.0), 0.15),
 }
-#: Where noise is to be told from content: the shares of the kinds, of woven scenes and plain
-#: bodies, and of all-over texture. White noise on a photograph is then the easy case.
-_HARD_SHARES = 0.29, 0.19, 0.16, 0.07, 0.06, 0.07, 0.02, 0.14, 0
+#: The noise of patterns and of plain scenes, and the chance of each.
+_ON_PATTERNS = {"none": 0.22, "white": 0.5, "photon": 0.14, "camera": 0.07, "filtered": 0.07}
+_ON_PLAIN = {"tails": 0.45, "white": 0.1, "camera": 0.1, "filtered": 0.2, "streaks": 0.15}
+#: In hard scenes: the shares of woven scenes and plain bodies, and of all-over texture.
 _HARD_EXTRAS, _HARD_TEXTURES = 0.2, 0.5
 #: Faint noise is what lets texture pass for noise, and a bright body's noise for texture.
 _HARD_FAINTEST = {"white": 1.0, "photon": 1.5}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)[:, None, None]
+_Pair = tuple[np.ndarray, np.ndarray]
 
 
 class Scenes:
@@ -53,33 +75,99 @@ class Scenes:
         self, photos: ImageSet, drawings: ImageSet, side: int, seed: int = 0, hard: bool = False
     ) -> None:
         self.photos, self.drawings, self.side, self.seed = photos, drawings, side, seed
-        self.shares = _HARD_SHARES if hard else tuple(recipe[0] for recipe in _RECIPES.values())
+        self.shares = [x.hard_share if hard else x.share for x in _RECIPES.values()]
         self.hard = hard
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         random = np.random.default_rng([self.seed, index])
-        kind = str(random.choice(list(_RECIPES), p=self.shares))
-        _, (low, high), colour, contents = _RECIPES[kind]
-        if kind == "sky":
-            return _sky(self.side, log_uniform(random, low, high) / 255, random)
-        make = (self._sharp, self._soft, self._specimen, self._drawing)[
-            random.choice(4, p=contents)
-        ]
-        clean = make(random, random.random() < colour).clip(0, 1).astype(np.float32)
+        kind = str(random.choice(list(_RECIPES)[: len(self.shares)], p=self.shares))
+        recipe = _RECIPES[kind]
+        special = {"pattern": self._pattern, "enlarged": self._enlarged, "plain": self._plain}
+        special["sky"] = lambda _, sigma, random: _sky(self.side, sigma, random)
+        if kind in special:
+            pair = special[kind](recipe, log_uniform(random, *recipe.levels) / 255, random)
+        else:
+            pair = self._with_noise(self._content(recipe, random), kind, random)
+        noisy, clean = (torch.from_numpy(np.array(x, np.float32, order="C")) for x in pair)
+        return noisy, clean
+
+    def _content(self, recipe: _Recipe, random: np.random.Generator) -> np.ndarray:
+        makers = self._sharp, self._soft, self._specimen, self._drawing
+        make = makers[random.choice(4, p=recipe.contents)]
+        return make(random, random.random() < recipe.colour).clip(0, 1).astype(np.float32)
+
+    def _with_noise(self, clean: np.ndarray, kind: str, random: np.random.Generator) -> _Pair:
+        low, high = _RECIPES[kind].levels
         if kind == "none":
             noisy = clean = (np.rint(clean * 255) / 255).astype(np.float32)
         elif kind == "counts":
             photon = (float(clean.mean()) + 1e-3) / log_uniform(random, low, high)
             noisy = (photon * random.poisson(clean / photon)).astype(np.float32)
+        elif kind == "decades":
+            exponents = random.uniform(1.5, 6) * (clean - clean.min()) / (np.ptp(clean) + 1e-3)
+            light = log_uniform(random, low, high) * 10**exponents
+            noisy, clean = merged_exposures(light, random) / 255, light / 255
         else:
             if kind == "speckle":  # A radar's scene spans orders of magnitude.
                 clean = np.power(0.97 * clean + 0.03, random.uniform(1, 2.5), dtype=np.float32)
             low = _HARD_FAINTEST.get(kind, low) if self.hard else low
-            noisy = add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
+            noisy = _add_noise(clean, log_uniform(random, low, high) / 255, kind, random)
             if kind == "white" and random.random() < 0.2:
                 noisy = np.rint(noisy.clip(0, 1) * 255) / 255
             add_distractions(noisy, clean, random)
-        return torch.from_numpy(noisy), torch.from_numpy(clean)
+        return noisy, clean
+
+    def _pattern(self, _: _Recipe, sigma: float, random: np.random.Generator) -> _Pair:
+        """It fills the scene, or else a part of a photograph or of a blank page."""
+        make = random.choice(np.array(list(patterns.MAKERS)), p=list(patterns.MAKERS.values()))
+        if random.random() < 0.07:
+            photo = self._crop(self.photos, random, log_uniform(random, 1, 4), False)
+            pattern = patterns.printed(photo[0], random)
+        else:
+            pattern = make(self.side, random)
+        pattern = np.rot90(pattern, int(random.integers(4)))[None].astype(np.float32)
+        if random.random() < 0.3:
+            pattern = _soften(pattern, random.uniform(0.3, 0.9))
+        if random.random() < (0.15 if make is patterns.crowded_points else 0.5):
+            pattern = 1 - pattern
+        contrast = min(1, log_uniform(random, 0.12, 1.6))
+        clean = random.uniform(0, 1 - contrast) + contrast * pattern
+        if random.random() < 0.25:  # Uneven light, or a cluster.
+            clean = clean * np.exp(random.uniform(0.05, 0.3) * _clouds(self.side, random, 1.5))
+        if random.random() < 0.2:
+            rest = self._soft(random, False) if random.random() < 0.6 else clean.max()
+            clean = np.where(any_region(self.side, random), rest, clean)
+        if random.random() < 0.1:
+            clean = clean * random.uniform(0.4, 1, (3, 1, 1))
+        kind = str(random.choice(list(_ON_PATTERNS), p=list(_ON_PATTERNS.values())))
+        if kind == "none":
+            return (np.rint(clean * 255) / 255 if random.random() < 0.5 else clean,) * 2
+        return add_noise(clean, sigma * contrast**0.5, kind, random), clean
+
+    def _enlarged(self, recipe: _Recipe, sigma: float, random: np.random.Generator) -> _Pair:
+        """A small noisy image whose pixels are repeated or interpolated."""
+        mode = str(random.choice(["nearest", "nearest", "bilinear", "bicubic"]))
+        zoom = int(random.integers(2, 5)) if random.random() < 0.75 else random.uniform(1.3, 4.5)
+        side = int(self.side / zoom) + 4
+        clean = self._content(recipe, random)[:, :side, :side]
+        noisy = add_noise(clean, sigma, "white" if random.random() < 0.7 else "photon", random)
+        pair = torch.from_numpy(np.stack([noisy, clean]))
+        large = functional.interpolate(pair, scale_factor=zoom, mode=mode).numpy()
+        top, left = random.integers(large.shape[2] - self.side + 1, size=2)
+        noisy, clean = large[..., top : top + self.side, left : left + self.side]
+        return noisy, clean
+
+    def _plain(self, recipe: _Recipe, sigma: float, random: np.random.Generator) -> _Pair:
+        """Even or smooth light, with a few bodies at most."""
+        glow = random.random() ** 2 * _clouds(self.side, random, 2.5)[None]
+        clean = random.uniform(0.15, 0.6) * np.exp(0.25 * glow)
+        if random.random() < 0.5:
+            bodies = _discs(self.side, random, log_uniform(random, 10, 50))
+            bodies = _soften(bodies * (bodies != np.median(bodies)), log_uniform(random, 0.7, 5))
+            clean = clean / 2 + random.uniform(0.1, 0.7) * bodies
+        clean = clean.repeat(3 if random.random() < recipe.colour else 1, 0).astype(np.float32)
+        kind = str(random.choice(list(_ON_PLAIN), p=list(_ON_PLAIN.values())))
+        return _add_noise(clean, sigma, kind, random), clean
 
     def _crop(
         self,
@@ -178,14 +266,34 @@ class Scenes:
         return flat.reshape(1, self.side, 3, self.side, 3).mean((2, 4))
 
 
-def _sky(side: int, sigma: float, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _add_noise(
+    clean: np.ndarray, sigma: float, kind: str, random: np.random.Generator
+) -> np.ndarray:
+    if kind == "tails":
+        noisy = clean + sigma * tailed_noise(clean, random)
+        return np.rint(noisy.clip(0, 1) * 255) / 255 if random.random() < 0.3 else noisy
+    if kind != "patches":
+        return add_noise(clean, sigma, kind, random)
+    noise = (
+        add_noise(clean, sigma, "white" if random.random() < 0.7 else "filtered", random) - clean
+    )
+    places = np.arange(side := clean.shape[1])
+    for _ in range(random.integers(1, 3)):
+        starts, sizes = random.uniform(-0.2, 0.8, (2, 1)), random.uniform(0.2, 0.8, (2, 1))
+        rows, columns = (places > side * starts) & (places < side * (starts + sizes))
+        region = rows[:, None] & columns if random.random() < 0.6 else any_region(side, random)
+        noise *= np.where(region, log_uniform(random, 1.5, 4) ** random.choice([1, 1, -1]), 1)
+    return clean + noise
+
+
+def _sky(side: int, sigma: float, random: np.random.Generator) -> _Pair:
     count, width = int(log_uniform(random, 20, 300)), log_uniform(random, 0.7, 2.5)
     places = random.uniform(0, side, (2, count, 1))
     down, across = np.exp(-(((np.arange(side) - places) / width) ** 2) / 2)
     peaks = np.exp(random.uniform(np.log(2), np.log(30), count))
     glow = random.random() ** 2 * _soften(_clouds(side, random)[None], 6)
     clean = (0.1 + sigma * ((down.T * peaks) @ across + glow)).astype(np.float32)
-    return torch.from_numpy(add_noise(clean, sigma, "white", random)), torch.from_numpy(clean)
+    return add_noise(clean, sigma, "white", random), clean
 
 
 def _mirror_out(image: np.ndarray, side: int) -> np.ndarray:
@@ -262,9 +370,10 @@ def _fibres(side: int, random: np.random.Generator) -> np.ndarray:
     return blur(light.reshape(1, side, side).astype(np.float32), 0.7)
 
 
-def _clouds(side: int, random: np.random.Generator) -> np.ndarray:
+def _clouds(side: int, random: np.random.Generator, smoothness: float = 0) -> np.ndarray:
     """Detail at every scale, with an RMS of 1."""
-    power, white = random.uniform(0.5, 0.9), random.standard_normal((side, side), np.float32)
+    power = smoothness + random.uniform(0.5, 0.9)
+    white = random.standard_normal((side, side), np.float32)
     clouds = convolve(white, lambda y, x: (y**2 + x**2 + 0.005) ** -power)
     return clouds / rms(clouds)
 

@@ -22,6 +22,8 @@ MOST_CELLS = 1000
 _LONGEST_PIECE = 4096
 _RINGS = (0.5, 2, 3, 4.5, 6, 8, 10.5, 13, 16, 22)
 FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5 + 10 + 2
+#: With those that tell patterns from noise: the rest of the spectrum's floor, and the histograms.
+EXTENDED_FEATURES = FEATURES + SCALES - 2 + len(_RINGS) - 1 + 6 + 10
 #: Powers are floored at this share of their cell's, which keeps logarithms finite.
 _FLOOR = 1e-6
 _TINY = 1e-30
@@ -108,7 +110,11 @@ def octave_kernels() -> Tensor:
 
 
 def describe_cells(
-    cells: Tensor, brightness: Tensor, places: Tensor, valid: Tensor | None = None
+    cells: Tensor,
+    brightness: Tensor,
+    places: Tensor,
+    valid: Tensor | None = None,
+    extended: bool = False,
 ) -> Cells:
     """Describe ``(P, N, SIDE, SIDE)`` cells. ``brightness`` and ``valid`` have that shape too."""
     cells = cells - cells[..., :1, :1]
@@ -136,9 +142,11 @@ def describe_cells(
     peaks = ((spectrum.abs() @ groups[:, 1]).square() + floor[..., 0]).log() - 2 * logs[..., 1]
     others = 2 * clipped, 3 * plain, 2 * peaks + 1, *_moments(spectrum, floor)
     # An edge or a weave has its power in few frequencies, and the logarithm sees the rest.
-    ground = (_spectrum(cells, _TAPERED).square() + floor).log() @ groups[:, :2]
-    ground = ground + _LOG_OF_SQUARE - 2 * logs[..., :2]
-    features = torch.cat([logs - level, 2 * texture, torch.stack(others, 2), ground], 2)
+    grounds = (_spectrum(cells, _TAPERED).square() + floor).log() @ groups + _LOG_OF_SQUARE
+    parts = [logs - level, 2 * texture, torch.stack(others, 2), (grounds - 2 * logs)[..., :2]]
+    if extended:
+        parts += [(grounds / 2 - level)[..., 2:], _histograms(cells, floor, level)]
+    features = torch.cat(parts, 2)
 
     usable = (high > low) * (1 - clipped).square()
     log_levels = logs[..., :SCALES] + unit.log()[..., None]
@@ -169,6 +177,35 @@ def _moments(spectrum: Tensor, floor: Tensor) -> list[Tensor]:
     (coarse, coarse_power), (_, power) = bands
     together = ((power * coarse_power).mean(2) + 1).log() - 0.8
     return [*moments, 2 * (power * coarse).mean(2).tanh(), 3 * together]
+
+
+def _histograms(cells: Tensor, floor: Tensor, level: Tensor) -> Tensor:
+    """``(P, N, 10)``: signs of two shades, of peaks on a ground, and of quiet between edges."""
+    values = cells.flatten(2) - cells.mean((2, 3))[..., None]
+    values = values * (values.square().mean(2, keepdim=True) + floor).rsqrt()
+    power = values.square()
+    skew, tails = (power * values).mean(2), power.square().mean(2)
+    # This is zero for any two shades, and 2 for Gaussian noise.
+    spread = (tails - skew.square() - 1).clamp_min(0)
+    shapes = [skew.asinh(), ((tails + 1) / 4).log(), (spread / 2 + 0.01).log()]
+    shapes.append(5 * values.abs().mean(2) - 4)
+
+    def typical_log(steps: Tensor, gain: float) -> Tensor:
+        """The log σ of white noise whose steps have this geometric mean, less the cell's level."""
+        logs = (steps.flatten(2).square() / gain + floor).log().mean(2)
+        return (logs + _LOG_OF_SQUARE) / 2 - level[..., 0]
+
+    down, across = cells.diff(dim=2), cells.diff(dim=3)
+    both = down.diff(dim=3)
+    finest = both.diff(dim=2).diff(dim=3)
+    straight = torch.stack([typical_log(down, 2), typical_log(across, 2)])
+    shapes += [straight.amin(0), straight.amax(0), typical_log(both, 4), typical_log(finest, 36)]
+    # Between stars there is white noise, while the dark parts of speckle have none.
+    bright = (3 * values.view_as(cells)[..., 1:-1, 1:-1]).sigmoid()
+    for mask in bright, 1 - bright:
+        mean = (finest.square() * mask).sum((2, 3)) / (36 * mask.sum((2, 3)))
+        shapes.append((mean + floor[..., 0]).log() / 2 - level[..., 0])
+    return torch.stack(shapes, 2)
 
 
 def _spectrum(cells: Tensor, basis: Tensor) -> Tensor:

@@ -13,8 +13,13 @@ BRIGHTNESS_KNOTS = 6
 PLACE_KNOTS = 4
 #: The growth with brightness is continued to this many times the span of the cells' means.
 _BRIGHTEST = 4.0
-#: No pixel's noise is taken to be further than e to this power from the plane's.
+#: No pixel's noise is taken to be further than e to this power from the plane's, unless the
+#: brightness spans orders of magnitude.
 _LARGEST_LOG_GAIN = 3.0
+#: Without a bend, the growth turns from linear to logarithmic at this share of the span.
+_KNEE = 1 / 8
+#: A bent curve turns where this share of the cells is darker, or so many σ above the darkest.
+_DARK_SHARE, _DARK_SIGMAS, _LARGEST_BEND = 0.1, 4.0, 1e7
 
 #: A direction counts from the first size on, which chance and texture stay below, to the second.
 _LEAST, _MOST = 0.2, 0.9
@@ -36,10 +41,12 @@ class Noise(NamedTuple):
             plane's units. White noise has its σ four times; correlated noise has rising values.
         darkest: ``(P,)``, the brightness at which the curve starts.
         span: ``(P,)``, the brightness that it covers.
-        curve: ``(P, 7)``, its coefficients.
-        field: ``(P, 4, 4)``, the field at evenly spaced points, from corner to corner.
+        curve: ``(P, 1 + K)``, its coefficients: of a logarithm, and of K knots.
+        field: ``(P, G, G)``, the field at evenly spaced points, from corner to corner.
         direction: ``(P, 2)``: how much faster the noise changes down than across, and along one
             diagonal than the other, each as a share of their sum. It is zero without streaks.
+        bend: ``(P,)``. The knots are evenly spaced in ``log(1 + bend · position)``, where the
+            position runs from 0 to 1 over the span. At zero they are even in brightness.
     """
 
     levels: Tensor
@@ -48,6 +55,7 @@ class Noise(NamedTuple):
     curve: Tensor
     field: Tensor
     direction: Tensor
+    bend: Tensor
 
     @classmethod
     def white(cls, sigma: Tensor) -> Self:
@@ -55,15 +63,26 @@ class Noise(NamedTuple):
         zeros = sigma.new_zeros(len(sigma), BRIGHTNESS_KNOTS + 1 + PLACE_KNOTS**2)
         curve, field = _split(zeros)
         levels = sigma[:, None].expand(-1, SCALES)
-        return cls(levels, zeros[:, 0], zeros[:, 0] + 1, curve, field, zeros[:, :2])
+        return cls(
+            levels=levels,
+            darkest=zeros[:, 0],
+            span=zeros[:, 0] + 1,
+            curve=curve,
+            field=field,
+            direction=zeros[:, :2],
+            bend=zeros[:, 0],
+        )
 
     @classmethod
     def through(cls, levels: Tensor, darkest: Tensor, span: Tensor, logs: Tensor) -> Self:
         """With the curve that comes closest to ``(P, N)`` log gains, even over the span."""
         position = torch.linspace(0, 1, logs.shape[1]).to(logs)
-        basis = torch.cat([_growth(position)[:, None], _hats(position, BRIGHTNESS_KNOTS)], 1)
-        field = logs.new_zeros(len(logs), PLACE_KNOTS, PLACE_KNOTS)
-        return cls(levels, darkest, span, logs @ torch.linalg.pinv(basis).T, field, field[:, 0, :2])
+        growth = _growth(position, logs.new_zeros(()))
+        basis = torch.cat([growth[:, None], hats(position, BRIGHTNESS_KNOTS)], 1)
+        curve = logs @ torch.linalg.pinv(basis).T
+        return cls.white(logs[:, 0])._replace(
+            levels=levels, darkest=darkest, span=span, curve=curve
+        )
 
     @property
     def sigma(self) -> Tensor:
@@ -88,41 +107,56 @@ class Noise(NamedTuple):
 
     def scaled(self, factor: Tensor) -> "Noise":
         """The noise of the planes after they are multiplied by ``(P,)`` factors."""
-        return Noise(
-            self.levels * factor[:, None], self.darkest * factor, self.span * factor, *self[3:]
+        return self._replace(
+            levels=self.levels * factor[:, None],
+            darkest=self.darkest * factor,
+            span=self.span * factor,
         )
 
     def gain(self, brightness: Tensor, window: Window = ((0, 1), (0, 1))) -> Tensor:
         """The gain at each pixel of ``(P, D, h, w)``, which covers ``window`` at any resolution."""
         position = (brightness.flatten(1) - self.darkest[:, None]) / self.span[:, None]
-        logs = self.curve[:, :1] * _growth(position)
-        along = position.clamp(0, 1) * (BRIGHTNESS_KNOTS - 1)
-        knot = along.detach().long().clamp(0, BRIGHTNESS_KNOTS - 2)
+        bend, knots, points = self.bend[:, None], self.curve.shape[1] - 1, self.field.shape[1]
+        logs = self.curve[:, :1] * _growth(position, bend)
+        along = _bent(position, bend) * (knots - 1)
+        knot = along.detach().long().clamp(0, knots - 2)
         before, after = self.curve.gather(1, knot + 1), self.curve.gather(1, knot + 2)
         rows, columns = (
-            _hats(start + (torch.arange(size).to(logs) + 0.5) * (stop - start) / size, PLACE_KNOTS)
+            hats(start + (torch.arange(size).to(logs) + 0.5) * (stop - start) / size, points)
             for size, (start, stop) in zip(brightness.shape[2:], window, strict=True)
         )
         logs = (logs + before.lerp(after, along - knot)).view(brightness.shape)
         logs = logs + (rows @ self.field @ columns.T)[:, None]
-        return logs.clamp(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN).exp()
+        limit = (_LARGEST_LOG_GAIN + (_KNEE * bend).log1p())[..., None, None]
+        return logs.clamp(-limit, limit).exp()
 
 
 class Regression:
-    """Fits ``log σ`` of cells by weighted least squares, with a ridge on the curve and field."""
+    """Fits ``log σ`` of cells by weighted least squares, with a ridge on the curve and field.
 
-    def __init__(self, cells: Cells) -> None:
+    A ``bent`` curve has more knots, and crowds them where the dark cells are.
+    """
+
+    def __init__(self, cells: Cells, bent: bool = False) -> None:
         usable = cells.usable > 0
         usable = usable | ~usable.any(1, keepdim=True)
         self.darkest = cells.brightness.masked_fill(~usable, torch.inf).amin(1)
         span = cells.brightness.masked_fill(~usable, -torch.inf).amax(1) - self.darkest
         self.span = span.masked_fill(span == 0, 1)
-        position = (cells.brightness - self.darkest[:, None]) / self.span[:, None]
-        rows, columns = _hats(cells.places, PLACE_KNOTS).unbind(2)
-        field = (rows[..., None] * columns[..., None, :]).flatten(2)
-        curve = _hats(position, BRIGHTNESS_KNOTS)
-        self.basis = torch.cat([_growth(position)[..., None], curve, field], 2)
         self.typical = cells.usable / cells.usable.sum(1, keepdim=True).clamp_min(1e-30)
+        self.position = (cells.brightness - self.darkest[:, None]) / self.span[:, None]
+        self.knots = BRIGHTNESS_KNOTS + 3 * bent
+        self.bend = self._bend(cells) if bent else torch.zeros_like(span)
+        growth = _growth(self.position, self.bend[:, None])[..., None]
+        curve = hats(_bent(self.position, self.bend[:, None]), self.knots)
+        self.basis = torch.cat([growth, curve, grid_weights(cells.places, PLACE_KNOTS)], 2)
+
+    def _bend(self, cells: Cells) -> Tensor:
+        sigmas = cells.log_levels[..., :2].mean(2).exp() / self.span[:, None]
+        heights, order = (self.position.clamp_min(0) + _DARK_SIGMAS * sigmas).sort(1)
+        darker = (self.typical.gather(1, order).cumsum(1) < _DARK_SHARE).sum(1, keepdim=True)
+        knee = heights.gather(1, darker.clamp_max(heights.shape[1] - 1))[:, 0]
+        return (1 / knee.clamp_min(1 / _LARGEST_BEND) - 1 / _KNEE).clamp_min(0)
 
     def fit(self, logs: Tensor, weights: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For ``(P, N, SCALES)`` logs, ``(P, N)`` weights that sum to 1 and ``(P, 3)`` ridges.
@@ -131,7 +165,7 @@ class Regression:
         """
         row = weights[:, None]
         centred = self.basis - row @ self.basis
-        sizes = 1, BRIGHTNESS_KNOTS, PLACE_KNOTS**2
+        sizes = 1, self.knots, PLACE_KNOTS**2
         diagonal = torch.cat([ridges[:, [k]].expand(-1, n) for k, n in enumerate(sizes)], 1)
         normal = centred.mT * row
         means = row @ logs
@@ -143,28 +177,50 @@ class Regression:
         fitted = means + centred @ coefficients
         # The hats sum to one, so the field can take up the constant that centres the gain.
         shift = self.typical[:, None] @ self.basis @ coefficients
-        count = 1 + BRIGHTNESS_KNOTS
+        count = 1 + self.knots
         centring = torch.cat([coefficients[:, :count], coefficients[:, count:] - shift], 1)
         return (self.typical[:, None] @ fitted)[:, 0], centring[..., 0], fitted
 
     def noise(self, levels: Tensor, coefficients: Tensor) -> Noise:
-        return Noise(levels, self.darkest, self.span, *_split(coefficients), 0 * levels[:, :2])
+        curve, field = _split(coefficients)
+        return Noise(
+            levels=levels,
+            darkest=self.darkest,
+            span=self.span,
+            curve=curve,
+            field=field,
+            direction=0 * levels[:, :2],
+            bend=self.bend,
+        )
 
 
 def _split(coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    curve, field = coefficients.split([1 + BRIGHTNESS_KNOTS, PLACE_KNOTS**2], 1)
+    curve, field = coefficients.tensor_split([-(PLACE_KNOTS**2)], 1)
     return curve, field.unflatten(1, (PLACE_KNOTS, PLACE_KNOTS))
 
 
-def _growth(position: Tensor) -> Tensor:
+def _growth(position: Tensor, bend: Tensor) -> Tensor:
     """Photon noise is close to a multiple of this."""
-    return (8 * position.clamp(-0.03, _BRIGHTEST)).log1p() / math.log(9)
+    stretched = position.clamp_max(_BRIGHTEST) * (1 / _KNEE + bend)
+    return stretched.clamp_min(-0.24).log1p() / math.log(9)
 
 
-def _hats(position: Tensor, count: int) -> Tensor:
+def _bent(position: Tensor, bend: Tensor) -> Tensor:
+    """From 0 to 1 along the knots."""
+    position, curved = position.clamp(0, 1), bend.clamp_min(1e-3)
+    return torch.where(bend > 1e-3, (curved * position).log1p() / curved.log1p(), position)
+
+
+def hats(position: Tensor, count: int) -> Tensor:
     """Weights of linear interpolation between ``count`` knots from 0 to 1, on a new last axis."""
     knots = torch.arange(count).to(position)
     return (1 - (position.clamp(0, 1)[..., None] * (count - 1) - knots).abs()).clamp_min(0)
+
+
+def grid_weights(places: Tensor, side: int) -> Tensor:
+    """``(P, N, 2) -> (P, N, side²)``: the weights of bilinear interpolation on a square grid."""
+    rows, columns = hats(places, side).unbind(2)
+    return (rows[..., None] * columns[..., None, :]).flatten(2)
 
 
 def local_mean(planes: Tensor) -> Tensor:

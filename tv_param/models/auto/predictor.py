@@ -25,7 +25,7 @@ from tv_param.models.auto.survey import survey_batch, survey_cells
 from tv_param.models.given import GivenWeight
 from tv_param.models.predictors import AlphaPredictor, Problems
 from tv_param.models.recipe import Recipe
-from tv_param.noise.cells import SCALES, cell_index
+from tv_param.noise.cells import FEATURES, SCALES, cell_index
 from tv_param.noise.meter import NoiseMeter
 from tv_param.noise.samples import Index
 from tv_param.pipeline import Denoised, Footprint, Options, Sample, Solve, Survey, Tile
@@ -36,6 +36,18 @@ from tv_param.rof.ops import refuse_onnx
 
 _PLAIN_SECONDS_A_PIXEL = 1.5e-6  # without the kernel
 REVISION = max(DESIGNS)
+_METER_INPUT = "feature_map.meter.first.weight"
+
+
+def _revision_of(matrix: Any, meter: Any) -> int | None:
+    """By the shapes of a state's A and of its meter's first layer, if it has both."""
+    if getattr(meter, "ndim", 0) != 2:
+        return None
+    for revision, design in DESIGNS.items():
+        same_meter = (meter.shape[1] > FEATURES) == (revision > 2)
+        if same_meter and getattr(matrix, "shape", None) == (design.features,) * 2:
+            return revision
+    return None
 
 
 def _each_problem(hidden: list[Hidden]) -> list[tuple[int, Any, Tensor, Tensor]]:
@@ -52,7 +64,7 @@ class AutoFeatures(nn.Module):
     def __init__(self, revision: int) -> None:
         super().__init__()
         self.revision = revision
-        self.meter = NoiseMeter()
+        self.meter = NoiseMeter(extended=revision > 2)
         self.network = FeatureNetwork(DESIGNS[revision])
         self.shares = nn.Linear(SCALES - 1, LEVELS - 1)
         nn.init.zeros_(self.shares.weight)
@@ -116,9 +128,10 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     A new one is untrained; ``load_pretrained("auto")`` is the shipped one.
 
     Args:
-        revision: 1 is the model ``"auto-1"``. 2 is ``"auto"``, which reads the noise's direction,
-            also solves the mirror image, and joins the levels place by place. Its results keep each
-            channel's mean and range. ``load_state_dict`` takes either.
+        revision: 1 is the model ``"auto-1"``. 2 reads the noise's direction, also solves the mirror
+            image, and joins the levels place by place. Its results keep each channel's mean and
+            range. 3 is ``"auto"``, whose meter also knows patterns, patches of other noise, and
+            brightness over orders of magnitude. ``load_state_dict`` takes any of them.
 
     Example:
         >>> AutoAlphaPredictor()(torch.rand(2, 1, 20, 30)).shape
@@ -152,15 +165,15 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """A state of another revision brings its design. Parameters stay the same objects."""
-        size = getattr(state.get(f"{prefix}A"), "shape", self.A.shape)
-        for revision, design in DESIGNS.items():
-            if size == (design.features,) * 2 != self.A.shape:
-                with torch.random.fork_rng(devices=[]):
-                    other = dict(AutoAlphaPredictor(revision).named_parameters())
-                for name, parameter in self.named_parameters():
-                    if name in other and parameter.shape != other[name].shape:
-                        parameter.data, parameter.grad = other[name].data.to(parameter), None
-                self.feature_map.revision = revision
+        own = self.feature_map.revision
+        matrix, meter = (state.get(prefix + name) for name in ("A", _METER_INPUT))
+        if (revision := _revision_of(matrix, meter) or own) != own:
+            with torch.random.fork_rng(devices=[]):
+                other = dict(AutoAlphaPredictor(revision).named_parameters())
+            for name, parameter in self.named_parameters():
+                if name in other and parameter.shape != other[name].shape:
+                    parameter.data, parameter.grad = other[name].data.to(parameter), None
+            self.feature_map.revision = revision
         super()._load_from_state_dict(state, prefix, *others)
 
     @property

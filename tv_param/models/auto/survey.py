@@ -64,8 +64,9 @@ def survey_cells(
         for first in range(0, len(each), _PLANES_AT_ONCE):
             some = slice(first, first + _PLANES_AT_ONCE)
             known = None if valid is None else valid[some]
-            described = describe_cells(each[some], brightness[some], places, known)
-            parts.append(meter(described, each[some] if revised else None))
+            described = describe_cells(each[some], brightness[some], places, known, meter.extended)
+            area = math.prod(space) / SIDE**2
+            parts.append(meter(described, each[some] if revised else None, area))
         noise = Noise(*map(torch.cat, zip(*parts, strict=True)))
     sigma = frame.unit * root_mean_square(noise.sigma.view(cells.shape[:2]))
     if thin or len(space) < 3 or space[0] == 1:

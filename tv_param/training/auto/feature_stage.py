@@ -22,7 +22,11 @@ class FeatureStage:
     def __init__(self, predictor: AutoAlphaPredictor, scenes: Scenes, seed: int) -> None:
         self.predictor, self.seed = predictor, seed
         start = torch.full((len(predictor.A),), 0.3).index_fill(0, torch.tensor(0), 0.7)  # α ≈ σ/2
-        self.factor = nn.Parameter(start.diag().to(predictor.A))
+        start = start.diag()
+        if predictor.A.any():
+            values, vectors = torch.linalg.eigh(predictor.A.detach())
+            start = vectors * values.clamp_min(1e-4 * values.max()).sqrt()
+        self.factor = nn.Parameter(start.to(predictor.A).contiguous())
         named, others = predictor.feature_map.named_parameters(), ("meter.", "network.across.")
         parameters = {name: p for name, p in named if not name.startswith(others)}
         self.optimiser = Optimiser(parameters | {"factor": self.factor}, lambda p: p.ndim == 4)

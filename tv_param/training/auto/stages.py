@@ -31,7 +31,7 @@ def make_scenes(photos: ImageSet, seed: int, hard: bool = False) -> Scenes:
 def fingerprint(photos: ImageSet, seed: int) -> str:
     """Tells a checkpoint's images from others. Saved runs hold it, so its shares never change."""
     scenes = make_scenes(photos, seed)
-    scenes.shares = 0.5, 0.22, 0.15, 0.1, 0, 0, 0, 0.03, 0
+    scenes.shares = [0.5, 0.22, 0.15, 0.1, 0, 0, 0, 0.03]
     return f"{scenes[0][0].double().abs().sum():.4g}"
 
 
@@ -76,15 +76,16 @@ def train_on_scenes(
 ) -> None:
     """Run a recipe's stages on scenes that are made from ``photos`` and the bundled cartoons.
 
-    A ``trained`` predictor takes only the steps that are given, and smaller ones.
+    A ``trained`` predictor takes only the steps that are given. They are smaller, unless they are
+    so many that they can give back what large ones lose.
     """
-    rate = ADAPTING_RATE if trained else LEARNING_RATE
     first = fingerprint(photos, seed)
     for name in predictor.recipe.scene_stages:
         if trained and not given_steps.get(name):
             continue
         build, usual = STAGES[name]
         stage, steps = build(predictor, photos, seed), given_steps.get(name) or usual
+        rate = ADAPTING_RATE if trained and steps < usual / 4 else LEARNING_RATE
         settings: dict[str, Any] = {
             "steps": steps,
             "seed": seed,

@@ -42,6 +42,7 @@ DESIGNS = {
         ),
     ),
 }
+DESIGNS[3] = DESIGNS[2]  # Only its noise meter differs.
 _ROUNDS = 2
 
 
