@@ -27,30 +27,30 @@ class _Recipe(NamedTuple):
 
 #: By the kind of noise. For the meter, white noise on a photograph is the easy case.
 _RECIPES = {
-    "white": _Recipe(0.37, 0.19, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": _Recipe(0.17, 0.14, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
-    "photon": _Recipe(0.10, 0.10, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
+    "white": _Recipe(0.37, 0.17, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": _Recipe(0.17, 0.125, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
+    "photon": _Recipe(0.10, 0.09, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
     "filtered": _Recipe(0.04, 0.045, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
     "streaks": _Recipe(0.045, 0.045, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
     "speckle": _Recipe(0.04, 0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
     # Whole counts. Its range is that of the photons in a mean pixel.
     "counts": _Recipe(0.02, 0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
     # No photograph is without noise. Calling one so would teach that real grain is content.
-    "none": _Recipe(0.01, 0.06, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
+    "none": _Recipe(0.01, 0.05, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
     # Stars of a few σ, whose light users measure.
     "sky": _Recipe(0.04, 0.005, (2.0, 20.0)),
-    "pattern": _Recipe(0.05, 0.18, (0.7, 35.0)),
-    "tails": _Recipe(0.05, 0.05, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
+    "pattern": _Recipe(0.05, 0.17, (0.7, 35.0)),
+    "tails": _Recipe(0.05, 0.07, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
     "enlarged": _Recipe(0.015, 0.03, (3.0, 30.0), 0.15, (0.50, 0.20, 0.15, 0.15)),
     "patches": _Recipe(0.015, 0.035, (3.0, 20.0), 0.00, (0.25, 0.35, 0.15, 0.25)),
     # Its range is that of the photons in the darkest pixel.
     "decades": _Recipe(0.01, 0.025, (2.0, 200.0), 0.00, (0.45, 0.30, 0.20, 0.05)),
     # Next to nothing but noise, of any kind.
-    "plain": _Recipe(0.025, 0.025, (2.0, 30.0), 0.15),
+    "plain": _Recipe(0.025, 0.07, (2.0, 30.0), 0.15),
 }
 #: The noise of patterns and of plain scenes, and the chance of each.
 _ON_PATTERNS = {"none": 0.22, "white": 0.5, "photon": 0.14, "camera": 0.07, "filtered": 0.07}
-_ON_PLAIN = {"tails": 0.45, "white": 0.1, "camera": 0.1, "filtered": 0.2, "streaks": 0.15}
+_ON_PLAIN = {"tails": 0.6, "white": 0.05, "camera": 0.1, "filtered": 0.15, "streaks": 0.1}
 #: In hard scenes: the shares of woven scenes and plain bodies, and of all-over texture.
 _HARD_EXTRAS, _HARD_TEXTURES = 0.2, 0.5
 #: Faint noise is what lets texture pass for noise, and a bright body's noise for texture.
@@ -161,7 +161,7 @@ class Scenes:
         """Even or smooth light, with a few bodies at most."""
         glow = random.random() ** 2 * _clouds(self.side, random, 2.5)[None]
         clean = random.uniform(0.15, 0.6) * np.exp(0.25 * glow)
-        if random.random() < 0.5:
+        if random.random() < 0.6:
             bodies = _discs(self.side, random, log_uniform(random, 10, 50))
             bodies = _soften(bodies * (bodies != np.median(bodies)), log_uniform(random, 0.7, 5))
             clean = clean / 2 + random.uniform(0.1, 0.7) * bodies

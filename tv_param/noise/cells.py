@@ -22,8 +22,9 @@ MOST_CELLS = 1000
 _LONGEST_PIECE = 4096
 _RINGS = (0.5, 2, 3, 4.5, 6, 8, 10.5, 13, 16, 22)
 FEATURES = SCALES + len(_RINGS) - 1 + 6 + 5 + 10 + 2
-#: With those that tell patterns from noise: the rest of the spectrum's floor, and the histograms.
-EXTENDED_FEATURES = FEATURES + SCALES - 2 + len(_RINGS) - 1 + 6 + 10
+#: With those that tell patterns from noise: the rest of the spectrum's floor, the histograms, and
+#: the coarse waves along each axis.
+EXTENDED_FEATURES = FEATURES + SCALES - 2 + len(_RINGS) - 1 + 6 + 10 + 8
 #: Powers are floored at this share of their cell's, which keeps logarithms finite.
 _FLOOR = 1e-6
 _TINY = 1e-30
@@ -146,6 +147,7 @@ def describe_cells(
     parts = [logs - level, 2 * texture, torch.stack(others, 2), (grounds - 2 * logs)[..., :2]]
     if extended:
         parts += [(grounds / 2 - level)[..., 2:], _histograms(cells, floor, level)]
+        parts.append((spectrum.square() @ _AXIAL.to(cells, copy=True) + floor).log() / 2 - level)
     features = torch.cat(parts, 2)
 
     usable = (high > low) * (1 - clipped).square()
@@ -245,7 +247,16 @@ def _averages() -> Tensor:
     return groups / groups.sum(0)
 
 
+def _axial_averages() -> Tensor:
+    """``(SIDE², 8)``, over the waves on or next to each axis. Noise's tail often lies along one."""
+    masks = torch.zeros(SIDE, SIDE, 4, dtype=torch.float64, device="cpu")
+    masks[1:3, 0, 0] = masks[3:6, 0, 1] = masks[2:6, 1:3, 2] = masks[6:, 0, 3] = 1
+    groups = torch.cat([masks, masks.transpose(0, 1)], 2).flatten(0, 1)
+    return groups / groups.sum(0)
+
+
 _BASIS = _basis()
+_AXIAL = _axial_averages()
 _TAPERED = _tapered(_BASIS)
 _GROUPS = _averages()
 _WAVES = torch.arange(SIDE, device="cpu").maximum(torch.arange(SIDE, device="cpu")[:, None])

@@ -35,6 +35,8 @@ _SCALE_WEIGHTS = 0.3, 0.3, 0.25, 0.15
 _LEVEL_KNEE, _CELL_KNEE = 0.05, 0.1
 #: A level that is too high by more than this destroys detail, and is charged its square too.
 _HARMLESS, _HARMLESS_IN_A_CELL = 0.2, 0.5
+#: Too low a level is charged this much more if there is nothing but noise.
+_LEFT_IN = 3.0
 
 
 class _Described(NamedTuple):
@@ -106,7 +108,12 @@ def _misfit(logs: Tensor, powers: Tensor, cells: Cells) -> Tensor:
     floor = _NEGLIGIBLE**2 + _OF_DETAIL**2 * detail + _OF_NOISIEST**2 * powers.amax(2, True)
     ratios = (powers + floor) / ((2 * logs.clamp(-20, 20)).exp() + floor)
     levels = (weights[..., None] * ratios).sum(1).log() / 2
-    harm = (-levels - _HARMLESS).relu().square()
+    # Where an octave is all noise, too low a level leaves it in, and too high a one costs little.
+    shares = (
+        weights[..., None] * (powers / (2 * cells.log_levels).exp()).nan_to_num(0).clamp_max(1)
+    ).sum(1)
+    harm = (-levels - _HARMLESS).relu().square() * (1 - 0.8 * shares**2)
+    harm = harm + _LEFT_IN * shares**3 * (levels - _LEVEL_KNEE).relu()
     by_level = ((levels.square() + _LEVEL_KNEE**2).sqrt() + harm) @ harm.new_tensor(_SCALE_WEIGHTS)
     own = ratios[..., :2].log().mean(2) / 2
     relative = own - levels[:, :2].mean(1, keepdim=True)
