@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from tv_param.rof.backends import set_backend
     from tv_param.training import HPGCGTrainer, TensorBoardLogger
 
+__version__ = "0.4.0"
+
 __all__ = [
     "AdaptiveAlphaPredictor",
     "AlphaPredictor",

@@ -5,6 +5,10 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance."""
 
 
+class DenoiseWarning(UserWarning):
+    """A result may not be what its user expects. The message names the setting that helps."""
+
+
 class OverfitWarning(UserWarning):
     """A fit has too few examples for its parameters."""
 

@@ -1,4 +1,11 @@
-"""Make text that came from a file safe to show."""
+"""Small changes to text that is shown to users."""
+
+import re
+
+
+def without_numbers(message: str) -> str:
+    """What messages that differ only in their figures have in common."""
+    return re.sub(r"\d[\d.]*(e[+-]?\d+)?", "", message)
 
 
 def printable(text: object) -> str:

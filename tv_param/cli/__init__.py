@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from tv_param import __version__
 from tv_param.cli.messages import any_encoding, explain, report
 from tv_param.cli.options import using_backend
 
@@ -28,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tv-param", description="Total-variation denoising with a learned weight."
     )
+    parser.add_argument("--version", action="version", version=f"tv-param {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     for name in _COMMANDS:
         module = import_module(f"tv_param.cli.{name}")

@@ -2,7 +2,6 @@
 
 import codecs
 import io
-import re
 import sys
 import unicodedata
 import warnings
@@ -11,11 +10,10 @@ from contextlib import contextmanager, suppress
 
 from tqdm import tqdm
 
-from tv_param.errors import CheckpointWarning, ConvergenceWarning
-from tv_param.text import printable
+from tv_param.errors import CheckpointWarning, ConvergenceWarning, DenoiseWarning
+from tv_param.text import printable, without_numbers
 
 _SPELL_OUT = "tv_param.spell_out"
-_NUMBER = re.compile(r"\d[\d.]*(e[+-]?\d+)?")
 _LOOKALIKES = {"×": "x", "−": "-", "²": "^2", "‖": "||", "≤": "<=", "≥": ">=", "±": "+-"}
 
 
@@ -46,7 +44,7 @@ class Repeats:
 
     def add(self, part: str, message: str) -> None:
         """Messages that differ only in their figures count as one."""
-        self.groups.setdefault(_NUMBER.sub("", message), (message, {}))[1][part] = None
+        self.groups.setdefault(without_numbers(message), (message, {}))[1][part] = None
 
     def lines(self) -> Iterator[str]:
         for message, (first, *others) in self.groups.values():
@@ -60,6 +58,7 @@ def warnings_as_lines(shown: bool) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always" if shown else "ignore", ConvergenceWarning)
         warnings.simplefilter("always", CheckpointWarning)
+        warnings.simplefilter("always", DenoiseWarning)
         warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
         yield
 

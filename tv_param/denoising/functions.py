@@ -14,23 +14,29 @@ from tv_param.denoising.arrays import (
     from_numpy,
     is_lazy,
     result_type,
+    to_batch,
     to_numpy,
     white_of,
 )
 from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser, to_batch
+from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.missing import fill, with_gaps
 from tv_param.denoising.profile import NoiseProfile
+from tv_param.denoising.remarks import warn_of
 from tv_param.denoising.report import NoiseReport, Outcome
 from tv_param.denoising.settings import IDLE, ModelSource, load
 from tv_param.denoising.tiles.layout import Block, Layout, Storage
+from tv_param.errors import DenoiseWarning
 from tv_param.noise.samples import take
 from tv_param.pipeline import Options, Run
 from tv_param.pipeline.grid import Box
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 Array = TypeVar("Array")
+#: More channels than this are bands.
+_MOST_COLOURS = 4
 
 
 def denoise(
@@ -52,6 +58,7 @@ def denoise(
     nodata: float | None = None,
     despike: bool = False,
     dtype: Any = None,
+    check: bool = True,
 ) -> Array:
     """Measure the noise ξ holds, choose α, and solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``.
 
@@ -78,7 +85,7 @@ def denoise(
             back as they were, and have no effect on the others.
         sigma: The standard deviation of white noise, in place of the measurement. It may be an
             array that broadcasts to the image, such as an instrument's error map. Where that is
-            NaN or infinite, the data count as missing.
+            zero the data are exact, and where it is NaN or infinite they count as missing.
         alpha: One weight for all pixels, in place of the model. This and ``sigma`` are in the
             image's own numbers for floats and 64-bit integers. For other integers, 1 is the type's
             largest value, so 25 levels of a ``uint8`` image are ``25 / 255``.
@@ -92,10 +99,12 @@ def denoise(
         nodata: A value that marks missing data. No other pixel's result lands on it.
         despike: Take isolated outliers for faults, and fill them in. By default they are content.
         dtype: The result's type. The values keep their scale, so counts stay counts.
+        check: Where ``"auto"`` measures the noise and removes something that does not look like
+            noise, give the input back and warn.
 
     Returns:
         A new array of the image's kind and shape, and by default of its dtype. Integers are
-        rounded and clipped.
+        rounded and clipped. A ``DenoiseWarning`` says if it may not be what you expect.
 
     Example:
         >>> clean = np.kron(np.eye(2), np.ones((32, 32)))
@@ -122,13 +131,17 @@ def denoise(
         "mosaic": mosaic,
         "nodata": nodata,
         "despike": despike,
+        "check": check,
     }
     denoiser = Denoiser(model, sigma, alpha, strength, tol, max_iter, device=device, **extras)
     if denoiser.idle:
-        warnings.warn(f"{denoiser.idle} {IDLE}", stacklevel=2)
+        warnings.warn(f"{denoiser.idle} {IDLE}", DenoiseWarning, stacklevel=2)
     check_values(values)
     storage = Storage(values.dtype, result_type(dtype, values), white_of(values.dtype))
-    layout = denoiser.lay_out(roles.part, storage, steps, bool(steps), bool(roles.joint))
+    alone = all(values.shape[axis] == 1 for axis in roles.separate)
+    layout = denoiser.lay_out(
+        roles.part, storage, steps, trusted=bool(steps), joint=bool(roles.joint), alone=alone
+    )
     sigma = sigma if denoiser.mapped else None
     if lazy:
         from tv_param.denoising.tiles.lazy import denoise_lazily
@@ -140,14 +153,27 @@ def denoise(
     out, remarks = roles.arranged(result), []
     for at in np.ndindex(out.shape[: len(roles.separate)]):
         block = Block._make(x if x is None else x[at] for x in whole)
-        outcome = _denoise_into(out[at], denoiser, block, layout)
-        remarks += [outcome.remark] if outcome.is_warning else []
-    for remark in remarks[:1]:
-        count = f" (in {len(remarks)} of the images)" if len(remarks) > 1 else ""
-        warnings.warn(f"{remark}{count}", stacklevel=2)
+        remarks.append(_denoise_into(out[at], denoiser, block, layout).remarks)
+    warn_of(remarks, _joint_remarks(roles, whole[0], denoiser))
     if not np.may_share_memory(out, result):
         result[...] = roles.restored(out)
     return restore(from_numpy(result, image, dtype))
+
+
+def _joint_remarks(roles: Axes, arranged: np.ndarray, denoiser: Denoiser) -> list[str]:
+    """Whether frames or bands that are denoised one by one would gain from each other."""
+    if roles.joint:
+        return ["joint has no effect, as there is only one frame"] if roles.part[1] == 1 else []
+    if len(roles.space) != 2 or not denoiser.model.uses_sigma:
+        return []
+    for place, axis in enumerate([*roles.separate, roles.channel]):
+        if axis is None or (axis == roles.channel and roles.shape[axis] <= _MOST_COLOURS):
+            continue
+        along = np.moveaxis(arranged, place, -3)[(0,) * len(roles.separate)]
+        if alike([along[k] for k in middle_frames(len(along))]):
+            what, letter = "bands" if axis == roles.channel else "frames", roles.letters[axis]
+            return [f'its {what} look alike, and joint="{letter}" would denoise them together']
+    return []
 
 
 def _denoise_into(out: np.ndarray, denoiser: Denoiser, block: Block, layout: Layout) -> Outcome:

@@ -1,5 +1,6 @@
 """Signs that an image needs another setting. Each line names the one that helps."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,8 +23,13 @@ _LEFT = 0.1
 #: Outliers are worth a line if this share of the cells has one, even with so many times its noise.
 _SPECKED, _OUTLYING = 0.5, 3.0
 _FEWEST_CELLS, _CELLS_A_SIDE, _SIDE_SEEN = 16, 10, 512
-#: Frames gain from each other if their detail has this correlation.
-_ALIKE = 0.6
+#: They are fixed stripes if their mean along the whole image has this share of their power.
+_FIXED = 0.3
+#: Values are angles if they span a turn to within this share, and this share of steps is a jump.
+_TURNS, _OF_A_TURN, _JUMPS = (2 * math.pi, 360.0), 0.02, 0.002
+#: Frames gain from each other if their detail has this correlation once the noise is taken off,
+#: and chance is so many standard errors away. So many pairs of frames are enough to tell.
+_ALIKE, _ERRORS, _MOST_PAIRS = 0.6, 5.0, 8
 
 
 def rounding_hint(before: Tensor, after: Tensor) -> str | None:
@@ -76,6 +82,11 @@ def pattern_hint(image: Tensor, result: Tensor) -> str | None:
     )
     streaked = (before > _STREAKED * before[[1, 0, 3, 2]]).float().mean(1) > _NEARLY_EVERY
     if (streaked & ((after / before).nanmedian(1).values > _LEFT)).any():
+        if _has_stripes(image.mean(0)):
+            return (
+                "it has stripes from edge to edge, which are taken for content; if they are the "
+                "sensor's, divide by a flat frame or subtract a dark one first"
+            )
         return (
             "its noise looks streaked, and much of that is taken for content; "
             "give a profile as noise (--noise), which tv-param profile measures"
@@ -91,15 +102,53 @@ def pattern_hint(image: Tensor, result: Tensor) -> str | None:
     return None
 
 
-def alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two ``(H, W, 1)`` frames show one scene, so that they would gain from each other."""
-    if first.shape != second.shape or min(first.shape[:2]) < 2 * SIDE:
+def _has_stripes(image: Tensor) -> bool:
+    """Whether rows or columns differ from their neighbours by the same amount all along."""
+    steps = image.diff(dim=0), image.diff(dim=1).T
+    return any(
+        x.median(1).values.abs().median() ** 2 > _FIXED * x.abs().median() ** 2 for x in steps
+    )
+
+
+def angle_hint(pieces: Tensor) -> str | None:
+    """For some ``(..., h, w)`` pieces of an array, in its stored numbers."""
+    span = float(pieces.max() - pieces.min())
+    if all(abs(span / turn - 1) > _OF_A_TURN for turn in _TURNS) or pieces.shape[-1] < 2:
+        return None
+    # Angles jump from one end to the other, as a drawing does, but they also lie in between.
+    between = ((pieces - pieces.min()) / span - 0.5).abs() < 0.25
+    steps = pieces.diff().abs() / span
+    jumps, halfway = (steps > 0.8).float().mean(), ((steps - 0.5).abs() < 0.1).float().mean()
+    if between.float().mean() < 0.1 or jumps < max(_JUMPS, float(halfway)):
+        return None
+    return (
+        "its values look like angles that wrap around, which are averaged here as plain numbers; "
+        "denoise the complex values exp(i · angle), and take the angle of the result"
+    )
+
+
+def alike(frames: Sequence[np.ndarray]) -> bool:
+    """Whether some successive ``(H, W)`` frames show one scene, and would gain from each other."""
+    if len({x.shape for x in frames}) > 1 or len(frames) < 2 or min(frames[0].shape) < 2 * SIDE:
         return False
-    pair = np.stack([x[_middle(x.shape[:2])][..., 0] for x in (first, second)]).astype(np.float64)
+    stack = np.stack([x[_middle(x.shape)].real for x in frames]).astype(np.float64)
+    values = torch.from_numpy(stack).nan_to_num(0, 0, 0)
+    noise = values.diff(dim=1).diff(dim=2).square().mean() / 4
     # Means of blocks have little noise, and their steps do not see an uneven lighting.
-    means = functional.avg_pool2d(torch.from_numpy(pair), 4)
-    steps = torch.cat([means.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).nan_to_num(0, 0, 0)
-    return bool(steps[0] @ steps[1] > _ALIKE * steps.norm(dim=1).prod())
+    for side in 4, 8, 16:
+        means = functional.avg_pool2d(values, side)
+        steps = torch.cat([means.diff(dim=axis).flatten(1) for axis in (1, 2)], 1)
+        shared, power = (steps[1:] * steps[:-1]).mean(), steps.square().mean()
+        detail, chance = power - 2 * noise / side**2, _ERRORS * power / steps[1:].numel() ** 0.5
+        if shared > min(_ALIKE * power, max(_ALIKE * detail, chance)) and steps.shape[1] > 50:
+            return True
+    return False
+
+
+def middle_frames(count: int) -> range:
+    """Those that ``alike`` should see."""
+    first = max(0, count - _MOST_PAIRS - 1) // 2
+    return range(first, min(count, first + _MOST_PAIRS + 1))
 
 
 def _middle(shape: Sequence[int]) -> tuple[slice, ...]:

@@ -15,6 +15,11 @@ from tv_param.noise.description import local_mean
 _SIGMAS, _RANGES = 3.0, 2.0
 #: Outliers that touch hide each other, and come out in turn.
 _SPIKE_ROUNDS = 2
+#: Up to so many different values mark gaps if they exceed this, and all others by this factor.
+#: float32 would hold nothing of the image beside them.
+_MOST_FILLS, _HUGE, _FILL_GAP = 3, 1e6, 3e4
+#: Values come in whole steps if this share of the neighbours are equal.
+_STEPPED = 0.3
 
 
 def with_gaps(block: Block, nodata: tuple[float, ...]) -> Block:
@@ -27,6 +32,28 @@ def with_gaps(block: Block, nodata: tuple[float, ...]) -> Block:
     if sigma is not None and (sigma < 0).any(where=True if valid is None else valid):
         raise ValueError("sigma must not be negative, and some of its values are")
     return Block(values, None if valid is None or valid.all() else valid, sigma)
+
+
+def undeclared_fills(sample: np.ndarray, extremes: np.ndarray) -> tuple[float, ...]:
+    """The few huge values, such as 1e20, that can only stand for missing data."""
+    if sample.dtype.kind == "c" or np.abs(extremes.astype(np.float64)).max() < _HUGE:
+        return ()
+    values = np.unique(np.concatenate([sample.ravel(), extremes.ravel()]))
+    sizes = np.abs(values.astype(np.float64))
+    order = sizes.argsort()
+    # A drawing's few shades are no fills, however large.
+    for count in range(_MOST_FILLS, 0, -1) if len(values) > 4 * _MOST_FILLS else ():
+        if sizes[order[-count]] > max(_HUGE, _FILL_GAP * sizes[order[-count - 1]]):
+            return tuple(values[order[-count:]].tolist())
+    return ()
+
+
+def value_step(values: Tensor, level: float) -> float:
+    """The step between values that came in whole counts, however stored; or else ``level``."""
+    steps = values.diff().abs()
+    if not steps.any() or (steps == 0).float().mean() < _STEPPED:
+        return level
+    return max(level, float(steps[steps > 0].min()))
 
 
 def step_aside(result: np.ndarray, noisy: np.ndarray, no_data: float) -> None:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tv_param.denoising.denoiser import Denoiser
-from tv_param.denoising.hints import alike
+from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.report import Outcome
-from tv_param.denoising.tiles.layout import Block, Storage
+from tv_param.denoising.tiles.layout import Block, ChannelPlace, Storage
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import UNNAMED, Picture, Stack
 from tv_param.files.scratch import Scratch, copy, release
@@ -34,6 +34,8 @@ class Part(NamedTuple):
     spacing: Sequence[float] | None  # Along Z, Y and X.
     trusted: bool  # Whether the user gave that, and not the file.
     storage: Storage
+    place: ChannelPlace  # Among the channels of all pages along C.
+    alone: bool = True  # Whether the file has no other part.
 
 
 def split(
@@ -46,6 +48,7 @@ def split(
     """
     pages, parts = picture.pages, []
     steps = {k: _steps(stack) for stack in picture.stacks for k in stack.index.flat}
+    along_c = _places_along_c(picture)
     runs = [([f"page {number + 1}"], np.array([[number]]), False) for number in range(len(pages))]
     if volume or joint:
         runs = [
@@ -70,8 +73,28 @@ def split(
             label = (names if len(runs) > 1 else []) + ([band] if len(groups) > 1 else [])
             frames = [Frame(depth, channels) for channels in group for depth in run.tolist()]
             distances = spacing or steps.get(run[0, 0])
-            parts.append(Part(frames, ", ".join(label), distances, bool(spacing), storage))
-    return parts
+            (page_place, count), bands = along_c.get(run[0, 0], (0, 1)), first.pixels.shape[2]
+            parts.append(
+                Part(
+                    frames=frames,
+                    label=", ".join(label),
+                    spacing=distances,
+                    trusted=bool(spacing),
+                    storage=storage,
+                    place=ChannelPlace(page_place * bands + group[0].start, count * bands),
+                )
+            )
+    return [part._replace(alone=len(parts) == 1) for part in parts]
+
+
+def _places_along_c(picture: Picture) -> dict[int, tuple[int, int]]:
+    """For each page on an axis of channels, its place there and the length of that axis."""
+    places = {}
+    for stack in picture.stacks:
+        if (axis := stack.axes.find("C")) >= 0:
+            for at, page in np.ndenumerate(stack.index):
+                places[int(page)] = at[axis], stack.index.shape[axis]
+    return places
 
 
 def _runs(stack: Stack, page: Page, volume: bool, joint: str) -> Iterator[tuple[Any, ...]]:
@@ -129,15 +152,13 @@ def joint_remarks(picture: Picture, parts: list[Part], joint: str) -> list[str]:
     for name in "T" + UNNAMED + "C":
         if name in stack.axes and len(parts[0].frames[0].pages) == 1:
             along = np.moveaxis(stack.index, stack.axes.index(name), -1)
-            pair = [
-                picture.pages[k].pixels[..., :1]
-                for k in along[(0,) * (along.ndim - 1)][(along.shape[-1] - 1) // 2 :][:2]
-            ]
+            numbers = along[(0,) * (along.ndim - 1)][middle_frames(along.shape[-1])]
+            frames = [picture.pages[k].pixels[..., 0] for k in numbers]
         elif name == "C" and first.has_bands:
-            pair = [first.pixels[..., k, None] for k in (-2, -1)]
+            frames = [first.pixels[..., k] for k in middle_frames(first.pixels.shape[2])]
         else:
             continue
-        if alike(*pair):
+        if alike(frames):
             what, letter = ("bands", "C") if name == "C" else ("frames", "T")
             return [f"its {what} look alike, and --joint {letter} would denoise them together"]
     return []
@@ -177,7 +198,15 @@ def denoise_part(
     planes = [[picture.pages[k].pixels[..., x.channels] for k in x.pages] for x in part.frames]
     (height, width, channels), storage = planes[0][0].shape, part.storage
     shape = len(planes), len(planes[0]), height, width
-    layout = denoiser.lay_out((channels, *shape), storage, part.spacing, part.trusted, True)
+    layout = denoiser.lay_out(
+        (channels, *shape),
+        storage,
+        part.spacing,
+        trusted=part.trusted,
+        joint=True,
+        alone=part.alone,
+        place=part.place,
+    )
     # Later tiles still need the noisy pixels that they overlap.
     results = Scratch(picture.scratch.folder).zeros((*shape, channels), storage.result)
 

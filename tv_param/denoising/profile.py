@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +17,9 @@ from tv_param.atomic import atomic_write
 from tv_param.denoising.arrays import to_numpy
 from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
+from tv_param.denoising.missing import spikes, value_step
 from tv_param.denoising.tiles.mosaic import Mosaic
+from tv_param.errors import DenoiseWarning
 from tv_param.noise import captures
 from tv_param.noise.cells import SCALES, SIDE
 from tv_param.noise.description import Noise, direction_of, local_mean
@@ -27,6 +30,12 @@ FORMAT, FORMAT_VERSION = "tv-param-noise-profile", 1
 _MOST_CORRELATED = 8
 #: An image whose values vary by less than this share of the noise cannot hold that noise.
 _LEAST_SPREAD = 0.2
+#: A profile is far from an image's noise if they differ by this factor.
+_FAR = 2.0
+#: A lone outlier of so many times the noise's RMS is left out of a profile.
+_HOT = 7.0
+#: Repeats have moved if shifts of the scene explain this share of their differences.
+_MOVED = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +169,17 @@ class NoiseProfile:
             torch.from_numpy(np.where(valid, values, 0).astype(float)),
         )
         scene, noise = split(frames, known)
+        level = float(values.dtype.kind != "f")
+        while (hot := _hot_pixels(frames, noise, level) & known).any():
+            known = known & ~hot
+            scene, noise = split(frames, known)
+        if len(frames) > 1 and (share := captures.moved_share(frames, noise, known)) > _MOVED:
+            warnings.warn(
+                f"the scene moved between the repeats, which explains {share:.0%} of their "
+                "differences and makes the profile too strong; align them, or give a flat frame",
+                DenoiseWarning,
+                stacklevel=4,
+            )
         if noise.abs().max() <= 1e-9 * frames.abs().max():
             raise ValueError("the captures show no noise: they are blank, or copies of each other")
         brightness, sigma = captures.growth(scene, noise, known)
@@ -219,6 +239,15 @@ class NoiseProfile:
         return np.sqrt(rows)
 
 
+def _hot_pixels(frames: Tensor, noise: Tensor, level: float) -> Tensor:
+    """``(1, C, H, W)``: where any capture has a lone outlier."""
+    far = noise.abs() > _HOT * noise.square().mean((0, 2, 3), keepdim=True).sqrt()
+    hot = torch.zeros_like(far[:1])
+    for number in far.flatten(1).any(1).nonzero()[:, 0].tolist():
+        hot |= far[number] & spikes(noise[number, None], value_step(frames[number], level))
+    return hot
+
+
 def check_fit(profile: NoiseProfile, channels: int, dtype: np.dtype, mosaic: str | None) -> None:
     """Raise ValueError unless the profile can be that of such an image."""
     own = np.dtype(profile.dtype)
@@ -239,9 +268,9 @@ class Fitted:
     """A profile beside the ``(1, K, N, h, w)`` sample of some of an image's channels."""
 
     def __init__(
-        self, profile: NoiseProfile, sample: Tensor, channels: list[int], white: int
+        self, profile: NoiseProfile, sample: Tensor, channels: Sequence[int], white: int
     ) -> None:
-        mixing = profile.correlation
+        mixing, channels = profile.correlation, list(channels)
         self.profile = NoiseProfile(
             profile.brightness[channels] / white,
             profile.sigma[channels] / white,
@@ -250,16 +279,33 @@ class Fitted:
             profile.dtype,
         )
         values = sample[0].flatten(1).double().numpy(force=True)
-        self.sample, least = sample, self.profile.sigma_at(values.min(1, keepdims=True))[:, 0]
+        self.sample, self.white = sample, white
         self.sigma = float(
             np.sqrt(np.mean(self.profile.sigma_at(values.mean(1, keepdims=True)) ** 2))
         )
+        least = self.profile.sigma_at(values.min(1, keepdims=True))[:, 0]
+        #: Why the image cannot hold this noise, if it cannot.
+        self.misfit = None
         if (values.std(1) < _LEAST_SPREAD * least).all():
-            raise ValueError(
+            self.misfit = (
                 "the noise profile does not fit the image: "
                 f"its noise is {least.max() * white:.3g}, "
                 f"and the image's values vary by only {values.std(1).max() * white:.3g}"
             )
+
+    def disagreement(self, *measured: float) -> str | None:
+        """A remark if it is far from every blind measurement of the sample. One may be misled."""
+        shades = self.sample[0].flatten(2).mean(2).double().numpy(force=True)
+        typical = np.exp(np.log(self.profile.sigma_at(shades) + 1e-300).mean(1))
+        own = float(np.sqrt(np.mean(typical**2)))
+        if min(measured) / _FAR <= own <= _FAR * max(measured):
+            return None
+        near, effect = (max, "detail is lost") if own > max(measured) else (min, "noise is left")
+        return (
+            f"the profile's noise is about {own * self.white:.3g} here, and that in the image "
+            f"about {near(measured) * self.white:.3g}, so {effect}; measure the profile with the "
+            "image's gain and exposure, or leave out noise (--noise)"
+        )
 
     def noise(self, frame: Frame) -> Noise:
         """In the planes of the sample's frame."""

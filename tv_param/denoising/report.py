@@ -8,18 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tv_param.denoising.hints import pattern_hint, rounding_hint
-from tv_param.denoising.tiles.layout import Storage
+from tv_param.denoising.hints import pattern_hint
 from tv_param.noise.description import local_mean
 from tv_param.pipeline import Survey
+from tv_param.pipeline.backoff import Finding
 from tv_param.pipeline.grid import Box
-from tv_param.rof.operators import Spacing
 
 #: The report of a denoising call looks at about this many pixels a side.
 _SAMPLED_SIDE = 128
-#: A change is negligible below this share of the noise, of the image's range, or of one level.
-_OF_NOISE, _OF_RANGE, _OF_LEVEL = 0.15, 5e-4, 0.25
-_UNCHANGED = "the result is all but the input"
 
 
 class NoiseReport(NamedTuple):
@@ -70,6 +66,7 @@ class Sketch:
     def __init__(self, space: Sequence[int], joint: bool) -> None:
         self.is_image = len(space) - joint == 2
         self.pattern: str | None = None  # What the first tile's finest detail suggests.
+        self.finding: Finding | None = None  # What the check gave back.
         self.space, self.steps = space, [1] * len(space)
         while math.prod(self.shape) > 4 * _SAMPLED_SIDE**2:
             # An odd step does not fall in with a pattern of pixels.
@@ -87,8 +84,8 @@ class Sketch:
                 first = (x[0].reshape(len(x[0]), -1, *x.shape[-2:])[:, 0] for x in (before, after))
                 self.pattern = pattern_hint(*first)
             shape = *before.shape[:2], *self.shape
-            self.before, self.after = before.new_empty(shape), before.new_empty(shape)
-            self.valid = before.new_empty(shape, dtype=torch.bool)
+            self.before, self.after = before.new_zeros(shape), before.new_zeros(shape)
+            self.valid = before.new_zeros(shape, dtype=torch.bool)
         spans = list(zip(core, self.steps, strict=True))
         picked: Any = ..., *(slice(-span.start % step, None, step) for span, step in spans)
         place: Any = (
@@ -98,6 +95,13 @@ class Sketch:
         self.before[place], self.after[place] = before[picked], after[picked]
         self.valid[place] = True if valid is None else valid[picked]
 
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """Some of the values that are not missing, before and after, in float64."""
+        step = self.before.numel() // _SAMPLED_SIDE**2 | 1
+        known = self.valid.view(-1)[::step]
+        before, after = (x.view(-1)[::step][known].double() for x in (self.before, self.after))
+        return before, after
+
 
 class Outcome(NamedTuple):
     """One image's solve."""
@@ -106,46 +110,10 @@ class Outcome(NamedTuple):
     sigma: float | None  # None if the weight does not depend on it.
     survey: Survey | None  # If the noise was measured.
     sketch: Sketch
-    spacing: Spacing  # Set if the data overruled the one that a header gave, or its absence.
-    remark: str | None  # Set if the result is not what its user may expect.
-    is_warning: bool  # Whether another setting would mend that.
+    remarks: list[str]  # Where the result is not what its user may expect.
 
     def noise(self) -> NoiseReport | None:
         """If it was measured by scale and place."""
         if self.survey is None or self.survey.frame is None:
             return None
         return NoiseReport.of(self.sketch.before, self.survey)
-
-
-def explain(
-    sketch: Sketch, noise: float, storage: Storage, setting: str | None, blind: bool
-) -> tuple[str | None, bool]:
-    """The last two fields of an ``Outcome``. ``setting`` is what ``Settings.suspects`` gives."""
-    if setting is None:
-        return None, False
-    if not sketch.before.numel():
-        return f"{_UNCHANGED}: it is blank", False
-    step = sketch.before.numel() // _SAMPLED_SIDE**2 | 1
-    known = sketch.valid.view(-1)[::step]
-    values, results = (x.view(-1)[::step][known].double() for x in (sketch.before, sketch.after))
-    if not len(values):
-        return None, False
-    rounds = storage.result.kind in "iu"
-    hint = rounding_hint(values * storage.white, results * storage.white) if rounds else None
-    if hint := (blind and sketch.pattern) or hint:
-        return hint, True
-    # Quantiles, since one bright pixel would set the range.
-    low, high = values.quantile(values.new_tensor([0.01, 0.99])).tolist()
-    change, level = float((results - values).square().mean().sqrt()), rounds / storage.white
-    visible = max(_OF_RANGE * (high - low), _OF_LEVEL * level)
-    if change > max(_OF_NOISE * noise, visible):
-        return None, False
-    if setting and noise > visible and change <= _OF_NOISE * noise:
-        return (
-            f"{_UNCHANGED}: {setting} is too weak for its noise, which is about {noise:.3g}",
-            True,
-        )
-    if noise == 0:
-        return f"{_UNCHANGED}: no noise was found in it", False
-    why = "is less than one stored level" if noise < level else "is slight beside its detail"
-    return f"{_UNCHANGED}: its noise, about {noise:.2g}, {why}", False

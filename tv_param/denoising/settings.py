@@ -13,11 +13,13 @@ from torch import Tensor
 
 from tv_param.arithmetic import host_by_default
 from tv_param.denoising.profile import NoiseProfile
+from tv_param.denoising.tiles.layout import Layout
 from tv_param.denoising.tiles.mosaic import Mosaic
 from tv_param.models import AlphaPredictor
 from tv_param.models.files import PRETRAINED, load_model
 from tv_param.models.given import OneWeight
-from tv_param.pipeline import Options
+from tv_param.pipeline import Options, Run
+from tv_param.pipeline.joint import make_run
 from tv_param.rof.arguments import check_stopping
 from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 
@@ -42,6 +44,7 @@ class Settings:
         nodata: float | None = None,
         despike: bool = False,
         decorrelate: bool = False,
+        check: bool = True,
         device: torch.device | str = "cpu",
     ) -> None:
         check_stopping(tol, max_iter)
@@ -58,7 +61,7 @@ class Settings:
         self.mosaic, self.despike = None if mosaic is None else Mosaic(mosaic), despike
         self.nodata = None if nodata is None else _number("nodata", nodata)
         self.options = Options(
-            tol, max_iter, _amount("strength", strength), decorrelate=decorrelate
+            tol, max_iter, _amount("strength", strength), decorrelate=decorrelate, check=bool(check)
         )
         self.device = torch.device(device)
         self.model = load(model, self.device) if self.alpha is None else OneWeight(self.alpha)
@@ -71,6 +74,10 @@ class Settings:
     @property
     def blind(self) -> bool:
         return self.sigma is None and self.profile is None and not self.mapped
+
+    def run_for(self, layout: Layout) -> Run:
+        options = self.options._replace(paired=layout.storage.dtype.kind == "c", joint=layout.joint)
+        return make_run(self.model, options, layout.space, layout.spacing)
 
     def check_units(self, sigma: float | None, white: int) -> None:
         if (sigma or 0) > 1 and white > 1:

@@ -79,6 +79,7 @@ class Picture:
         dropped: Names of what was in the file and is not here.
         remarks: What else a user should know of how it was read.
         format_name: The format that it was read from.
+        made_by: One ASCII line that a writer adds to the file, if its format has a place for it.
         scratch: Where its pages are kept, and where arrays of their size should be.
     """
 
@@ -91,6 +92,7 @@ class Picture:
     remarks: list[str] = field(default_factory=list)
     format_name: str | None = None
     scratch: Scratch = field(default_factory=Scratch)
+    made_by: str | None = None
 
     def __post_init__(self) -> None:
         self.stacks = self.stacks or [Stack(UNNAMED, np.arange(len(self.pages)))]

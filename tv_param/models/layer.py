@@ -49,6 +49,8 @@ class TVDenoiseLayer(nn.Module):
         isotropic: If false, penalise each axis by itself. It is not for an ``AlphaPredictor``.
         joint: For an ``AlphaPredictor``: ``"T"`` denoises the frames of a ``(B, C, T, H, W)`` clip
             together, and ``"C"`` the bands of a ``(B, C, H, W)`` cube, as ``denoise`` does.
+        check: Where the model ``"auto"`` measures the noise and removes something that does not
+            look like noise, give the input back and warn. ``solve`` then has ``findings``.
 
     Example:
         >>> layer = TVDenoiseLayer(0.2, tol=1e-5)
@@ -62,6 +64,7 @@ class TVDenoiseLayer(nn.Module):
     spatial_dims: int | None = None
     isotropic = True
     joint: str | None = None
+    check = True
     #: None unless the layer is ``unrolled``.
     iterations: int | None = None
 
@@ -78,6 +81,7 @@ class TVDenoiseLayer(nn.Module):
         spatial_dims: int | None = None,
         isotropic: bool = True,
         joint: str | None = None,
+        check: bool = True,
     ) -> None:
         super().__init__()
         check_stopping(tol, max_iter)
@@ -98,7 +102,7 @@ class TVDenoiseLayer(nn.Module):
                 'with joint="T" the layer takes images or signals; denoise takes volumes too'
             )
         hold(self, "predictor", predictor)
-        self.isotropic, self.joint = isotropic, joint
+        self.isotropic, self.joint, self.check = isotropic, joint, check
         self.tol, self.max_iter, self.coupled, self.patchwise = tol, max_iter, coupled, patchwise
         self.decorrelate, self.spacing, self.spatial_dims = decorrelate, spacing, spatial_dims
 
@@ -115,6 +119,7 @@ class TVDenoiseLayer(nn.Module):
         spacing: Sequence[float] | None = None,
         spatial_dims: int | None = None,
         joint: str | None = None,
+        check: bool = True,
     ) -> Self:
         """A layer with a model from the package.
 
@@ -137,6 +142,7 @@ class TVDenoiseLayer(nn.Module):
             spacing=spacing,
             spatial_dims=spatial_dims,
             joint=joint,
+            check=check,
         )
 
     @classmethod
@@ -216,7 +222,7 @@ class TVDenoiseLayer(nn.Module):
     def solve(
         self, images: Tensor, sigma: float | Tensor | None = None, *, spacing: Spacing = None
     ) -> Denoised:
-        """Denoise without gradients, and return α, σ and the certificate too."""
+        """Denoise without gradients, and return α, σ, the certificate and any findings too."""
         return self._denoise(images, sigma, spacing)
 
     def extra_repr(self) -> str:
@@ -226,7 +232,7 @@ class TVDenoiseLayer(nn.Module):
             for x in ("spacing", "spatial_dims", "joint", "iterations")
             if getattr(self, x) is not None
         ]
-        shown += [] if self.isotropic else ["isotropic"]
+        shown += [x for x in ("isotropic", "check") if not getattr(self, x)]
         fixed = [f"alpha={self.predictor}"] if isinstance(self.predictor, float) else []
         return ", ".join(fixed + [f"{name}={getattr(self, name)}" for name in shown])
 
@@ -251,6 +257,7 @@ class TVDenoiseLayer(nn.Module):
             isotropic=self.isotropic,
             joint=self.joint is not None,
             iterations=self.iterations,
+            check=self.check,
         )
 
     def _denoise(
@@ -289,11 +296,15 @@ def _run(
         result = _run_portable(source, batch, levels, options, spacing)
     else:
         result = model.denoise_batch(batch, levels, options, spacing)
-    image, alpha, levels, error, count, converged = result
-    alpha = alpha[:, 0] if joint == "C" else alpha
+    if joint == "C":
+        result = result._replace(alpha=result.alpha[:, 0])
     if finite is not None:
-        image, error, converged = spoil(image, finite), spoil(error, finite), converged & finite
-    return Denoised(in_form_of(images, image), alpha, levels, error, count, converged)
+        result = result._replace(
+            image=spoil(result.image, finite),
+            error=spoil(result.error, finite),
+            converged=result.converged & finite,
+        )
+    return result._replace(image=in_form_of(images, result.image))
 
 
 def _run_portable(
@@ -302,13 +313,15 @@ def _run_portable(
     """Run one of our own models where it can work: not on MPS, and not in half precision."""
     if needs_host(batch.device):
         on_cpu = view_of(model, Tensor.cpu), batch.cpu(), None if sigma is None else sigma.cpu()
-        fields = _run_portable(*on_cpu, options, spacing)
-        return Denoised._make(x if x is None else x.to(batch.device) for x in fields)
+        result = _run_portable(*on_cpu, options, spacing)
+        fields = {name: x.to(batch.device) for name, x in result._asdict().items() if x is not None}
+        return result._replace(**fields)
     narrow = model.A.element_size() < 4 and not torch.compiler.is_compiling()
     wide = view_of(model, widened) if narrow else model
-    image, *rest = wide.denoise_batch(batch, sigma, options, spacing)
+    result = wide.denoise_batch(batch, sigma, options, spacing)
     # DistributedDataParallel awaits a gradient for each parameter, and an input may need only some.
     trained = [x for x in model.parameters() if x.requires_grad]
     if trained and torch.is_grad_enabled() and not torch.jit.is_tracing():
-        image = image + 0 * torch.cat([x.flatten()[:1] for x in trained]).to(image.dtype).sum()
-    return Denoised(image, *rest)
+        nothing = 0 * torch.cat([x.flatten()[:1] for x in trained]).to(result.image.dtype).sum()
+        result = result._replace(image=result.image + nothing)
+    return result

@@ -44,6 +44,28 @@ def split_repeats(frames: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     return shade, rest * (len(frames) / (len(frames) - 1)) ** 0.5
 
 
+def moved_share(frames: Tensor, noise: Tensor, valid: Tensor) -> float:
+    """The share of repeats' differences that small shifts of their mean explain, square by square.
+
+    Slopes from another place would explain some by chance, which is taken off.
+    """
+    side = min(2 * SIDE, *(size - 2 for size in frames.shape[2:]))
+
+    def squares(images: Tensor) -> Tensor:
+        cut = images[..., 1:-1, 1:-1].unfold(2, side, side).unfold(3, side, side)
+        return cut.flatten(4).flatten(1, 3).transpose(0, 1)
+
+    inside = local_mean(valid.to(frames)) > 0.999
+    slopes = torch.cat(torch.gradient(frames.mean(0, keepdim=True), dim=(2, 3))) * inside
+    rest, explained = squares(noise), []
+    for rows in map(squares, (slopes, slopes.roll((SIDE, SIDE // 2), (2, 3)))):
+        pulls = rows @ rest.mT
+        explained.append(
+            (pulls * (torch.linalg.pinv(rows @ rows.mT, hermitian=True) @ pulls)).sum()
+        )
+    return float((explained[0] - explained[1]) / rest.square().sum().clamp_min(1e-300))
+
+
 def growth(scene: Tensor, noise: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """``(C, KNOTS)`` brightnesses, and the noise's RMS at each."""
     curves = []

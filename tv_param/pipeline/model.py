@@ -56,6 +56,8 @@ class Model:
 
     #: Whether its weights follow a given σ.
     uses_sigma = False
+    #: Whether it measures more than white noise, so that what it removes blind must be checked.
+    needs_check = False
 
     @property
     def footprint(self) -> Footprint:

@@ -29,6 +29,7 @@ class Options(NamedTuple):
     joint: bool = False  # The axis after the channels lists frames of one scene.
     cells: int = MOST_CELLS  # The noise of an image is measured in about so many places.
     iterations: int | None = None  # If given, so many in plain torch, without a certificate.
+    check: bool = True  # Whether a blind run gives the input back where it removed content.
 
 
 class Sample(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,26 @@ class Denoised(NamedTuple):
     error: Tensor
     iterations: Tensor
     converged: Tensor
+
+    @property
+    def findings(self) -> list[str]:
+        """A sentence for each sample in which the check gave some of the input back."""
+        return []
+
+
+class Doubted(Denoised):
+    """One with findings. They are no field, so that a result still unpacks into six values."""
+
+    findings: list[str] = []  # noqa: RUF012 (Each instance is given its own.)
+
+    @classmethod
+    def of(cls, result: Denoised, findings: list[str]) -> "Doubted":
+        doubted = cls._make(result)
+        doubted.findings = findings
+        return doubted
+
+    def _replace(self, **fields: Any) -> "Doubted":
+        return self.of(super()._replace(**fields), self.findings)
 
 
 def side_by_side(image: Tensor, alpha: Tensor, parts: Sequence[Denoised]) -> Denoised:

@@ -1,5 +1,6 @@
 """The run: which changes of variables surround a model, and the solve at their centre."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,8 +8,12 @@ import torch
 from torch import Tensor
 
 from tv_param.arithmetic import unaffected
+from tv_param.errors import DenoiseWarning
+from tv_param.interop import is_readable
+from tv_param.noise.cells import SIDE
 from tv_param.noise.frame import Frame
 from tv_param.noise.samples import Index, take
+from tv_param.pipeline.backoff import Doubt, find_doubt
 from tv_param.pipeline.changes import Change, through
 from tv_param.pipeline.changes.axes import Row, Turn
 from tv_param.pipeline.changes.channels import Apart, Rotation
@@ -18,7 +23,7 @@ from tv_param.pipeline.changes.slices import Slices
 from tv_param.pipeline.geometry import slicing_axes, upright
 from tv_param.pipeline.model import Model, white_survey
 from tv_param.pipeline.records import Options, Sample, Survey, Tile
-from tv_param.pipeline.result import Denoised
+from tv_param.pipeline.result import Denoised, Doubted
 from tv_param.pipeline.signals import SignalModel
 from tv_param.rof.arguments import as_spacing, as_weights
 from tv_param.rof.functional import solve
@@ -27,6 +32,11 @@ from tv_param.rof.plain.unrolled import unroll
 
 #: Each round leaves at most half of a gap's pull, and usually a tenth.
 _ROUNDS = 4
+#: Without figures, so that a training loop is told only once.
+_BACKED_OFF = (
+    "some of what the model took for noise looks like content, and is left as it was; "
+    "layer.solve(images).findings says why, and check=False removes it anyway"
+)
 
 
 class Run:
@@ -65,8 +75,14 @@ class Run:
             survey = white_survey(sigma, batch.shape[1], self.space)
         else:
             survey = self.survey(take(batch, index), sigma)
-        result = self.denoise_tile(Tile(batch, survey, self.spacing, (0,) * (batch.ndim - 2)))
-        return Denoised(*result[:2], survey.sigma if self.model.uses_sigma else None, *result[3:])
+        tile = Tile(batch, survey, self.spacing, (0,) * (batch.ndim - 2))
+        result, doubt = self.denoise_and_check(tile, blind=sigma is None)
+        result = result._replace(sigma=survey.sigma if self.model.uses_sigma else None)
+        if doubt is None or not is_readable(doubt.share):
+            return result
+        warnings.warn(_BACKED_OFF, DenoiseWarning, stacklevel=2)
+        findings = [f"sample {number}: {x}" for number, x in doubt.findings().items()]
+        return Doubted.of(result, findings)
 
     @property
     def seen(self) -> tuple[int, ...]:
@@ -82,10 +98,35 @@ class Run:
         index = self.model.sample_index(self.seen, self.options, blind)
         return None if index is None else self.placed(index)
 
-    def survey(self, values: Tensor, sigma: Tensor | None, valid: Tensor | None = None) -> Survey:
-        """From the ``(B, C, N, h, w)`` values at ``sample_index``."""
-        survey = self.model.survey(Sample(values, self.seen, sigma, valid), self.options)
+    def survey(
+        self,
+        values: Tensor,
+        sigma: Tensor | None,
+        valid: Tensor | None = None,
+        gain: Tensor | None = None,
+    ) -> Survey:
+        """From the ``(B, C, N, h, w)`` values at ``sample_index``, and any ``Tile.gain`` there."""
+        sample = Sample(values=values, space=self.seen, sigma=sigma, valid=valid)
+        if isinstance(self.model, SignalModel):  # It alone chooses its weight in the survey.
+            survey = self.model.survey(sample, self.options, gain)
+        else:
+            survey = self.model.survey(sample, self.options)
         return survey._replace(given=sigma is not None)
+
+    def denoise_and_check(self, tile: Tile, blind: bool) -> tuple[Denoised, Doubt | None]:
+        """``denoise_tile``, but with the input wherever a ``blind`` run removed content."""
+        result = self.denoise_tile(tile)
+        wanted = blind and self.options.check and self.model.needs_check
+        # In slices too thin for its cells, a model takes the noise to be white.
+        if not wanted or min(self.seen[-2:]) < SIDE or not len(tile.values):
+            return result, None
+        frames = tile.values.ndim - 2 - len(self.space)
+        doubt = find_doubt(tile, result.image, [frames + axis for axis in self.order[-2:]])
+        if doubt is None:
+            return result, None
+        # A mean with the exact input brings no two results further apart, so the bound holds.
+        mixed = result._replace(image=result.image.lerp(tile.values, doubt.share))
+        return Conserve().back(tile, [mixed]) if self.footprint.conserves else mixed, doubt
 
     def denoise_tile(self, tile: Tile) -> Denoised:
         """Change the variables, let the model pose its problems, solve them and change back."""

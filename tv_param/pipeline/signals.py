@@ -33,17 +33,19 @@ class SignalModel(Model):
     def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index:
         return stretch_index(space[0])
 
-    def survey(self, sample: Sample, options: Options) -> Survey:
-        values, space, sigma, valid = sample.as_solved(options)
+    def survey(self, sample: Sample, options: Options, gain: Tensor | None = None) -> Survey:
+        sample = sample.as_solved(options)
+        values, sigma, valid = sample.values, sample.sigma, sample.valid
         signals, shape = values.flatten(2).flatten(0, 1), values.shape[:2]
         if sigma is None:
             known = None if valid is None else valid.expand_as(values).reshape(signals.shape)
             levels = signal_sigma(signals, known)
         else:
             levels = sigma.repeat_interleave(shape[1])
-        alphas = levels * _best_ratios(signals.detach(), levels.detach())
+        gain = torch.ones_like(signals) if gain is None else gain.reshape(signals.shape)
+        alphas = levels * _best_ratios(signals.detach(), levels.detach(), gain.double())
         sigma = root_mean_square(levels.view(shape))
-        return Survey(space, sigma, Noise.white(levels), notes=alphas.view(shape))
+        return Survey(sample.space, sigma, Noise.white(levels), notes=alphas.view(shape))
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         assert tile.survey is not None
@@ -59,17 +61,18 @@ class SignalModel(Model):
         return side_by_side(result.image.view(tile.values.shape), alpha, [result])
 
 
-def _best_ratios(signals: Tensor, levels: Tensor) -> Tensor:
-    """``α / σ`` for each row of ``(P, N)``."""
+def _best_ratios(signals: Tensor, levels: Tensor, gain: Tensor) -> Tensor:
+    """``α / σ`` for each row of ``(P, N)``, whose noise is ``levels · gain``."""
     # A jump stays a jump when it is lowered, and the solution keeps its shape on both sides.
-    steps = (signals.double().diff() / levels[:, None]).nan_to_num(0).clamp(-_STEEPEST, _STEEPEST)
+    steepest = _STEEPEST * torch.maximum(gain[:, 1:], gain[:, :-1])
+    steps = (signals.double().diff() / levels[:, None]).nan_to_num(0).clamp(-steepest, steepest)
     standard = torch.nn.functional.pad(steps.cumsum(1), [1, 0])[:, None, None]
-    risks = []
+    gain, risks = gain[:, None, None], []
     for ratio in _RATIOS:
-        # With this for its range, the tolerance of a solve is a fixed share of σ.
-        scale = standard.new_full(levels.shape, 32 * ratio)
-        settings = ratio, _JUMP / (32 * ratio), DEFAULT_MAX_ITER, True
+        # With this for its range, the tolerance of a solve is a fixed share of the least σ.
+        scale = 32 * ratio * gain.flatten(1).amin(1)
+        settings = ratio * gain, _JUMP / (32 * ratio), DEFAULT_MAX_ITER, True
         image = solve(standard, standard, *settings, ranges=scale).image
-        jumps = (image.diff().abs() > _JUMP / 4).sum((1, 2, 3))
-        risks.append((image - standard).square().sum((1, 2, 3)) + 2 * jumps)
+        jumps = (image.diff().abs() > _JUMP / 4 * gain[..., 1:]).sum((1, 2, 3))
+        risks.append(((image - standard) / gain).square().sum((1, 2, 3)) + 2 * jumps)
     return levels.new_tensor(_RATIOS)[torch.stack(risks).argmin(0)]

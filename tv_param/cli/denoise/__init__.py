@@ -71,6 +71,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fill in isolated outliers, such as cosmic rays (default: they are content)",
     )
     parser.add_argument(
+        "--no-check",
+        dest="check",
+        action="store_false",
+        help="remove all that the model takes for noise (default: what does not look like noise is "
+        "left as it was)",
+    )
+    parser.add_argument(
         "--float",
         action="store_true",
         help="write floats on the input's scale, to TIFF, NIfTI or .npy (default: its type)",

@@ -30,7 +30,7 @@ from tv_param.denoising.pictures import (
 )
 from tv_param.denoising.report import Outcome
 from tv_param.denoising.settings import IDLE
-from tv_param.errors import ConvergenceWarning
+from tv_param.errors import ConvergenceWarning, DenoiseWarning
 from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.reader import read_picture
@@ -102,6 +102,7 @@ class _FileDenoiser:
             nodata=args.nodata,
             despike=args.despike,
             decorrelate=args.decorrelate,
+            check=args.check,
             device=options.device_from(args),
         )
         self.joint = args.joint or ""
@@ -222,6 +223,7 @@ class _FileDenoiser:
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
+                warnings.simplefilter("always", DenoiseWarning)
                 outcome = denoise_part(self.denoiser, picture, part, on_tile)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
@@ -229,13 +231,8 @@ class _FileDenoiser:
             raise MemoryError from error
         for warning in caught:
             problems.add(part.label, f"warning: {warning.message}")
-        if outcome.remark:
-            problems.add(part.label, outcome.remark)
-        if outcome.spacing:
-            said = "the file's" if part.spacing else "an even"
-            steps = " ".join(f"{step / min(outcome.spacing):.2g}" for step in outcome.spacing)
-            message = f"its slices do not look like {said} spacing, so {steps} is used"
-            problems.add(part.label, f"{message}; --spacing sets it")
+        for remark in outcome.remarks:
+            problems.add(part.label, remark)
         label = f"{part.label}: " if part.label else ""
         return label + _summarise(outcome, given=not self.denoiser.blind)
 

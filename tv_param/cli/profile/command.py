@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tv_param.cli import options
-from tv_param.cli.messages import report, say
+from tv_param.cli.messages import report, say, warnings_as_lines
 from tv_param.denoising import NoiseProfile
 from tv_param.denoising.pictures import valid_in
 from tv_param.files.page import Page, equals
@@ -22,10 +22,12 @@ def make_profile(args: argparse.Namespace) -> None:
     frames = [frame for path in args.inputs for frame in _frames(path, args)]
     if len({(frame.shape, frame.dtype) for frame in frames}) > 1:
         raise ValueError("the frames differ in size or type, so they are not repeats")
-    if len(frames) == 1:
-        profile = NoiseProfile.from_flat(frames[0], channel_axis=0, mosaic=args.mosaic)
-    else:
-        profile = NoiseProfile.from_repeats(np.ma.stack(frames), channel_axis=1, mosaic=args.mosaic)
+    with warnings_as_lines(shown=True):
+        if len(frames) == 1:
+            profile = NoiseProfile.from_flat(frames[0], channel_axis=0, mosaic=args.mosaic)
+        else:
+            repeats = np.ma.stack(frames)
+            profile = NoiseProfile.from_repeats(repeats, channel_axis=1, mosaic=args.mosaic)
     profile.save(args.output)
     say(f"{'A flat' if len(frames) == 1 else f'{len(frames)} repeats'} -> {args.output}: {profile}")
     if len(frames) == 1 and not np.ptp(profile.sigma, 1).any():

@@ -78,6 +78,17 @@ def to_floats(values: np.ndarray, white: int) -> Tensor:
     return torch.from_numpy(floats)[None].div_(white)
 
 
+def to_batch(
+    values: np.ndarray, valid: np.ndarray | None, white: int, device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    """``(C, ...)`` values as a batch of one, and where it has data unless that is everywhere."""
+    batch = to_floats(values, white).to(device)
+    if valid is None or valid.all():
+        return batch, None
+    known = np.ascontiguousarray(valid.repeat(batch.shape[1] // len(valid), 0))
+    return batch, torch.from_numpy(known)[None].to(device)
+
+
 def store(result: Tensor, out: np.ndarray, white: int, bits: int | None) -> None:
     """Write one channel, ``(1, *space)`` or for complex values ``(2, *space)``, into ``out``."""
     floats = result.cpu().numpy()

@@ -20,6 +20,7 @@ class Tally(NamedTuple):
     places: np.ndarray | slice  # which of the sample's values follow
     values: np.ndarray
     valid: np.ndarray | None
+    sigma: np.ndarray | None
     logs: tuple[float, int]  # the sum of the logarithms of a map's positive σ, and their count
 
 
@@ -34,6 +35,7 @@ class Census(NamedTuple):
         sample: ``(K, N, h, w)``, their values at the index.
         valid: Where the sample has data, or None for everywhere.
         sigma: The geometric mean of a map of σ, or else zero.
+        sample_sigma: That map at the index, if there is one.
     """
 
     sources: dict[int, int]
@@ -41,6 +43,7 @@ class Census(NamedTuple):
     sample: np.ndarray
     valid: np.ndarray | None
     sigma: float
+    sample_sigma: np.ndarray | None
 
 
 def tally(
@@ -76,7 +79,13 @@ def tally(
     )
     logs = float(np.log(positive).sum(dtype=np.float64)), len(positive)
     return Tally(
-        extremes, twins, places, pick(values), None if valid is None else pick(valid), logs
+        extremes=extremes,
+        twins=twins,
+        places=places,
+        values=pick(values),
+        valid=None if valid is None else pick(valid),
+        sigma=None if sigma is None else pick(sigma),
+        logs=logs,
     )
 
 
@@ -107,12 +116,22 @@ def combine(tallies: Sequence[Tally], index: Index) -> Census:
 
     shape = len(solved), *np.broadcast_shapes(*(x.shape for x in index))
     sample, valid = np.empty(shape, dtype), np.ones(shape, bool)
+    mapped = None if tallies[0].sigma is None else np.empty(shape, tallies[0].sigma.dtype)
     for block in tallies:
         for row, channel in enumerate(solved):
             sample[row].reshape(-1)[block.places] = block.values[channel]
             if block.valid is not None:
                 valid[row].reshape(-1)[block.places] = block.valid[channel]
+            if mapped is not None and block.sigma is not None:
+                mapped[row].reshape(-1)[block.places] = block.sigma[channel]
     extremes = np.array([[seen[k].min(), seen[k].max()] for k in solved], dtype)
     total, count = np.sum([x.logs for x in tallies], 0)
     sigma = math.exp(total / count) if count else 0.0
-    return Census(sources, extremes, sample, None if valid.all() else valid, sigma)
+    return Census(
+        sources=sources,
+        extremes=extremes,
+        sample=sample,
+        valid=None if valid.all() else valid,
+        sigma=sigma,
+        sample_sigma=mapped,
+    )

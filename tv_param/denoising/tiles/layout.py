@@ -39,6 +39,13 @@ class Storage(NamedTuple):
         return (self.white > 1 or self.dtype.kind in "iu") / self.white
 
 
+class ChannelPlace(NamedTuple):
+    """Where an image's channels begin among all those of its file."""
+
+    first: int
+    count: int
+
+
 class Layout(NamedTuple):
     """An array's values have no say in it, so they need not be read."""
 
@@ -49,6 +56,8 @@ class Layout(NamedTuple):
     joint: bool  # whether the first of the axes lists frames of one scene
     mosaic: Mosaic | None
     storage: Storage
+    alone: bool = True  # whether it is the only image of its array or file
+    profile_channels: tuple[int, ...] | None = None  # its own, in a profile of a whole file
 
     @property
     def space(self) -> list[int]:

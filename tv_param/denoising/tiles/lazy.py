@@ -13,10 +13,13 @@ from dask.graph_manipulation import checkpoint
 
 from tv_param.denoising.arrays import from_numpy
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser, Whole
+from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.remarks import remarks_on, warn_of
+from tv_param.denoising.report import Sketch
 from tv_param.denoising.tiles.census import Index
 from tv_param.denoising.tiles.layout import Block, Layout
 from tv_param.denoising.tiles.reread import read_again
+from tv_param.denoising.whole import Whole
 from tv_param.pipeline.grid import Grid
 
 #: A larger image is read a second time for its solves. It would otherwise wait in memory, all of
@@ -96,6 +99,8 @@ def _solve(
     whole: Whole = boxed.item()
     grid = whole.layout.grid
     window = grid.window(block_id[-len(grid.edges) :])
-    result, _ = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole)
+    sketch = Sketch(whole.layout.space, whole.layout.joint)
+    result, _ = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole, sketch)
+    warn_of([remarks_on(denoiser, whole, sketch, partial=not grid.is_whole)])
     inner: Any = ..., *window.inner
     return from_numpy(result[(None,) * (len(block_id) - result.ndim)], chunks[0][inner])

@@ -18,6 +18,7 @@ _QUALITY = 95
 #: Stuffed bytes, fill bytes and restart markers belong to the scan that they are in.
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _END, _SCAN, _ARITHMETIC = 0xD9, 0xDA, (0xC9, 0xCA, 0xCB)
+_APPLICATION, _COMMENT = 0xE0, 0xFE
 #: The starts of the application segments that are kept, or named by another means.
 _KNOWN = b"JFIF", b"Exif", b"ICC_PROFILE", b"Adobe", b"MPF", b"Photoshop", b"http://ns.adobe.com"
 #: Arbitrary scan data, before and after each of the eight restart markers.
@@ -37,6 +38,9 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     if marker == _END and not _is_whole(content[:end], segments):
         raise ValueError("the file is damaged: its pixel data ends early")
     picture = pillow.read(image, request)
+    if comments := [data for marker, data, _ in segments if marker == _COMMENT]:
+        picture.pages[0].hints["comments"] = comments
+        picture.extras.append("the comment")
     picture.dropped += [
         f"the segment {name}"
         for name, data in image.applist
@@ -51,7 +55,14 @@ def read(stream: IO[bytes], request: Request) -> Picture:
 
 def write(stream: IO[bytes], picture: Picture) -> None:
     (page,) = picture.pages
-    stream.write(pillow.with_details(page, "JPEG", quality=_QUALITY, subsampling=0))
+    encoded = pillow.with_details(page, "JPEG", quality=_QUALITY, subsampling=0)
+    comments = [*page.hints.get("comments", ()), *filter(None, [(picture.made_by or "").encode()])]
+    # They follow the application segments, which readers expect first.
+    at = next(place for marker, _, place in _segments(bytes(encoded)) if marker < _APPLICATION)
+    stream.write(encoded[:at])
+    for comment in comments:
+        stream.write(bytes([0xFF, _COMMENT]) + (len(comment) + 2).to_bytes(2) + comment)
+    stream.write(encoded[at:])
 
 
 def _open(content: bytes) -> JpegImagePlugin.JpegImageFile:

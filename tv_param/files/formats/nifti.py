@@ -6,6 +6,7 @@ them, and header extensions are copied without being parsed.
 
 import gzip
 import math
+import struct
 from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
@@ -19,6 +20,7 @@ SIGNATURE = rb"(.{344}n\+1\0|.{4}n\+2\0)"
 _PAGE_AXES = "VUCTZ"
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
 _NO_EXTENSIONS = bytes(4)
+_COMMENT = 6  # The code of an extension that holds plain text.
 _INDEX_INTENTS = {1002: "LABEL", 1003: "NEURONAME", 2002: "NODE_INDEX"}
 
 
@@ -105,10 +107,27 @@ def write(stream: IO[bytes], picture: Picture) -> None:
         fields.set_slope_inter(1, 0)
         fields.set_intent("none")
         fields["cal_min"] = fields["cal_max"] = 0
+    if picture.made_by:
+        extensions = _with_comment(extensions, picture.made_by.encode(), fields.endianness)
+        fields.set_data_offset(len(fields.binaryblock) + len(extensions))
     stream.write(fields.binaryblock + extensions)
     stored = first.pixels.dtype.newbyteorder(fields.endianness)
     for page in in_turn(picture.pages[number] for number in index.flat):
         stream.write(page.samples().astype(stored, copy=False).data)
+
+
+def _with_comment(extensions: bytes, text: bytes, order: str) -> bytes:
+    """One more extension, unless bytes that are no extension lie where it would go."""
+    end = len(_NO_EXTENSIONS)
+    while extensions[0] and end + 8 <= len(extensions):
+        (size,) = struct.unpack_from(f"{order}i", extensions, end)
+        if not 8 <= size <= len(extensions) - end:
+            break
+        end += size
+    if extensions[end:].strip(b"\0"):
+        return extensions
+    text += bytes(-(8 + len(text)) % 16)
+    return b"\1" + extensions[1:end] + struct.pack(f"{order}2i", 8 + len(text), _COMMENT) + text
 
 
 def write_gzipped(stream: IO[bytes], picture: Picture) -> None:

@@ -5,6 +5,7 @@ pixels that is below a large photograph.
 """
 
 import io
+from html import escape
 from typing import IO, Any
 
 import imagecodecs
@@ -20,7 +21,13 @@ from tv_param.limits import Limits
 
 METRES_PER_INCH = 0.0254
 _STRIP_PIXELS = 1 << 20
-_UNKEPT = {"xmp": "the XMP data", "comment": "the comment", "photoshop": "the Photoshop data"}
+_UNKEPT = {"xmp": "the XMP data", "photoshop": "the Photoshop data"}
+_XMP = (
+    '<x:xmpmeta xmlns:x="adobe:ns:meta/">'
+    '<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
+    '<rdf:Description rdf:about="" xmlns:xmp="http://ns.adobe.com/xap/1.0/">'
+    "<xmp:CreatorTool>{}</xmp:CreatorTool></rdf:Description></rdf:RDF></x:xmpmeta>"
+)
 
 
 def check_header(image: ImageFile.ImageFile, limits: Limits, sample_bytes: int = 1) -> None:
@@ -111,7 +118,9 @@ def with_details(page: Page, format_name: str, **options: Any) -> memoryview:
 
 
 def write_webp(stream: IO[bytes], picture: Picture) -> None:
-    stream.write(with_details(picture.pages[0], "WEBP", lossless=True, exact=True, method=1))
+    xmp = _XMP.format(escape(picture.made_by)).encode() if picture.made_by else b""
+    options = {"lossless": True, "exact": True, "method": 1, "xmp": xmp}
+    stream.write(with_details(picture.pages[0], "WEBP", **options))
 
 
 def write_bmp(stream: IO[bytes], picture: Picture) -> None:

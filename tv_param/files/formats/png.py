@@ -161,6 +161,8 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     stream.write(encoded[:_HEADER_BYTES])
     for kind, content in _metadata_chunks(page):
         PngImagePlugin.putchunk(stream, kind, content)
+    if picture.made_by:  # A keyword of its own, since readers keep one text for each.
+        PngImagePlugin.putchunk(stream, b"tEXt", b"tv-param\0" + picture.made_by.encode())
     stream.write(encoded[_HEADER_BYTES:])
 
 

@@ -21,7 +21,7 @@ from tv_param.rof.ops import TAGS, refuse_onnx, refuse_second_derivative
 #: ``inputs`` are the batch, any σ, and the parameters that ``names`` lists with spaces between.
 _ARGUMENTS = (
     "Tensor[] inputs, str names, float tol, SymInt max_iter, bool? rotate, float[]? spacing, "
-    "int revision=1, bool joint=False"
+    "int revision=1, bool joint=False, bool check=True"
 )
 
 _library = torch.library.Library("tv_param", "FRAGMENT")
@@ -59,11 +59,17 @@ def _denoise(
     spacing: Sequence[float] | None,
     revision: int = 1,
     joint: bool = False,
+    check: bool = True,
 ) -> tuple[Tensor, ...]:
     keys = [f"predictor.{name}" for name in names.split()]
     batch, sigma, *_ = *inputs[: -len(keys)], None
     options = Options(
-        tol, max_iter, coupled=rotate is not False, decorrelate=bool(rotate), joint=joint
+        tol,
+        max_iter,
+        coupled=rotate is not False,
+        decorrelate=bool(rotate),
+        joint=joint,
+        check=check,
     )
     weights = dict(zip(keys, map(widened, inputs[-len(keys) :]), strict=True))
     hollow, arguments = (

@@ -139,6 +139,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     """
 
     feature_map: AutoFeatures
+    needs_check = True
     recipe = Recipe(
         patch_size=64,
         max_patches=400,
@@ -220,7 +221,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             rotate,
             ratios(spacing, batch.shape[2 + options.joint :]),
         )
-        later = self.feature_map.revision, options.joint
+        later = self.feature_map.revision, options.joint, options.check
         return Denoised(
             *torch.ops.tv_param.denoise_auto(inputs, " ".join(weights), *settings, *later)
         )
@@ -234,7 +235,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     def denoise_patches(
         self, noisy: Tensor, sigma: Tensor | None, tol: float
     ) -> tuple[Tensor, Tensor]:
-        result = self.denoise_batch(noisy, sigma, Options(tol), None)
+        result = self.denoise_batch(noisy, sigma, Options(tol, check=False), None)
         return result.image, result.alpha[:, :1]
 
     @property

@@ -80,8 +80,10 @@ class Components:
 
     def _smoothed(self, courses: Tensor, planes: Tensor, gain: Tensor) -> Tensor:
         """TV along each of ``(N, T, K)`` courses, with its noise as the weight but at its steps."""
-        power = planes.square().flatten(2).sum(2).flatten().clamp_min(1e-30)
-        noise = self.sigma * root_sum_square((planes * gain).flatten(2).flatten(0, 1)) / power
+        # In units of σ, since the squares of large values would leave float32's range.
+        planes = (planes / self.sigma).flatten(2).flatten(0, 1)
+        power = planes.square().sum(1).clamp_min(1e-30)
+        noise = root_sum_square(planes * gain.reshape(planes.shape)) / power
         signals, noise = courses.mT.flatten(0, 1)[:, None], noise[:, None, None].clamp_min(1e-15)
         steps = signals.diff(append=signals[..., -1:]) / (_STEP * noise)
         tol, max_iter, strength = self.options[:3]

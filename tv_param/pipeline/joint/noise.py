@@ -20,6 +20,9 @@ from tv_param.rof.operators import per_sample, root_mean_square, safe_root
 _CELLS, _AT_ONCE = 300, 16
 #: If frames differ by less than this share of their noise, they are copies of one another.
 _COPIES = 0.2
+#: Frames lose by each other if the next differs by less than this share of what a far one does.
+#: That is a correlation of about 0.4. Few frames gain less, so for them it is a little more.
+_LINGERING, _FAR = 0.76, 12
 #: A volume's slices share their noise if they differ by less than this share of it.
 _SHARED = 0.85
 _MEDIAN = 0.6745  # of the size of a standard Gaussian
@@ -58,15 +61,29 @@ def frame_noise(run: Run, tile: Tile) -> FrameNoise:
     )
 
     # What stands still is scene, however much it looks like noise, and so is a fixed pattern.
-    first = torch.linspace(0, len(gain) - 2, min(len(gain) - 1, _AT_ONCE // 2)).long()
-    spread = safe_root(gain[first].square() + gain[first + 1].square())
-    steps = (tile.values[first] - tile.values[first + 1]) / spread.clamp_min(1e-3)
-    known = None if tile.valid is None else tile.valid[first] & tile.valid[first + 1]
-    between = _measured(run, steps, known)[0]
-    live = (sigmas[first] > 0) & (sigmas[first + 1] > 0)
-    between = _median(between, live[..., None]).where(live.any(0)[:, None], typical)
-    copies = bool(_sigma(between).norm() < _COPIES * _sigma(typical).norm())
-    return FrameNoise(typical if copies else typical.minimum(between), gain, copies)
+    near = _between(run, tile, gain, sigmas > 0, 1)
+    near = near.where(near.isfinite(), typical)
+    own, next_ones = (root_mean_square(_sigma(x)[None]) for x in (typical, near))
+    levels, shared = typical.minimum(near), bool(next_ones < _COPIES * own)
+    # Noise that lingers, as after a running mean, shows only between distant frames.
+    least = _LINGERING + 0.25 / len(gain)
+    if not shared and len(gain) > 2 and next_ones < least * own:
+        far = _between(run, tile, gain, sigmas > 0, min(_FAR, max(2, len(gain) * 2 // 3)))
+        far = far.where(far.isfinite(), near).minimum(typical)
+        shared = bool(next_ones < least * root_mean_square(_sigma(far)[None]))
+    return FrameNoise(typical if shared else levels, gain, shared)
+
+
+def _between(run: Run, tile: Tile, gain: Tensor, noisy: Tensor, lag: int) -> Tensor:
+    """``(C, SCALES)`` levels from differences of frames, or NaN if no pair has ``noisy`` ones."""
+    count = len(gain) - lag
+    first = torch.linspace(0, count - 1, min(count, _AT_ONCE // 2)).long()
+    spread = safe_root(gain[first].square() + gain[first + lag].square())
+    steps = (tile.values[first] - tile.values[first + lag]) / spread.clamp_min(1e-3)
+    known = None if tile.valid is None else tile.valid[first] & tile.valid[first + lag]
+    live = noisy[first] & noisy[first + lag]
+    levels = _median(_measured(run, steps, known)[0], live[..., None])
+    return levels.masked_fill(~live.any(0)[:, None], torch.nan)
 
 
 def slice_noise(run: Run, tile: Tile, depth: int) -> FrameNoise:

@@ -1,11 +1,13 @@
 """The runs that take frames, bands or a volume's slices together."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from tv_param.errors import DenoiseWarning
 from tv_param.noise.cells import SIDE, scatter
 from tv_param.noise.frame import Frame
 from tv_param.noise.samples import Index
@@ -27,6 +29,7 @@ from tv_param.rof.operators import Spacing
 _TOO_THICK = 3.0
 #: The bounds of a volume's solves add up, so each gets this share of the tolerance.
 _SHARE = 0.25
+_SHARED = "neighbouring frames share their noise, so joint would lose, and each is denoised alone"
 
 
 def make_run(model: Model, options: Options, space: Sequence[int], spacing: Spacing) -> Run:
@@ -67,6 +70,8 @@ class JointRun(Run):
         noise = frame_noise(run, frames)
         planes = partial(denoise_planes, run, noise)
         solve: Solve = planes
+        if noise.shared:
+            warnings.warn(_SHARED, DenoiseWarning, stacklevel=2)
         if len(frames.values) > 1 and not noise.shared and noise.sigma > 0:
             # They flatten what is below the noise, which a fixed weight does not ask for.
             components = Components(noise, self.options) if self.model.uses_sigma else None

@@ -89,7 +89,7 @@ def scaled_batches(predictor: AlphaPredictor, pairs: list[Pair], side: int) -> l
     batches = []
     for pair in pairs:
         noisy, clean = (image[..., :side, :side] for image in pair)
-        result = predictor.denoise_batch(noisy, None, Options(), None)
+        result = predictor.denoise_batch(noisy, None, Options(check=False), None)
         size = torch.hypot((result.image - clean).std(), _LEAST_LEFT * (noisy - clean).std())
         if result.alpha.mean() < _HEAVIEST * size:
             batches.append((noisy * (_ERROR / size), clean * (_ERROR / size)))

@@ -8,7 +8,7 @@ import tifffile
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 IMAGEJ = 50838, 50839
-_SOFTWARE = 305
+_SOFTWARE, PROCESSING_SOFTWARE = 305, 11
 _ORIENTATION, _COLOUR_MAP, _DESCRIPTION, _SUB_DIRECTORIES, _XMP = 274, 320, 270, 330, 700
 _GEO = (33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844)
 # An unknown tag may hold offsets into the old file, so only these are copied.
@@ -22,6 +22,7 @@ _COPIED = {
         (269, 271, 272, 285, 286, 287, 297, 306, 315, 316, 33432, 33723), "the descriptive tags"
     ),
     _XMP: "the XMP data",
+    PROCESSING_SOFTWARE: "the record of its processing",
 }
 # How and by what the pixels were stored, and what a page has its own field for.
 _REWRITTEN = {

@@ -17,7 +17,8 @@ _DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 
 
 
 def write(stream: IO[bytes], picture: Picture) -> None:
-    pages, first = picture.pages, picture.pages[0]
+    first = _signed(picture.pages[0], picture.made_by) if picture.made_by else picture.pages[0]
+    pages = [first, *picture.pages[1:]]
     description = first.hints.get("description")
     if not description and len(picture.stacks) == 1 and picture.stacks[0].is_described:
         description = ome.describe(pages, picture.stacks)
@@ -50,6 +51,17 @@ def write(stream: IO[bytes], picture: Picture) -> None:
                     "subfiletype": FILETYPE.MASK,
                 }
                 file.write(page.valid, metadata=None, **mask, **_DEFLATE)
+
+
+def _signed(page: Page, line: str) -> Page:
+    """The line joins the tag ProcessingSoftware, and fills the tag Software if that is free."""
+    own = page.hints.get("tags", [])
+    earlier = [x[3] for x in own if x[0] == tags.PROCESSING_SOFTWARE and isinstance(x[3], bytes)]
+    text = b"\n".join([*(x.rstrip(b"\0") for x in earlier), line.encode()])
+    kept = [tag for tag in own if tag[0] != tags.PROCESSING_SOFTWARE]
+    kept.append((tags.PROCESSING_SOFTWARE, "s", 0, text, True))
+    software = page.hints.get("software") or line
+    return replace(page, hints=page.hints | {"tags": kept, "software": software})
 
 
 def as_ome(picture: Picture) -> Picture:

@@ -1,0 +1,161 @@
+"""Whether what a denoiser removed looks like noise. Nothing here is learned.
+
+Noise may be white with any skew, or correlated and near to Gaussian, or speckle. Its spectrum does
+not rise far with the frequency. Each ``Sign`` is a way in which the removed part r can fail to be
+any of these. It is read in every cell of 32×32 pixels, from the 3×3 cells around it.
+"""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+SIDE = 32
+#: The rings and the sectors into which a cell's spectrum is divided.
+_RINGS, _SECTORS = (1.4, 2.9, 4.4, 6.1, 8.1, 10.5, 13.5, 17, 24), 8
+#: A block counts if r has at least this share of its detail, as an RMS.
+_LEAST_REMOVED = 0.03
+#: A block whose pixels tie this often is either paper, or else lost in the rounding of its
+#: values, if it spans less than this share of the image's range.
+_TIED, _FAINT = 0.3, 0.1
+#: r is more than white noise if it has this many times the power of the spectrum's floor. Over
+#: half of it is then content, so the input is nearer the truth than the result.
+_BEYOND_WHITE = 2.0
+_PAPER, _PAPER_CORRELATION = 0.6, 0.2
+_SKEWED, _SKEWED_CORRELATION, _BEYOND_SPECKLE = 1.2, 0.25, 2.8
+#: Gaussian noise has a kurtosis of 3, uniform noise 1.8, a wave 1.5, and two shades 1.
+_FLAT, _FLATTER_THAN_UNIFORM = 2.2, 1.62
+#: Chance brings white noise up to 2.2 times its ceiling, since that is a running minimum.
+_PEAKED = 3.0
+
+
+class Sign(IntEnum):
+    """What r looks like."""
+
+    NOISE = 0
+    PATTERN = 1  # Its spectrum rises away from the lowest frequencies.
+    POINTS = 2  # It is skewed, and its neighbours are correlated both ways.
+    TWO_SHADES = 3  # Its histogram is flatter than a Gaussian's.
+    DRAWING = 4  # It lies along strokes between pixels that are exactly alike.
+
+
+class Reading(NamedTuple):
+    """``(P, rows, columns)``, with an entry for each cell."""
+
+    signs: Tensor
+    floor: Tensor  # the σ of the strongest white noise that the input could hold
+
+
+class _Moments(NamedTuple):
+    """Means over the blocks that count, each in units of its own RMS."""
+
+    counted: Tensor  # their share of the blocks
+    own: Tensor  # whether the cell itself has one
+    skewness: Tensor
+    kurtosis: Tensor
+    correlations: Tensor  # of neighbours, down and across, on a new first axis
+    ties: Tensor  # the share of the input's pixels that equal their block's darkest or brightest
+    contrast: Tensor  # r's RMS over the input's mean, or zero if the input is negative anywhere
+
+
+def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
+    """For ``(P, H, W)`` planes with a range of about 1, whose sides are multiples of ``SIDE``."""
+    noisy, removed = _cut(noisy, SIDE), _cut(removed, SIDE)
+    moments = _moments(noisy, removed)
+    cells = _pool(moments.own.to(noisy))
+    given, taken = (
+        _pool(_spectrum(x) * moments.own[..., None, None]) / cells.clamp_min(1)[..., None, None]
+        for x in (noisy, removed)
+    )
+    shares = _SHARES.to(given)
+    power = (taken * shares).sum((-2, -1))
+    floor = ((given * shares).sum(-1) / shares.sum(-1)).amin(-1)
+    # Noise is part of the input and does not rise, so it lies below this all along each sector.
+    ceiling = given.masked_fill(shares == 0, torch.inf).cummin(-2).values.nan_to_num(0, 0)
+    ceiling = (ceiling * shares).sum((-2, -1)) * (9 / cells.clamp_min(1)) ** 0.4
+
+    beyond_white, skewness = power > _BEYOND_WHITE * floor, moments.skewness.abs()
+    # Speckle of any number of looks is twice as skewed as its contrast.
+    speckle = (moments.skewness < 3.5 * moments.contrast) & (moments.skewness > 0)
+    skewed = skewness > torch.where(speckle, _BEYOND_SPECKLE, _SKEWED)
+    found = {
+        Sign.PATTERN: power > _PEAKED * ceiling,
+        Sign.POINTS: skewed & (moments.correlations.amin(0) > _SKEWED_CORRELATION) & beyond_white,
+        Sign.TWO_SHADES: moments.kurtosis < torch.where(beyond_white, _FLAT, _FLATTER_THAN_UNIFORM),
+    }
+    signs = torch.zeros_like(power, dtype=torch.int64)
+    for sign, seen in found.items():
+        signs = signs.masked_fill(seen & (moments.counted > 0.5), sign)
+    # A drawing may have few strokes, so fewer blocks will do.
+    strokes = moments.correlations.abs().amax(0) > _PAPER_CORRELATION + 0.01 / moments.counted
+    signs = signs.masked_fill(strokes & (moments.ties > _PAPER), Sign.DRAWING)
+    return Reading(signs * moments.own, floor.sqrt())
+
+
+def _moments(noisy: Tensor, removed: Tensor) -> _Moments:
+    """In blocks of half a cell's side, since noise may grow with brightness."""
+    values = _cut(noisy, SIDE // 2).flatten(-2).flatten(-3, -2)
+    r = _cut(removed, SIDE // 2).flatten(-4, -3)
+    low, high, mean = values.amin(-1), values.amax(-1), values.mean(-1)
+    ties = sum((values - end[..., None]).sign_().sum(-1).abs() for end in (low, high))
+    ties = 2 - ties / values.shape[-1]
+    squares = r.square()
+    power, detail = squares.mean((-2, -1)), (values - mean[..., None]).square_().mean(-1)
+    # A result may spill into a blank block, where more is then removed than there was.
+    counts = (power > _LEAST_REMOVED**2 * detail) & (power < 2 * detail)
+    counts &= (ties < _TIED) | (high - low > _FAINT)
+    number, power = _pool(counts.sum(-1).to(r)), power.clamp_min(1e-15)
+
+    def pooled(figures: Tensor) -> Tensor:
+        return _pool(figures.where(counts, 0).sum(-1)) / number.clamp_min(1)
+
+    products = r[..., 1:, :] * r[..., :-1, :], r[..., 1:] * r[..., :-1]
+    return _Moments(
+        counted=number / _pool(torch.full_like(number, counts.shape[-1])),
+        own=counts.any(-1),
+        # One odd block must not decide, so its skewness is bounded and its kurtosis is a logarithm.
+        skewness=pooled(((squares * r).mean((-2, -1)) / power**1.5).clamp(-4, 4)),
+        kurtosis=pooled((squares.square().mean((-2, -1)) / power**2).clamp_min(1).log()).exp(),
+        correlations=torch.stack([pooled(x.mean((-2, -1)) / power) for x in products]),
+        ties=pooled(ties),
+        contrast=pooled((power.sqrt() / mean).where(low >= 0, 0)),
+    )
+
+
+def _cut(images: Tensor, side: int) -> Tensor:
+    """``(..., H, W) -> (..., rows, columns, side, side)``."""
+    return images.unflatten(-1, (-1, side)).unflatten(-3, (-1, side)).transpose(-3, -2)
+
+
+def _pool(figures: Tensor) -> Tensor:
+    """The sums over 3×3 cells of ``(P, rows, columns, ...)``."""
+    padded = functional.pad(figures, [0, 0] * (figures.ndim - 3) + [1] * 4)
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    return rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:]
+
+
+def _spectrum(cells: Tensor) -> Tensor:
+    """``(..., rings, sectors)``. White noise has its variance in each."""
+    tapered = (cells - cells.mean((-2, -1), keepdim=True)) * _WINDOW.to(cells)
+    parts = torch.view_as_real(torch.fft.rfft2(tapered)).square().flatten(-3)
+    return (parts @ _BINS.to(cells)).unflatten(-1, (-1, _SECTORS))
+
+
+def _tables() -> tuple[Tensor, Tensor, Tensor]:
+    """A Hann window, what averages a spectrum over each bin, and each bin's share of it."""
+    with torch.device("cpu"):
+        taper = (math.pi * (torch.arange(SIDE) + 0.5) / SIDE).sin().square()
+        window = torch.outer(taper, taper)
+        down, across = torch.fft.fftfreq(SIDE, 1 / SIDE)[:, None], torch.arange(SIDE // 2 + 1.0)
+        ring = torch.bucketize(torch.hypot(down, across), torch.tensor(_RINGS)) - 1
+        sector = (torch.atan2(down, across) * _SECTORS / math.pi).round() % _SECTORS
+        bins = (ring * _SECTORS + sector).view(-1, 1) == torch.arange((len(_RINGS) - 1) * _SECTORS)
+        counts = bins.sum(0)
+        means = (bins / counts.clamp_min(1)).repeat_interleave(2, 0)
+        return window / window.norm(), means, (counts / counts.sum()).view(-1, _SECTORS)
+
+
+_WINDOW, _BINS, _SHARES = _tables()
