@@ -16,3 +16,5 @@ collect_ignore = (
         "tests/rof/backends/compile_gpu.py",
     ]
 )
+# Old programs that the tests run themselves.
+collect_ignore.append("tests/release/fixtures")

@@ -18,7 +18,16 @@ from sphinx.application import Sphinx
 from tv_param import cli, integrations
 
 DOCS = Path(__file__).parent
-PACKAGES = "data", "denoising", "evaluation", "models", "optim", "pipeline", "training"
+PACKAGES = (
+    "assessment",
+    "data",
+    "denoising",
+    "evaluation",
+    "models",
+    "optim",
+    "pipeline",
+    "training",
+)
 PUBLIC = [
     "tv_param",
     *(f"tv_param.{name}" for name in PACKAGES),

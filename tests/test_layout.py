@@ -15,6 +15,7 @@ LAYERS = [
     "integrations",
     "evaluation",
     "training",
+    "assessment",
     "denoising",
     "models",
     "pipeline",
@@ -63,7 +64,7 @@ def test_every_package_has_a_place_in_the_order():
 
 
 def test_the_tests_mirror_the_package():
-    assert folders(TESTS) - folders(ROOT) == {Path("release")}
+    assert folders(TESTS) - folders(ROOT) == {Path("release"), Path("release/fixtures/f136686")}
 
 
 @pytest.mark.parametrize("root", [ROOT, TESTS], ids=["package", "tests"])

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tv_param.assessment import assess
     from tv_param.data import PatchDataset
     from tv_param.denoising import NoiseProfile, denoise, measure_noise
     from tv_param.errors import ConvergenceWarning
@@ -40,6 +41,7 @@ __all__ = [
     "TVDenoise",
     "TVDenoiseLayer",
     "TensorBoardLogger",
+    "assess",
     "denoise",
     "estimate_sigma",
     "load_predictor",
@@ -61,6 +63,7 @@ _HOMES = {
     "ROFResult": "rof",
     "TVDenoise": "models.transform",
     "TensorBoardLogger": "training",
+    "assess": "assessment",
     "denoise": "denoising",
     "measure_noise": "denoising",
     "optimal_alpha": "evaluation",

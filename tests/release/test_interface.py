@@ -10,7 +10,7 @@ import pytest
 from tests.release.interface import describe_flags, parameters
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = ["262c21a", "fc1978f"]
+RELEASES = ["262c21a", "fc1978f", "f136686"]
 
 
 def recorded(release, part):

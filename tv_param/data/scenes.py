@@ -27,19 +27,19 @@ class _Recipe(NamedTuple):
 
 #: By the kind of noise. For the meter, white noise on a photograph is the easy case.
 _RECIPES = {
-    "white": _Recipe(0.37, 0.17, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": _Recipe(0.17, 0.125, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
-    "photon": _Recipe(0.10, 0.09, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
-    "filtered": _Recipe(0.04, 0.045, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
-    "streaks": _Recipe(0.045, 0.045, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
+    "white": _Recipe(0.41, 0.17, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
+    "camera": _Recipe(0.16, 0.125, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
+    "photon": _Recipe(0.09, 0.09, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
+    "filtered": _Recipe(0.035, 0.045, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
+    "streaks": _Recipe(0.04, 0.045, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
     "speckle": _Recipe(0.04, 0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
     # Whole counts. Its range is that of the photons in a mean pixel.
     "counts": _Recipe(0.02, 0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
     # No photograph is without noise. Calling one so would teach that real grain is content.
-    "none": _Recipe(0.01, 0.05, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
+    "none": _Recipe(0.005, 0.05, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
     # Stars of a few σ, whose light users measure.
     "sky": _Recipe(0.04, 0.005, (2.0, 20.0)),
-    "pattern": _Recipe(0.05, 0.17, (0.7, 35.0)),
+    "pattern": _Recipe(0.045, 0.17, (0.7, 35.0)),
     "tails": _Recipe(0.05, 0.07, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
     "enlarged": _Recipe(0.015, 0.03, (3.0, 30.0), 0.15, (0.50, 0.20, 0.15, 0.15)),
     "patches": _Recipe(0.015, 0.035, (3.0, 20.0), 0.00, (0.25, 0.35, 0.15, 0.25)),

@@ -63,10 +63,12 @@ class Denoiser(Settings):
         own = None
         if self.profile:
             # A profile of a file's channels serves each of them.
-            shared = place and place.count == len(self.profile.sigma) and not self.mosaic
+            shared = place and place.total == len(self.profile.sigma) and not self.mosaic
             own = tuple(range(place.first, place.first + channels)) if place and shared else None
             count = len(self.profile.sigma) if own else channels
-            check_fit(self.profile, count, storage.dtype, self.mosaic and self.mosaic.pattern)
+            check_fit(
+                self.profile, count, storage.dtype, self.mosaic.pattern if self.mosaic else None
+            )
         if self.nodata is not None:
             storage = storage._replace(nodata=(*storage.nodata, self.nodata))
         joint, grid = joint and sizes[0] > 1, Grid([[0, size] for size in sizes], [])
@@ -111,6 +113,7 @@ class Denoiser(Settings):
             sigma=sigma if self.model.uses_sigma else None,
             survey=whole.survey if self.sigma is None and not self.mapped else None,
             sketch=sketch,
+            nodata=whole.layout.storage.nodata,
             remarks=remarks_on(self, whole, sketch),
         )
 

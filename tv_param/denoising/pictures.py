@@ -193,8 +193,12 @@ def denoise_part(
     picture: Picture,
     part: Part,
     on_tile: Callable[[Frame, Box, np.ndarray], None],
+    on_done: Callable[[Outcome, np.ndarray], None],
 ) -> Outcome:
-    """Replace the pixels of one part. ``on_tile`` gets each frame's finished boxes and weights."""
+    """Replace the pixels of one part. ``on_tile`` gets each frame's finished boxes and weights.
+
+    ``on_done`` gets the ``(frames, depth, H, W, C)`` result while the pages still hold the input.
+    """
     planes = [[picture.pages[k].pixels[..., x.channels] for k in x.pages] for x in part.frames]
     (height, width, channels), storage = planes[0][0].shape, part.storage
     shape = len(planes), len(planes[0]), height, width
@@ -229,6 +233,7 @@ def denoise_part(
             on_tile(frame, box[1:], own)
 
     outcome = denoiser.run(read, write, layout)
+    on_done(outcome, results)
     for frame, depth in np.ndindex(shape[:2]):
         copy(results[frame, depth], planes[frame][depth])
     return outcome

@@ -110,6 +110,7 @@ class Outcome(NamedTuple):
     sigma: float | None  # None if the weight does not depend on it.
     survey: Survey | None  # If the noise was measured.
     sketch: Sketch
+    nodata: tuple[float, ...]  # The stored values that marked missing data.
     remarks: list[str]  # Where the result is not what its user may expect.
 
     def noise(self) -> NoiseReport | None:

@@ -42,6 +42,14 @@ class Sign(IntEnum):
     DRAWING = 4  # It lies along strokes between pixels that are exactly alike.
 
 
+LOOKS = {
+    Sign.PATTERN: "a regular pattern",
+    Sign.POINTS: "crowded points, such as stars",
+    Sign.TWO_SHADES: "a pattern of light and dark, such as a code or ridges",
+    Sign.DRAWING: "the strokes of a drawing",
+}
+
+
 class Reading(NamedTuple):
     """``(P, rows, columns)``, with an entry for each cell."""
 
@@ -100,8 +108,9 @@ def _moments(noisy: Tensor, removed: Tensor) -> _Moments:
     values = _cut(noisy, SIDE // 2).flatten(-2).flatten(-3, -2)
     r = _cut(removed, SIDE // 2).flatten(-4, -3)
     low, high, mean = values.amin(-1), values.amax(-1), values.mean(-1)
-    ties = sum((values - end[..., None]).sign_().sum(-1).abs() for end in (low, high))
-    ties = 2 - ties / values.shape[-1]
+    # Signs, since comparisons and their sums are far slower.
+    above, below = ((values - end[..., None]).sign_().mean(-1) for end in (low, high))
+    ties = 2 - above + below
     squares = r.square()
     power, detail = squares.mean((-2, -1)), (values - mean[..., None]).square_().mean(-1)
     # A result may spill into a blank block, where more is then removed than there was.

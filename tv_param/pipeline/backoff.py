@@ -9,16 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from tv_param.interop import is_readable, without_autocast
-from tv_param.noise.check import SIDE, Sign, read_signs
+from tv_param.noise.check import LOOKS, SIDE, Sign, read_signs
 from tv_param.pipeline.records import Tile
 from tv_param.rof.operators import per_sample
-
-_LOOKS = {
-    Sign.PATTERN: "a regular pattern",
-    Sign.POINTS: "crowded points, such as stars",
-    Sign.TWO_SHADES: "a pattern of light and dark, such as a code or ridges",
-    Sign.DRAWING: "the strokes of a drawing",
-}
 
 
 class Finding(NamedTuple):
@@ -41,7 +34,7 @@ class Finding(NamedTuple):
         bound = f", which is at most {floor:.2g} if it is white," if floor > 0 else ""
         return (
             f"what the model took for noise in {where} of it looks like "
-            f"{_LOOKS[self.cells.most_common(1)[0][0]]}, so that is left as it was; give the noise "
+            f"{LOOKS[self.cells.most_common(1)[0][0]]}, so that is left as it was; give the noise "
             f"as sigma (--sigma){bound} or as a profile (--noise), or pass check=False "
             "(--no-check) to remove it anyway"
         )

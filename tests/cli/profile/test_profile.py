@@ -61,3 +61,20 @@ def test_the_sensors_flags_do_as_the_keywords():
     expected = denoise(raw, mosaic="RGGB", nodata=0, despike=True, dtype=np.float32)
     np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=1e-2)
     assert expected[61, 70] < 1000
+
+
+@pytest.mark.parametrize("flags", [[], ["--joint", "T"]])
+@pytest.mark.parametrize("bands", [False, True])
+def test_a_profile_of_several_channels_serves_each_channel_of_its_file(bands, flags, capsys):
+    gains = np.array([1, 16])[:, None, None]
+    stack = (gains * np.random.default_rng(0).poisson(CLEAN / gains, (3, 2, 96, 96))).astype("u2")
+    if bands:
+        options = {"photometric": "minisblack", "planarconfig": "separate"}
+        tifffile.imwrite("cells.tif", stack, metadata={"axes": "TSYX"}, **options)
+    else:
+        tifffile.imwrite("cells.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+    assert main(["profile", "cells.tif", "-o", "noise.json"]) == 0
+    assert main(["denoise", "cells.tif", "-o", "out.tif", "--noise", "noise.json", *flags]) == 0
+    assert "profile" not in capsys.readouterr().err
+    left = (tifffile.imread("out.tif") - CLEAN).std((0, 2, 3)) / (stack - CLEAN).std((0, 2, 3))
+    assert left.max() < 0.35

@@ -159,3 +159,20 @@ def test_slices_that_share_their_noise_get_the_3d_solve_alone(with_and_without_w
     clean = pan(16, (0.3, 0.3), 48)
     noise = ndimage.gaussian_filter1d(gaussian(*clean.shape), 1, axis=0)
     np.testing.assert_allclose(*with_and_without_windows(clean + 0.15 * noise), atol=1e-6)
+
+
+@pytest.mark.parametrize("frames", [4, 12])
+def test_frames_whose_noise_lingers_are_denoised_alone(frames):
+    clean, white = pan(frames), gaussian(frames + 3, 64, 64)
+    noisy = clean + 0.04 * sum(white[k : k + frames] for k in range(4))
+    with pytest.warns(UserWarning, match="share their noise"):
+        together = denoise(noisy, axes="TYX", joint="T")
+    alone = np.stack([denoise(frame) for frame in noisy])
+    assert decibels(together, clean).mean() > decibels(alone, clean).mean() - 0.2
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_unit_makes_no_difference(scale):
+    noisy = with_noise(pan(6, side=40))
+    scaled = denoise(noisy * np.float32(scale), axes="TYX", joint="T") / np.float32(scale)
+    np.testing.assert_allclose(scaled, denoise(noisy, axes="TYX", joint="T"), atol=5e-3)

@@ -88,6 +88,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also save the weight of each pixel, to a file or, for several images, a folder "
         "(default: not saved)",
     )
+    parser.add_argument(
+        "--report",
+        metavar="FILE.html",
+        help="also save a page that shows what was removed, and says whether any of it was real "
+        "(default: not saved)",
+    )
     layout = parser.add_mutually_exclusive_group()
     layout.add_argument(
         "--volume",

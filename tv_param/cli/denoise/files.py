@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from tv_param.cli import options
 from tv_param.cli.denoise.maps import WeightMap
 from tv_param.cli.denoise.outputs import Outputs, sidecar_notes
 from tv_param.cli.denoise.plan import Job, Target, make_plan
+from tv_param.cli.denoise.record import made_by
+from tv_param.cli.denoise.report_page import ReportPage
 from tv_param.cli.denoise.series import as_movie, is_one_moment, numbered
 from tv_param.cli.messages import Repeats, explain, report, say
 from tv_param.denoising.denoiser import Denoiser
@@ -47,12 +50,12 @@ _JOINT_WORK = 10
 
 def denoise_files(args: argparse.Namespace) -> int:
     """Denoise every input that can be, and return 1 if any could not."""
-    plan = make_plan(args.inputs, args.output, args.alpha_map)
+    plan = make_plan(args.inputs, args.output, args.alpha_map, args.report)
     denoiser = _FileDenoiser(args)
     for path in plan.passed_over:
         report(f"{path}: passed over, as it is not an image")
     for path, failure in plan.failures:
-        _report_failure(path, failure)
+        denoiser.report_failure(path, failure)
     denoised: list[bool] = []
     groups = numbered(plan.jobs) if "T" in denoiser.joint else [[job] for job in plan.jobs]
     with _termination_as_interrupt():
@@ -61,16 +64,14 @@ def denoise_files(args: argparse.Namespace) -> int:
                 try:
                     denoised += [denoiser.process(jobs)] * len(jobs)
                 except (ValueError, OSError, MemoryError) as error:
-                    _report_failure(jobs[0].source, error)
+                    denoiser.report_failure(jobs[0].source, error)
     total = len(plan.jobs) + len(plan.failures)
     if total > 1:
         alone = f", {denoised.count(False)} left alone" if False in denoised else ""
         say(f"{sum(denoised)} of {total} files denoised{alone}")
+    if denoiser.page:
+        denoiser.page.write()
     return 0 if len(denoised) == total else 1
-
-
-def _report_failure(path: Path, error: Exception) -> None:
-    report(f"{path}: {explain(error).removeprefix(f'{path}: ')}")
 
 
 @contextmanager
@@ -115,7 +116,14 @@ class _FileDenoiser:
         # A model's weight may hold only on the scale that it learned.
         record = getattr(self.denoiser.model, "trained_on", None)
         self.bits = args.bits or (record.bits if record else None)
-        self.outputs = Outputs(args.overwrite)
+        self.outputs, self.made_by = Outputs(args.overwrite), made_by(args)
+        self.page = None if args.report is None else ReportPage(args, self.outputs)
+
+    def report_failure(self, path: Path, error: Exception) -> None:
+        cause = explain(error).removeprefix(f"{path}: ")
+        report(f"{path}: {cause}")
+        if self.page:
+            self.page.add_failure(path, cause)
 
     def movies_in(self, group: list[Job]) -> list[list[Job]]:
         """Numbered files are one movie, unless each is a movie of its own."""
@@ -167,7 +175,8 @@ class _FileDenoiser:
             compiling_at_once(work > _WORTH_COMPILING),
             tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar,
         ):
-            summaries = [self._denoise(picture, part, keep_weights, problems) for part in parts]
+            sources = [job.source for job in jobs]
+            summaries = [self._denoise(picture, x, sources, keep_weights, problems) for x in parts]
             for line in problems.lines():
                 report(f"{source}: {line}")
             bar.set_description("writing")
@@ -217,14 +226,30 @@ class _FileDenoiser:
         return notes
 
     def _denoise(
-        self, picture: Picture, part: Part, on_tile: Callable[..., None], problems: Repeats
+        self,
+        picture: Picture,
+        part: Part,
+        sources: list[Path],
+        keep_weights: Callable[[Frame, Box, np.ndarray], None],
+        problems: Repeats,
     ) -> str:
         """Solve one part, and return its line of the report."""
+        watcher = self.page and self.page.watch(picture, part, sources)
+
+        def on_tile(frame: Frame, box: Box, alpha: np.ndarray) -> None:
+            keep_weights(frame, box, alpha)
+            if watcher:
+                watcher.add_weights(frame, box, alpha)
+
+        def on_done(outcome: Outcome, results: np.ndarray) -> None:
+            if watcher:
+                watcher.assess(outcome, results, [str(x.message) for x in caught])
+
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
                 warnings.simplefilter("always", DenoiseWarning)
-                outcome = denoise_part(self.denoiser, picture, part, on_tile)
+                outcome = denoise_part(self.denoiser, picture, part, on_tile, on_done)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise
@@ -237,7 +262,8 @@ class _FileDenoiser:
         return label + _summarise(outcome, given=not self.denoiser.blind)
 
     def _write(self, picture: Picture, target: Target) -> None:
-        self.outputs.write(target.path, lambda out: write_picture(out, picture, target.format))
+        signed = replace(picture, made_by=self.made_by)
+        self.outputs.write(target.path, lambda out: write_picture(out, signed, target.format))
 
 
 def _summarise(outcome: Outcome, given: bool) -> str:

@@ -19,8 +19,11 @@ class Outputs:
     def check(self, job: Job) -> None:
         """Raise OSError before the work, if a result of the job could not be written."""
         for path in [*(target.path for target in job.targets), *_still_to_copy(job)]:
-            self._check_free(path)
-            check_writable(path)
+            self.check_path(path)
+
+    def check_path(self, path: Path) -> None:
+        self._check_free(path)
+        check_writable(path)
 
     def write(self, path: Path, fill: Callable[[IO[bytes]], None]) -> None:
         try:

@@ -46,7 +46,7 @@ class Plan:
     passed_over: list[Path] = field(default_factory=list)
 
 
-def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
+def make_plan(inputs: list[str], output: str, alpha_map: str | None, report: str | None) -> Plan:
     """Pair inputs with outputs, or raise ValueError if the pairing would lose a file."""
     sources = list(dict.fromkeys(Path(name) for text in inputs for name in _matches(text)))
     single = sources[0] if len(sources) == 1 and not _holds_files(sources[0]) else None
@@ -80,7 +80,7 @@ def make_plan(inputs: list[str], output: str, alpha_map: str | None) -> Plan:
         plan.jobs.append(Job(path, result, weights, find_sidecars(path), result.format is found))
     if not plan.jobs and not plan.failures:
         raise ValueError(f"no image in {', '.join(inputs)}; the formats are {NAMES}")
-    _check_distinct(plan)
+    _check_distinct(plan, report)
     return plan
 
 
@@ -135,7 +135,7 @@ def _names_within(folder: Path) -> Iterator[Path]:
         yield next((above for above in reversed(name.parents) if is_zarr(folder / above)), name)
 
 
-def _check_distinct(plan: Plan) -> None:
+def _check_distinct(plan: Plan, report: str | None) -> None:
     inputs = [job.source for job in plan.jobs] + [path for path, _ in plan.failures]
     readers = {os.path.realpath(path): path for path in inputs}
     writers: dict[str, Path] = {}
@@ -153,3 +153,5 @@ def _check_distinct(plan: Plan) -> None:
                     f"a result of {job.source} would replace the input {readers[real]}"
                 )
             writers[real] = job.source
+    if report is not None and os.path.realpath(report) in readers | writers:
+        raise ValueError(f"the report would replace the image {report}")

@@ -108,6 +108,7 @@ def summarise(metrics: dict[str, Any]) -> None:
         if scenes := metrics["validation"]["scenes"]:
             before, after = metrics["noisy_psnr"], metrics["psnr"]
             say(f"Held out: {scenes} scenes go from {before:.2f} to {after:.2f} dB.")
+            say(f"The worst gain {', '.join(f'{x:+.2f}' for x in metrics['least_gains'])} dB.")
             say(f"Before HPGCG fitted A, they reached {metrics['psnr_before_hpgcg']:.2f} dB.")
         return
     verdict = "Converged" if metrics["converged"] else "Stopped before convergence"

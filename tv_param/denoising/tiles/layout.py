@@ -43,7 +43,7 @@ class ChannelPlace(NamedTuple):
     """Where an image's channels begin among all those of its file."""
 
     first: int
-    count: int
+    total: int
 
 
 class Layout(NamedTuple):

@@ -25,6 +25,8 @@ from tv_param.training.trainer import HPGCGTrainer
 Pair = tuple[Tensor, Tensor]
 
 _SCENES_AN_IMAGE, _MOST_SCENES = 3, 100
+#: So many of the held-out scenes that gain least are reported, since a mean hides them.
+_WORST = 3
 #: The error that each scene is scaled to, and the least share of its noise that counts as left.
 _ERROR, _LEAST_LEFT = 0.02, 0.2
 #: A mean weight of so many times that error flattens a scene, whatever A is. Its solve would take
@@ -60,15 +62,18 @@ def train_general(
         trained=start is not None,
     )
     scenes = _some(make_scenes(held_out, settings.seed + 1), len(held_out), _MOST_SCENES, device)
-    by_steps = _psnr(scenes, TVDenoiseLayer(predictor))
+    by_steps = _psnrs(scenes, TVDenoiseLayer(predictor, check=False))
     most = settings.most_patches(1) or _MOST_SCENES
     pairs = _some(make_scenes(training, settings.seed + 2), len(training), most, device)
     result = _fit(predictor, pairs, settings, folder, resume, monitor)
+    after = _psnrs(scenes, TVDenoiseLayer(predictor, check=False))
+    before = _psnrs(scenes, lambda noisy: noisy)
     metrics = {
         "model": settings.model,
-        "psnr": _psnr(scenes, TVDenoiseLayer(predictor)),
-        "psnr_before_hpgcg": by_steps,
-        "noisy_psnr": _psnr(scenes, lambda noisy: noisy),
+        "psnr": _mean(after),
+        "least_gains": sorted(x - y for x, y in zip(after, before, strict=True))[:_WORST],
+        "psnr_before_hpgcg": _mean(by_steps),
+        "noisy_psnr": _mean(before),
         "converged": result.converged,
         "iterations": result.iterations,
         "training": {"images": len(training)},
@@ -136,6 +141,10 @@ def _fit(
 
 
 @torch.no_grad()
-def _psnr(pairs: list[Pair], denoise: Callable[[Tensor], Tensor]) -> float | None:
+def _psnrs(pairs: list[Pair], denoise: Callable[[Tensor], Tensor]) -> list[float]:
     errors = [(denoise(noisy) - clean).square().mean() for noisy, clean in pairs]
-    return fmean(-10 * error.log10().item() for error in errors) if errors else None
+    return [-10 * error.log10().item() for error in errors]
+
+
+def _mean(figures: list[float]) -> float | None:
+    return fmean(figures) if figures else None
