@@ -60,7 +60,8 @@ def test_a_map_holds_across_tiles_gaps_and_frames(monkeypatch):
     np.testing.assert_array_equal(whole[100:110], noisy[100:110])
     frames = (clean + sigma * gaussian(3, 280, 280))[:, :64, :64]
     together = denoise(frames, axes="TYX", joint="T", sigma=sigma[:64, :64])
-    assert rms(together - clean[:64, :64]) < rms((whole - clean)[:64, :64])
+    alone = np.stack([denoise(frame, sigma=sigma[:64, :64]) for frame in frames])
+    assert rms(together - clean[:64, :64]) < rms(alone - clean[:64, :64])
     monkeypatch.setattr(denoiser, "TILE_VALUES", 1000)
     assert rms(denoise(da.from_array(noisy), sigma=sigma).compute() - whole) < 0.005
 

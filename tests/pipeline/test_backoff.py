@@ -114,7 +114,7 @@ def test_frames_together_and_volumes_are_checked(options):
         assert not is_harmed(denoise(noisy, model=MODEL, **options), noisy, clean)
 
 
-BATCH = torch.tensor(with_noise(np.stack([100 + 50 * discs(64), code(64)]), 10))[:, None]
+BATCH = torch.tensor(np.stack([with_noise(100 + 50 * discs(64), 10), board(64)])).float()[:, None]
 
 
 def test_the_layer_reports_the_sample_and_still_unpacks_into_six():

@@ -43,7 +43,10 @@ def find_losses(noisy: Tensor, removed: Tensor, least_noise: float) -> Losses:
     low, high = shade.amin((1, 2), keepdim=True), shade.amax((1, 2), keepdim=True)
     shades = (((shade - low) / (high - low + 1e-30)).sqrt() * (_SHADES - 0.01)).long()
     white = _local_size(removed).clamp_min(least_noise)
-    brighter = (_size_by_shade(removed, shades, torch.ones_like(calm)) / white).clamp_min(1)
+    # By the finest detail, in which a lost object has the least part.
+    finest = functional.pad(removed[None], [1] * 4, "replicate")[0].diff(2, 1).diff(2, 2) / 6
+    brighter = _size_by_shade(finest, shades, torch.ones_like(calm))
+    brighter = (brighter / _local_size(finest).clamp_min(least_noise)).clamp_min(1)
     pair, skewness = torch.cat([noisy, removed]), _typical_skewness(removed)
     narrow, scores, edges = _blur(pair, _WIDTHS[0]), [], []
     for width in _WIDTHS:
@@ -63,17 +66,28 @@ def find_losses(noisy: Tensor, removed: Tensor, least_noise: float) -> Losses:
         edges.append(torch.stack([(loss * standard).sum(), standard.square().sum(), strong.sum()]))
 
         # Bright objects have more noise than their ground, and few photons have a long tail.
-        score = taken / (noise * brighter)
+        score = taken / (noise * brighter * _mirror_gain(taken, width))
         tail = skewness * float(kernel.pow(3).sum()) / norm**3 * (_SIGNIFICANT**2 - 1) / 6
         # A camera's noise has long tails too, but on both sides.
         both = float(_BEYOND_BOTH * torch.minimum(score.max(), -score.min()))
         least = max(_SIGNIFICANT + tail, min(both, _CERTAIN))
-        lost = (score.abs() > least) & (taken / given > _LOST) & (given.abs() > _SIGNIFICANT * unit)
+        lost = (
+            (score.abs() > least) & (taken / given > _LOST) & (given.abs() > _SIGNIFICANT * noise)
+        )
         scores.append(score.abs().where(lost, 0))
     score = torch.stack(scores).amax((0, 1))
     peaks = (score > 0) & (score == functional.max_pool2d(score[None], 9, 1, 4)[0])
     objects = torch.cat([peaks.nonzero().to(score), score[peaks][:, None]], 1)
     return Losses(objects, torch.stack(edges))
+
+
+def _mirror_gain(planes: Tensor, width: float) -> Tensor:
+    """Near a border, the noise adds to its own mirror image."""
+    gains = []
+    for size in planes.shape[1:]:
+        distance = torch.minimum(places := torch.arange(size) + 0.5, size - places)
+        gains.append((1 + (-((distance / width) ** 2)).exp()).sqrt())
+    return torch.outer(*gains)
 
 
 def _bell(width: float, reach: int) -> Tensor:

@@ -41,7 +41,7 @@ def summary(
     findings: Sequence[str], settings: Mapping[str, str], count: int, sections: Sequence[str]
 ) -> str:
     parts = [f'<div class="tv-param"><style>{_STYLE}</style><h1>What was removed</h1>']
-    parts.append(_findings(findings) if count else "<p>No image was assessed.</p>")
+    parts.append(_findings(findings) if count or findings else "<p>No image was assessed.</p>")
     if count > len(sections):
         parts.append(f"<p>Of {count} images, the {len(sections)} most doubtful are shown.</p>")
     parts += [*sections, "<h2>Settings</h2>", _table(settings.items()), "</div>"]

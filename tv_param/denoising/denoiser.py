@@ -12,7 +12,7 @@ import torch
 
 from tv_param.arithmetic import unaffected
 from tv_param.denoising.arrays import cast, store, to_batch
-from tv_param.denoising.error_map import even_out_batch
+from tv_param.denoising.error_map import even_out
 from tv_param.denoising.missing import mend, step_aside, with_gaps
 from tv_param.denoising.profile import check_fit
 from tv_param.denoising.remarks import remarks_on
@@ -181,9 +181,14 @@ class Denoiser(Settings):
         """The run, within what a map of σ or a range of many decades asks for."""
         run, noisy = self.run_for(whole.layout), tile.values
         if sigma is not None and whole.sigma:
-            frames, limit = whole.layout.joint, self.options.max_iter
-            evened = even_out_batch(
-                noisy, sigma, tile.valid, whole.sigma, frames, limit, tile.spacing
+            evened = even_out(
+                noisy,
+                sigma,
+                tile.valid,
+                typical=whole.sigma,
+                has_frames=whole.layout.joint,
+                max_iter=self.options.max_iter,
+                spacing=tile.spacing,
             )
             result = run.denoise_tile(tile._replace(values=evened.values, gain=evened.gain))
             return result._replace(image=evened.result(noisy, result.image)), None

@@ -34,48 +34,44 @@ class Evened(NamedTuple):
         return noisy.lerp(denoised, self.openness)
 
 
-def even_out_batch(
+def even_out(
     batch: Tensor,
     sigma: np.ndarray,
     valid: Tensor | None,
+    *,
     typical: float,
-    apart: bool,
+    has_frames: bool,
     max_iter: int,
     spacing: Spacing = None,
 ) -> Evened:
-    """For ``(1, C, ...)`` values. With ``apart``, each entry of its next axis goes by itself.
+    """Pull each of ``(1, C, ...)`` values that is noisier than its neighbours to a first guess.
+
+    That guess minimises ``½ Σ (u − ξ)² / σ² + Σ β |∇u|``, and so weighs every value by its own σ.
+    A value keeps as much of its distance from the guess as leaves it the noise of its neighbours.
+    Those lie within its own frame, while the guess also draws on the frames before and after.
 
     ``sigma`` lacks the first axis, and has one channel for both parts of a complex value.
     """
     shares = np.nan_to_num(sigma / typical, nan=1, posinf=1).clip(0, _LARGEST_GAIN)
-    gain = torch.from_numpy(shares.repeat(batch.shape[1] // len(sigma), 0))[None].to(batch)
-    shape = -1, 1, *batch.shape[2 + apart :]
-    gain = gain.reshape(shape)
+    gain = torch.from_numpy(shares.repeat(batch.shape[1] // len(sigma), 0)).to(batch)
+    gain = gain.reshape(-1, 1, *batch.shape[2 + has_frames :])
     if valid is not None:  # What fills a gap is trusted as its neighbours are.
-        gain = fill(gain, valid.reshape(shape), gain.new_ones(()))
-    planes = _even_out(batch.reshape(shape), gain, typical, max_iter, spacing)
-    return Evened(*(x.reshape(batch.shape) for x in planes))
-
-
-def _even_out(
-    noisy: Tensor, gain: Tensor, typical: float, max_iter: int, spacing: Spacing
-) -> Evened:
-    """Pull each of ``(P, 1, *space)`` values that is noisier than its neighbours to a first guess.
-
-    That guess minimises ``½ Σ (u − ξ)² / σ² + Σ β |∇u|``, and so weighs every value by its own σ.
-    A value keeps as much of its distance from the guess as leaves it the noise of its neighbours.
-    """
+        gain = fill(gain, valid.reshape(gain.shape), gain.new_ones(()))
     # Of a mean first, so that a lone pixel with a huge σ does not raise its neighbours' floor.
     around = _each_axis(_precision_mean(gain.clamp_min(_OF_TYPICAL), 1), _widest)
     told = gain.maximum(_OF_NEIGHBOURS * around).clamp_min(_OF_TYPICAL)
     even = told.minimum(_SLACK * _precision_mean(told, 2))
-    values = noisy
+    values = batch
     if (even < told).any():
-        standard = (noisy - noisy.mean(list(range(2, noisy.ndim)), keepdim=True)) / typical
+        planes = batch.transpose(0, 1)
+        standard = (planes - planes.mean(list(range(2, planes.ndim)), keepdim=True)) / typical
         beta = _PILOT_ALPHA / _precision_mean(told, 6)
-        guess = solve_weighted(standard, gain.square(), beta, _PILOT_TOL, max_iter, spacing)
-        values = noisy + (1 - even / told) * typical * (guess - standard)
-    return Evened(values=values, gain=even, openness=(gain / told).square())
+        variance, beta, pull = (x.reshape(planes.shape) for x in (gain**2, beta, 1 - even / told))
+        steps = spacing and [1.0] * has_frames + list(spacing)
+        guess = solve_weighted(standard, variance, beta, _PILOT_TOL, max_iter, steps)
+        values = batch + (pull * typical * (guess - standard)).transpose(0, 1)
+    openness = (gain / told).square()
+    return Evened(values, gain=even.reshape(batch.shape), openness=openness.reshape(batch.shape))
 
 
 def _precision_mean(sigma: Tensor, blurs: int) -> Tensor:

@@ -12,6 +12,8 @@ from tv_param.text import without_numbers
 
 #: A change is negligible below this share of the noise, of the image's range, or of one level.
 _OF_NOISE, _OF_RANGE, _OF_LEVEL = 0.15, 5e-4, 0.25
+#: Noise below this share of the range is lost in float32.
+_ROUNDING = 1e-7
 _UNCHANGED = "the result is all but the input"
 
 
@@ -44,7 +46,7 @@ def _unchanged(change: float, noise: float, span: float, level: float, suspect: 
         return None
     if suspect and noise > visible and change <= _OF_NOISE * noise:
         return f"{_UNCHANGED}: {suspect} is too weak for its noise, which is about {noise:.3g}"
-    if noise == 0:
+    if noise <= _ROUNDING * span:
         return f"{_UNCHANGED}: no noise was found in it"
     why = "is less than one stored level" if noise < level else "is slight beside its detail"
     return f"{_UNCHANGED}: its noise, about {noise:.2g}, {why}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tv_param.denoising.arrays import to_batch, to_floats
 from tv_param.denoising.decades import Compression, choose_compression
-from tv_param.denoising.error_map import even_out_batch
+from tv_param.denoising.error_map import even_out
 from tv_param.denoising.hints import angle_hint
 from tv_param.denoising.missing import mend, undeclared_fills, value_step
 from tv_param.denoising.profile import Fitted
@@ -169,12 +169,14 @@ def _survey(
         return white_survey(sigma, values.shape[1], run.space)
     if given and mapped is not None and len(run.space) == 1:
         # A signal's weight is chosen on the sample, which must look as the tiles will.
-        rows = (
-            values[:, :, :, 0],
-            mapped[:, :, 0],
-            None if sample.known is None else sample.known[:, :, :, 0],
+        evened = even_out(
+            values.flatten(2),
+            mapped.reshape(len(mapped), -1),
+            None if sample.known is None else sample.known.flatten(2),
+            typical=given,
+            has_frames=False,
+            max_iter=settings.options.max_iter,
         )
-        evened = even_out_batch(*rows, given, True, settings.options.max_iter)
         values, gain = evened.values.view_as(values), evened.gain.view_as(values)
     return run.survey(values, sigma, sample.known, gain)
 

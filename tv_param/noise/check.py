@@ -27,7 +27,9 @@ _BEYOND_WHITE = 2.0
 _PAPER, _PAPER_CORRELATION = 0.6, 0.2
 _SKEWED, _SKEWED_CORRELATION, _BEYOND_SPECKLE = 1.2, 0.25, 2.8
 #: Gaussian noise has a kurtosis of 3, uniform noise 1.8, a wave 1.5, and two shades 1.
-_FLAT, _FLATTER_THAN_UNIFORM = 2.2, 1.62
+_FLAT, _FLATTER_THAN_UNIFORM = 2.35, 1.62
+#: A block of noise that is so correlated holds few values, and their kurtosis comes out lower.
+_SMOOTH, _FLAT_IF_SMOOTH = 0.55, 2.15
 #: Chance brings white noise up to 2.2 times its ceiling, since that is a running minimum.
 _PEAKED = 3.0
 
@@ -89,10 +91,12 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     # Speckle of any number of looks is twice as skewed as its contrast.
     speckle = (moments.skewness < 3.5 * moments.contrast) & (moments.skewness > 0)
     skewed = skewness > torch.where(speckle, _BEYOND_SPECKLE, _SKEWED)
+    correlation = moments.correlations.amin(0)
+    flat = torch.where(correlation > _SMOOTH, _FLAT_IF_SMOOTH, _FLAT)
     found = {
         Sign.PATTERN: power > _PEAKED * ceiling,
-        Sign.POINTS: skewed & (moments.correlations.amin(0) > _SKEWED_CORRELATION) & beyond_white,
-        Sign.TWO_SHADES: moments.kurtosis < torch.where(beyond_white, _FLAT, _FLATTER_THAN_UNIFORM),
+        Sign.POINTS: skewed & (correlation > _SKEWED_CORRELATION) & beyond_white,
+        Sign.TWO_SHADES: moments.kurtosis < flat.where(beyond_white, _FLATTER_THAN_UNIFORM),
     }
     signs = torch.zeros_like(power, dtype=torch.int64)
     for sign, seen in found.items():
