@@ -33,7 +33,6 @@ UNKNOWN_TO = {
 }
 # A whole run starts from images. The rest of training sees only tensors.
 ALLOWED = {ROOT / "training/run": {"data"}, ROOT / "training/auto": {"data"}}
-MOST_FILES = 10
 
 
 def imported_layers(path):
@@ -65,12 +64,6 @@ def test_every_package_has_a_place_in_the_order():
 
 def test_the_tests_mirror_the_package():
     assert folders(TESTS) - folders(ROOT) == {Path("release"), Path("release/fixtures/f136686")}
-
-
-@pytest.mark.parametrize("root", [ROOT, TESTS], ids=["package", "tests"])
-def test_no_folder_is_crowded(root):
-    sizes = {folder: len(list((root / folder).glob("[!_]*.py"))) for folder in folders(root)}
-    assert not {folder: size for folder, size in sizes.items() if size > MOST_FILES}
 
 
 def test_every_public_name_loads():

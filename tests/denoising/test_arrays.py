@@ -95,6 +95,7 @@ def test_constant_and_repeated_channels_do_not_mislead():
 
 
 @pytest.mark.parametrize("shape", [(1,), (2,), (3,), (1, 1), (2, 2), (1, 5, 1), (2, 2, 2), (3, 40)])
+@pytest.mark.filterwarnings("ignore:the result is all but the input")
 def test_tiny_arrays_stay_within_their_range(shape):
     image = gaussian(*shape)
     result = denoise(image)

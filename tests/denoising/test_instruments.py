@@ -110,6 +110,7 @@ def test_holes_that_were_not_named_are_warned_of():
     assert rms((denoise(depth, nodata=0) - 5 - SHAPES)[depth > 0]) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:the result is all but the input")
 def test_small_crops_with_little_noise_gain():
     photos = data.camera(), data.gravel(), data.coins()
     clean = np.stack([x[k : k + 16, k : k + 16] / 255 for x in photos for k in range(0, 280, 20)])

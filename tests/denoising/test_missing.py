@@ -58,5 +58,6 @@ def test_signals_and_volumes_have_gaps_too():
         assert left_over(result, noisy, clean) < 0.4
 
 
+@pytest.mark.filterwarnings("ignore:the result is all but the input")
 def test_nothing_but_missing_values_comes_back():
     assert np.isnan(denoise(np.full((20, 20), np.nan))).all()

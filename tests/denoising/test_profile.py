@@ -38,6 +38,7 @@ def test_repeats_give_each_channels_growth_with_brightness():
     np.testing.assert_allclose(found, np.sqrt(gains[:, None] * shades), rtol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:.*unless that is fine texture")
 def test_with_a_profile_fine_texture_is_not_taken_for_noise():
     sand = 0.5 + 0.25 * ndimage.gaussian_filter(gaussian(96, 96, seed=4), 0.7)
     noisy = sand + 0.02 * gaussian(96, 96)

@@ -74,6 +74,7 @@ def test_the_measurement_is_not_misled(distraction):
     assert np.median(measure_noise(image).map[:100, :80]) == pytest.approx(10, rel=0.12)
 
 
+@pytest.mark.filterwarnings("ignore:the result is all but the input")
 def test_clean_drawings_stay_as_they_are():
     drawings = [
         image[0].numpy() for image in load_images(cartoons("test")).subset(range(0, 280, 20))

@@ -53,6 +53,7 @@ def test_the_automatic_model_gains_a_decibel_on_pages():
 
 
 @pytest.mark.parametrize("spacing", [(8, 1, 1), None])
+@pytest.mark.filterwarnings("ignore:its slices do not look like")
 def test_thick_slices_lose_nothing_on_pages_even_if_their_spacing_is_unknown(spacing):
     clean = foam(64).reshape(8, 8, 48, 48).mean(1)
     noisy = (clean + 0.1 * gaussian(*clean.shape, seed=2)).astype(np.float32)

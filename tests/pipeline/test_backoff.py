@@ -75,7 +75,7 @@ def test_noise_passes_even_beside_a_blank_margin(kind):
 
 def test_only_the_channel_with_the_pattern_comes_back_and_each_keeps_its_mean():
     clean = np.stack([ridges(), 100 + 50 * discs(128)])
-    noisy = with_noise(clean, 5)
+    noisy = with_noise(clean, 10)
     with pytest.warns(DenoiseWarning, match="in 50% of it"):
         result = denoise(noisy, model=MODEL, channel_axis=0)
     assert rms(result[0] - noisy[0]) < 1e-3
@@ -114,7 +114,7 @@ def test_frames_together_and_volumes_are_checked(options):
         assert not is_harmed(denoise(noisy, model=MODEL, **options), noisy, clean)
 
 
-BATCH = torch.tensor(np.stack([with_noise(100 + 50 * discs(64), 10), board(64)])).float()[:, None]
+BATCH = torch.tensor(with_noise(np.stack([100 + 50 * discs(128), ridges()]), 10))[:, None]
 
 
 def test_the_layer_reports_the_sample_and_still_unpacks_into_six():
@@ -132,7 +132,7 @@ def test_the_layer_reports_the_sample_and_still_unpacks_into_six():
 @pytest.mark.filterwarnings("ignore::tv_param.errors.DenoiseWarning")
 def test_the_layer_keeps_its_gradient_its_vmap_and_its_export():
     layer, batch = TVDenoiseLayer(MODEL), BATCH.clone().requires_grad_()
-    incoming = torch.tensor(gaussian(2, 1, 64, 64)).float()
+    incoming = torch.tensor(gaussian(2, 1, 128, 128)).float()
     expected = layer(batch)
     (gradient,) = torch.autograd.grad(expected, batch, incoming)
     # What is given back is the input, whose derivative is the identity.

@@ -63,8 +63,10 @@ def test_a_given_spacing_is_obeyed_and_none_is_checked():
     noisy = (unrelated + 0.1 * gaussian(6, 40, 40)).astype(np.float32)
     cubes = TVDenoiseLayer.pretrained("auto")(torch.tensor(noisy)[None, None])[0, 0].numpy()
     np.testing.assert_allclose(denoise(noisy, spacing=(1, 1, 1)), cubes, atol=1e-5)
-    np.testing.assert_allclose(denoise(noisy), denoise(noisy, spacing=(9, 1, 1)), atol=1e-3)
-    assert rms(denoise(noisy) - cubes) > 0.005
+    with pytest.warns(UserWarning, match="do not look like an even spacing"):
+        unsaid = denoise(noisy)
+    np.testing.assert_allclose(unsaid, denoise(noisy, spacing=(9, 1, 1)), atol=1e-3)
+    assert rms(unsaid - cubes) > 0.005
 
 
 class Calm(AlphaPredictor, kind="calm"):

@@ -16,7 +16,7 @@ from tv_param.noise.cells import SCALES, SIDE, cut_cells, octave_powers
 from tv_param.noise.check import LOOKS, Sign
 from tv_param.noise.white import estimate_sigma
 from tv_param.pipeline import Tile
-from tv_param.pipeline.backoff import find_doubt
+from tv_param.pipeline.backoff import can_check, find_doubt
 from tv_param.pipeline.grid import Box, Grid, cut
 
 #: A window has about so many pixels, and looks so far beyond them.
@@ -162,7 +162,7 @@ def gather(pair: Pair) -> Evidence:
         values = (noisy + evidence.black / unit)[None]
         tile = Tile(values, origin=tuple(corner), valid=valid[None], ranges=torch.ones(1))
         marks = removed.abs().mean(0)
-        if doubt := find_doubt(tile, values - removed, (0, 1)):
+        if can_check(space) and (doubt := find_doubt(tile, values - removed, (0, 1))):
             evidence.signs += doubt.findings()[0].cells
             evidence.doubted += float(doubt.share[0][:, *window.inner].sum()) / pair.before.size
             marks = marks * (1 + 100 * doubt.share[0].amax(0))

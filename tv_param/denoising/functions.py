@@ -154,7 +154,8 @@ def denoise(
     for at in np.ndindex(out.shape[: len(roles.separate)]):
         block = Block._make(x if x is None else x[at] for x in whole)
         remarks.append(_denoise_into(out[at], denoiser, block, layout).remarks)
-    warn_of(remarks, _joint_remarks(roles, roles.arranged(values), denoiser))
+    warn_of(remarks)
+    warn_of([_joint_remarks(roles, roles.arranged(values), denoiser)])
     if not np.may_share_memory(out, result):
         result[...] = roles.restored(out)
     return restore(from_numpy(result, image, dtype))

@@ -300,7 +300,8 @@ class Fitted:
         own = float(np.sqrt(np.mean(typical**2)))
         if min(measured) / _FAR <= own <= _FAR * max(measured):
             return None
-        near, effect = (max, "detail is lost") if own > max(measured) else (min, "noise is left")
+        near = max if own > max(measured) else min
+        effect = "detail is lost" if near is max else "noise is left, unless that is fine texture"
         return (
             f"the profile's noise is about {own * self.white:.3g} here, and that in the image "
             f"about {near(measured) * self.white:.3g}, so {effect}; measure the profile with the "

@@ -52,7 +52,7 @@ def _unchanged(change: float, noise: float, span: float, level: float, suspect: 
     return f"{_UNCHANGED}: its noise, about {noise:.2g}, {why}"
 
 
-def warn_of(images: Sequence[Sequence[str]], general: Sequence[str] = ()) -> None:
+def warn_of(images: Sequence[Sequence[str]]) -> None:
     """One warning for the remarks on some images, with each kind on a line of its own."""
     kinds: dict[str, list[str]] = {}
     for remarks in images:
@@ -62,5 +62,5 @@ def warn_of(images: Sequence[Sequence[str]], general: Sequence[str] = ()) -> Non
         same[0] + f" (in {len(same)} of the {len(images)} images)" * (len(images) > 1)
         for same in kinds.values()
     ]
-    if lines := [*lines, *general]:
+    if lines:
         warnings.warn("\n".join(lines), DenoiseWarning, stacklevel=3)

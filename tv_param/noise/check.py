@@ -116,7 +116,7 @@ def _moments(noisy: Tensor, removed: Tensor) -> _Moments:
     above, below = ((values - end[..., None]).sign_().mean(-1) for end in (low, high))
     ties = 2 - above + below
     squares = r.square()
-    power, detail = squares.mean((-2, -1)), (values - mean[..., None]).square_().mean(-1)
+    power, detail = squares.mean((-2, -1)), (values - mean[..., None]).square().mean(-1)
     # A result may spill into a blank block, where more is then removed than there was.
     counts = (power > _LEAST_REMOVED**2 * detail) & (power < 2 * detail)
     counts &= (ties < _TIED) | (high - low > _FAINT)

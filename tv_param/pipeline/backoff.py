@@ -57,6 +57,11 @@ class Doubt(NamedTuple):
         return found
 
 
+def can_check(sides: Sequence[int]) -> bool:
+    """Whether a slice has pixels enough. In a smaller one, a model is wary by itself."""
+    return len(sides) == 2 and min(sides) >= SIDE // 2 and sides[0] * sides[1] > SIDE**2
+
+
 @torch.no_grad()
 def find_doubt(tile: Tile, image: Tensor, plane: Sequence[int]) -> Doubt | None:
     """Check the slices that span the two axes ``plane`` of the tile's space.

@@ -10,10 +10,9 @@ from torch import Tensor
 from tv_param.arithmetic import unaffected
 from tv_param.errors import DenoiseWarning
 from tv_param.interop import is_readable
-from tv_param.noise.cells import SIDE
 from tv_param.noise.frame import Frame
 from tv_param.noise.samples import Index, take
-from tv_param.pipeline.backoff import Doubt, find_doubt
+from tv_param.pipeline.backoff import Doubt, can_check, find_doubt
 from tv_param.pipeline.changes import Change, through
 from tv_param.pipeline.changes.axes import Row, Turn
 from tv_param.pipeline.changes.channels import Apart, Rotation
@@ -117,8 +116,7 @@ class Run:
         """``denoise_tile``, but with the input wherever a ``blind`` run removed content."""
         result = self.denoise_tile(tile)
         wanted = blind and self.options.check and self.model.needs_check
-        # In slices too thin for its cells, a model takes the noise to be white.
-        if not wanted or min(self.seen[-2:]) < SIDE or not len(tile.values):
+        if not wanted or not len(tile.values) or not can_check(self.seen[-2:]):
             return result, None
         frames = tile.values.ndim - 2 - len(self.space)
         doubt = find_doubt(tile, result.image, [frames + axis for axis in self.order[-2:]])

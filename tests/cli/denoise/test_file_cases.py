@@ -292,7 +292,8 @@ def test_other_formats_and_damaged_files_in_a_folder_are_named(capsys):
     others = {"z.nii": volume, "notes.gz": gzip.compress(b"notes"), "site.js.map": b"{}"}
     files.fill("in", {name: content for name, (content, _) in causes.items()} | others)
     assert main(["denoise", "in", "-o", "out", "--alpha", "0"]) == 1
-    assert files.contents("out") == {"z.nii": volume}
+    assert list(files.contents("out")) == ["z.nii"]
+    np.testing.assert_array_equal(nibabel.load("out/z.nii").dataobj, STACK)
     errors = capsys.readouterr().err
     assert len(errors.splitlines()) == len(causes)
     for name, (_, cause) in causes.items():

@@ -68,9 +68,11 @@ def test_no_frame_loses_at_a_cut():
 
 def test_one_frame_is_denoised_as_it_is_alone():
     noisy = with_noise(pan(1))
-    np.testing.assert_array_equal(denoise(noisy, axes="TYX", joint="T")[0], denoise(noisy[0]))
+    with pytest.warns(UserWarning, match="joint has no effect"):
+        np.testing.assert_array_equal(denoise(noisy, axes="TYX", joint="T")[0], denoise(noisy[0]))
 
 
+@pytest.mark.filterwarnings("ignore:the result is all but the input")
 def test_a_blank_frame_stays_blank_and_the_others_gain():
     clean = pan()
     noisy = with_noise(clean)
@@ -83,7 +85,8 @@ def test_a_blank_frame_stays_blank_and_the_others_gain():
 
 def test_copies_of_one_frame_are_denoised_as_that_frame():
     clean = pan(6)
-    assert np.abs(gains(clean, with_noise(clean[:1]).repeat(6, 0))).max() < 0.3
+    with pytest.warns(UserWarning, match="share their noise"):
+        assert np.abs(gains(clean, with_noise(clean[:1]).repeat(6, 0))).max() < 0.3
 
 
 def test_a_fixed_pattern_is_no_reason_to_smooth_more():

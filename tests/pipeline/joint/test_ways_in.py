@@ -71,6 +71,7 @@ def test_an_exported_layer_gives_the_same():
     )
 
 
+@pytest.mark.filterwarnings("ignore:the result is all but the input")
 def test_missing_data_comes_back_and_has_no_effect():
     known = np.ones(NOISY.shape, bool)
     known[3, 10:30, 10:30] = known[:, :, :4] = known[7] = False
