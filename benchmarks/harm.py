@@ -1,4 +1,4 @@
-"""How often `denoise`, blind, harms a scene that looks like noise, and whether noise comes back flat.
+"""How often `denoise`, blind, harms a scene that looks like noise, and whether noise is left.
 
     python benchmarks/harm.py [--model NAME|FILE] [--no-check] [--seed 0] [--scenes 4] [--time]
 

@@ -39,8 +39,8 @@ _RECIPES = {
     "none": _Recipe(0.005, 0.05, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
     # Stars of a few σ, whose light users measure.
     "sky": _Recipe(0.04, 0.005, (2.0, 20.0)),
-    "pattern": _Recipe(0.045, 0.17, (0.7, 35.0)),
-    "tails": _Recipe(0.05, 0.07, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
+    "pattern": _Recipe(0.045, 0.16, (0.7, 35.0)),
+    "tails": _Recipe(0.05, 0.08, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
     "enlarged": _Recipe(0.015, 0.03, (3.0, 30.0), 0.15, (0.50, 0.20, 0.15, 0.15)),
     "patches": _Recipe(0.015, 0.035, (3.0, 20.0), 0.00, (0.25, 0.35, 0.15, 0.25)),
     # Its range is that of the photons in the darkest pixel.
