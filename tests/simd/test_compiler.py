@@ -70,6 +70,20 @@ def test_a_full_or_damaged_cache_costs_only_a_compilation(run, tmp_path):
     assert run(20)[:2] == ["21", "0"]
 
 
+def test_a_cache_that_names_a_record_of_an_earlier_release_is_replaced(run, tmp_path):
+    def with_record(name):
+        (tmp_path / "demo/records.py").write_text(
+            f"import typing\nclass {name}(typing.NamedTuple):\n    value: int"
+        )
+        return f"from demo import kernels, records; kernels.first(records.{name}(1))"
+
+    more = "\n@kernel\ndef first(record):\n    return record.value\n"
+    (tmp_path / "demo/kernels.py").write_text(KERNEL + more)
+    run(10, with_record("Before"))
+    hits = "; print(len(kernels.first.stats.cache_hits))"
+    assert [run(10, with_record("After") + hits)[0] for _ in range(2)] == ["0", "1"]
+
+
 def test_kernels_are_built_without_the_runtime():
     with pytest.raises(NumbaError, match="NRT"):
         inline(lambda size: np.empty(size).size).compile("int64(int64)")

@@ -24,8 +24,9 @@ import tv_param
 # Without the runtime ("_nrt"), passing an array to a helper counts no references.
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 INLINE_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-#: A cache that is full, or whose files were cut short, costs a compilation and no more.
-_UNUSABLE = OSError, EOFError, pickle.UnpicklingError
+#: A cache costs a compilation and no more if it is full, if its files were cut short, or if an
+#: earlier release wrote it for records that have since been renamed or moved.
+_UNUSABLE = OSError, EOFError, pickle.UnpicklingError, AttributeError, ImportError
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -71,16 +72,21 @@ def _adjust_cache(store: Any, module: str) -> None:
     # the first call's time. Machine code needs only the runtime's symbols.
     def load_overload(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        with suppress(*_UNUSABLE):
+        try:
             return store._load_overload(signature, context)
+        except _UNUSABLE:
+            return forget()
 
     def save_overload(signature: Any, result: Any) -> None:
         try:
             store._save_overload(signature, result)
         except _UNUSABLE:
             # The index is written first, and may now point at an older version's machine code.
-            with suppress(OSError, AttributeError):
-                os.unlink(index._index_path)
+            forget()
+
+    def forget() -> None:
+        with suppress(OSError, AttributeError):
+            os.unlink(index._index_path)
 
     if hasattr(store, "_load_overload") and hasattr(store, "_save_overload"):
         store.load_overload, store.save_overload = load_overload, save_overload
