@@ -18,10 +18,12 @@ VOLUME = (CLEAN[::4, ::4][:66, None, :66] + 0.1 * gaussian(66, 20, 66)).astype(n
 @pytest.fixture
 def both(monkeypatch):
     def run(image, tiles=4, **options):
-        whole, calls, solve = denoise(image, **options), [], denoiser.Denoiser.solve_tile
+        whole, calls, solve = denoise(image, **options), [], denoiser.TileDenoiser.solve_tile
         with monkeypatch.context() as patch:
             patch.setattr(denoiser, "TILE_VALUES", 1000)
-            patch.setattr(denoiser.Denoiser, "solve_tile", lambda *x: calls.append(0) or solve(*x))
+            patch.setattr(
+                denoiser.TileDenoiser, "solve_tile", lambda *x: calls.append(0) or solve(*x)
+            )
             tiled = denoise(image, **options)
         assert len(calls) == tiles
         return whole, tiled

@@ -4,13 +4,13 @@ from pathlib import Path
 import pytest
 import torch
 
-from tv_param.evaluation.table import Estimate, Outcome, Table, summarise
+from tv_param.evaluation.table import Estimate, MethodErrors, Table, summarise
 
 
 def small_table(patches=2):
     def outcome(name, kind, alpha, errors):
         alphas = None if alpha is None else torch.full((patches,), alpha).double()
-        return Outcome(name, kind, alphas, torch.tensor(errors[:patches]).double())
+        return MethodErrors(name, kind, alphas, torch.tensor(errors[:patches]).double())
 
     outcomes = [
         outcome("a|b", "model", None, [0.1, 0.3]),

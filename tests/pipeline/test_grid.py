@@ -6,7 +6,7 @@ import torch
 
 from tests.pictures import gaussian
 from tv_param import estimate_sigma
-from tv_param.denoising.tiles.census import combine, tally
+from tv_param.denoising.tiles.stats import combine, tally
 from tv_param.noise.cells import cell_index
 from tv_param.noise.samples import block_index
 from tv_param.pipeline.grid import Grid, cut

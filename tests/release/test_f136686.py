@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 
 from tests.models.samples import rms
-from tv_param import NoiseProfile, TVDenoiseLayer, denoise, load_predictor
+from tv_param import NoiseProfile, TVDenoiseLayer, denoise, load_predictor, total_variation
 
 FIXTURES = Path(__file__).parent / "fixtures/f136686"
 RECORDED = safetensors.torch.load_file(FIXTURES / "outputs.safetensors")
@@ -46,6 +46,13 @@ def test_a_learnable_layer_gives_its_recorded_result_and_goes_on_learning():
     assert rms(result - RECORDED["learnable"]) < ALLOWED
     result.square().sum().backward()
     assert all(parameter.grad.abs().min() > 0 for parameter in layer.parameters())
+
+
+def test_a_symbolic_trace_gives_its_recorded_results():
+    saved = torch.load(FIXTURES / "traced.pt", weights_only=False)
+    assert saved["loss"] is total_variation
+    for found, recorded in zip(saved["graph"](saved["input"]), saved["results"], strict=True):
+        torch.testing.assert_close(found, recorded, atol=1e-4, rtol=0)
 
 
 def test_a_profile_of_two_channels_opens():

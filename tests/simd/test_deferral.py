@@ -14,7 +14,7 @@ import torch
 
 import tv_param
 from tv_param.rof.backends import deferring
-from tv_param.rof.problem import Problem
+from tv_param.rof.problem import ROFProblem
 from tv_param.simd import deferral
 from tv_param.simd.deferral import compiling_at_once, defer
 from tv_param.simd.threads import run_all
@@ -74,7 +74,7 @@ def test_a_solve_is_long_by_its_size_or_its_tolerance(
     kernel = new_kernel()
     monkeypatch.setattr(deferring.cpu, "solve", lambda *_: kernel() and "compiled")
     monkeypatch.setattr(deferring.reference, "solve", lambda *_: "plain")
-    problem = Problem(torch.zeros(()).expand(1, 3, side, side), torch.full((1, 1, 1, 1), 0.1))
+    problem = ROFProblem(torch.zeros(()).expand(1, 3, side, side), torch.full((1, 1, 1, 1), 0.1))
     taken = deferring.solve(problem, np.full(1, 50_000), np.full(1, tol), False)
     assert taken == ("compiled" if compiles else "plain")
 

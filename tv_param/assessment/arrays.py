@@ -7,8 +7,8 @@ import numpy as np
 from tv_param.assessment.assessment import Assessment, add_image
 from tv_param.assessment.evidence import Pair
 from tv_param.denoising.arrays import to_numpy, white_of
-from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
+from tv_param.denoising.containers import unwrap
 
 #: More channels than this are bands, which are judged and shown one by one.
 _MOST_COLOURS = 3
@@ -61,7 +61,11 @@ def assess(
     for at in np.ndindex(*arrays[0].shape[: len(outer)]):
         name = ", ".join(f"{roles.letters[axis]}={k}" for axis, k in zip(outer, at, strict=True))
         first, second, there = (np.atleast_3d(x[at]) for x in arrays)
-        add_image(assessment, name, Pair(first, second, there, gain, nodata))
+        add_image(
+            assessment,
+            name,
+            Pair(before=first, after=second, valid=there, gain=gain, nodata=nodata),
+        )
     return assessment
 
 

@@ -75,7 +75,9 @@ def add_image(
     """Judge one more image. ``remarks`` and ``facts`` are what its denoiser said of it."""
     evidence = gather(pair)
     concerns = evidence.concerns()
-    concerns += [Concern(without_numbers(x), f"{x[:1].upper()}{x[1:]}.", 3) for x in remarks]
+    concerns += [
+        Concern(kind=without_numbers(x), text=f"{x[:1].upper()}{x[1:]}.", weight=3) for x in remarks
+    ]
     assessment._count += 1
     for concern in concerns:
         assessment._cases.setdefault(concern.kind, []).append(_Case(name, concern))
@@ -89,7 +91,7 @@ def add_image(
 
 
 def add_failure(assessment: Assessment, name: str, cause: str) -> None:
-    concern = Concern("failure", f"It was not denoised: {cause}.", 100)
+    concern = Concern(kind="failure", text=f"It was not denoised: {cause}.", weight=100)
     assessment._cases.setdefault(concern.kind, []).append(_Case(name, concern))
 
 

@@ -91,13 +91,13 @@ class Evidence:
             text = (
                 f"The result has NaN or infinity in {self.spoiled} values where the input has data."
             )
-            found.append(Concern("spoiled", text, 100))
+            found.append(Concern(kind="spoiled", text=text, weight=100))
         if self.signs:
             text = (
                 f"In {max(self.doubted, 0.01):.0%} of the image, what was removed looks like "
                 f"{LOOKS[self.signs.most_common(1)[0][0]]}, and not like noise."
             )
-            found.append(Concern("content", text, 10 + 10 * self.doubted))
+            found.append(Concern(kind="content", text=text, weight=10 + 10 * self.doubted))
         if count := len(self.objects):
             row, column, size = self.objects[0]
             what = "An object" if count == 1 else f"{count} small objects or details"
@@ -106,16 +106,22 @@ class Evidence:
                 f"clearest is at row {row:.0f}, column {column:.0f}, where what was removed is "
                 f"{min(size, 1000):.0f} times what noise would give."
             )
-            found.append(Concern("objects", text, 5 + math.log(count)))
+            found.append(Concern(kind="objects", text=text, weight=5 + math.log(count)))
         if self.blur > _BLURRED:
             text = f"The result is blurred: edges lost {min(self.blur, 1):.0%} of their detail."
-            found.append(Concern("blur", text, 5 + 10 * self.blur))
+            found.append(Concern(kind="blur", text=text, weight=5 + 10 * self.blur))
         if abs(self.shift) > max(_OF_REMOVED * self.removed, _OF_RANGE * (self.white - self.black)):
-            found.append(Concern("shift", f"The mean brightness changed by {self.shift:+.3g}.", 4))
+            found.append(
+                Concern(
+                    kind="shift",
+                    text=f"The mean brightness changed by {self.shift:+.3g}.",
+                    weight=4,
+                )
+            )
         if not self.spoiled and self.removed <= _NOTHING * self.noise:
             text = f"Next to nothing was removed: {self.removed:.2g}, as an RMS."
             text = text if self.removed else "Nothing was removed: the result is the input."
-            found.append(Concern("nothing", text, 2))
+            found.append(Concern(kind="nothing", text=text, weight=2))
         return found
 
 

@@ -46,7 +46,9 @@ def draw_panels(pair: Pair, evidence: Evidence, weights: np.ndarray | None) -> l
         if max(space) > CROP and marked:
             corners = left, top, min(left + CROP, space[1]) - 1, min(top + CROP, space[0]) - 1
             pen.rectangle([zoom * x for x in corners], outline=(0, 170, 255))
-        return Panel(caption, _encoded(image, "JPEG"), "image/jpeg", size[0])
+        return Panel(
+            caption=caption, content=_encoded(image, "JPEG"), media_type="image/jpeg", width=size[0]
+        )
 
     whole = [
         overview(f"Input, from {black:.4g} to {evidence.white:.4g}", (before - black) / span, True),
@@ -69,7 +71,12 @@ def draw_panels(pair: Pair, evidence: Evidence, weights: np.ndarray | None) -> l
     return [
         whole,
         [
-            Panel(caption, _encoded(_picture(x), "PNG"), "image/png", 2 * x.shape[1])
+            Panel(
+                caption=caption,
+                content=_encoded(_picture(x), "PNG"),
+                media_type="image/png",
+                width=2 * x.shape[1],
+            )
             for caption, x in crops.items()
         ],
     ]

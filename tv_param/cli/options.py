@@ -29,7 +29,9 @@ def add_limit_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def limits_from(args: argparse.Namespace) -> Limits:
-    return Limits(args.max_megapixels, args.max_pages, args.max_gigabytes)
+    return Limits(
+        megapixels=args.max_megapixels, pages=args.max_pages, gigabytes=args.max_gigabytes
+    )
 
 
 def add_bits_argument(parser: argparse.ArgumentParser) -> None:

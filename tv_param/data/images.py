@@ -169,7 +169,16 @@ def load_images(
         )
     channels = 3 if colour else 1
     slots = channels * np.arange(len(names))
-    return ImageSet(names, skipped, pool, slots, channels, reduce, invert, bits)
+    return ImageSet(
+        names=names,
+        skipped=skipped,
+        _pool=pool,
+        _slots=slots,
+        channels=channels,
+        reduce=reduce,
+        invert=invert,
+        bits=bits,
+    )
 
 
 def _inverted(image: np.ndarray) -> np.ndarray:

@@ -27,26 +27,98 @@ class _Recipe(NamedTuple):
 
 #: By the kind of noise. For the meter, white noise on a photograph is the easy case.
 _RECIPES = {
-    "white": _Recipe(0.41, 0.17, (3.0, 55.0), 0.30, (0.78, 0.07, 0.05, 0.10)),
-    "camera": _Recipe(0.16, 0.125, (1.8, 14.0), 0.85, (0.22, 0.70, 0.00, 0.08)),
-    "photon": _Recipe(0.09, 0.09, (4.0, 35.0), 0.10, (0.15, 0.15, 0.62, 0.08)),
-    "filtered": _Recipe(0.035, 0.045, (3.0, 30.0), 0.20, (0.30, 0.35, 0.20, 0.15)),
-    "streaks": _Recipe(0.04, 0.045, (4.0, 40.0), 0.10, (0.35, 0.30, 0.15, 0.20)),
-    "speckle": _Recipe(0.04, 0.05, (20.0, 160.0), 0.00, (0.25, 0.25, 0.25, 0.25)),
+    "white": _Recipe(
+        share=0.41,
+        hard_share=0.17,
+        levels=(3.0, 55.0),
+        colour=0.30,
+        contents=(0.78, 0.07, 0.05, 0.10),
+    ),
+    "camera": _Recipe(
+        share=0.16,
+        hard_share=0.125,
+        levels=(1.8, 14.0),
+        colour=0.85,
+        contents=(0.22, 0.70, 0.00, 0.08),
+    ),
+    "photon": _Recipe(
+        share=0.09,
+        hard_share=0.09,
+        levels=(4.0, 35.0),
+        colour=0.10,
+        contents=(0.15, 0.15, 0.62, 0.08),
+    ),
+    "filtered": _Recipe(
+        share=0.035,
+        hard_share=0.045,
+        levels=(3.0, 30.0),
+        colour=0.20,
+        contents=(0.30, 0.35, 0.20, 0.15),
+    ),
+    "streaks": _Recipe(
+        share=0.04,
+        hard_share=0.045,
+        levels=(4.0, 40.0),
+        colour=0.10,
+        contents=(0.35, 0.30, 0.15, 0.20),
+    ),
+    "speckle": _Recipe(
+        share=0.04,
+        hard_share=0.05,
+        levels=(20.0, 160.0),
+        colour=0.00,
+        contents=(0.25, 0.25, 0.25, 0.25),
+    ),
     # Whole counts. Its range is that of the photons in a mean pixel.
-    "counts": _Recipe(0.02, 0.02, (0.01, 3.0), 0.00, (0.15, 0.25, 0.40, 0.20)),
+    "counts": _Recipe(
+        share=0.02,
+        hard_share=0.02,
+        levels=(0.01, 3.0),
+        colour=0.00,
+        contents=(0.15, 0.25, 0.40, 0.20),
+    ),
     # No photograph is without noise. Calling one so would teach that real grain is content.
-    "none": _Recipe(0.005, 0.05, (0.0, 0.0), 0.20, (0.00, 0.00, 0.00, 1.00)),
+    "none": _Recipe(
+        share=0.005,
+        hard_share=0.05,
+        levels=(0.0, 0.0),
+        colour=0.20,
+        contents=(0.00, 0.00, 0.00, 1.00),
+    ),
     # Stars of a few σ, whose light users measure.
-    "sky": _Recipe(0.04, 0.005, (2.0, 20.0)),
-    "pattern": _Recipe(0.045, 0.16, (0.7, 35.0)),
-    "tails": _Recipe(0.05, 0.08, (3.0, 30.0), 0.05, (0.08, 0.27, 0.45, 0.20)),
-    "enlarged": _Recipe(0.015, 0.03, (3.0, 30.0), 0.15, (0.50, 0.20, 0.15, 0.15)),
-    "patches": _Recipe(0.015, 0.035, (3.0, 20.0), 0.00, (0.25, 0.35, 0.15, 0.25)),
+    "sky": _Recipe(share=0.04, hard_share=0.005, levels=(2.0, 20.0)),
+    "pattern": _Recipe(share=0.045, hard_share=0.16, levels=(0.7, 35.0)),
+    "tails": _Recipe(
+        share=0.05,
+        hard_share=0.08,
+        levels=(3.0, 30.0),
+        colour=0.05,
+        contents=(0.08, 0.27, 0.45, 0.20),
+    ),
+    "enlarged": _Recipe(
+        share=0.015,
+        hard_share=0.03,
+        levels=(3.0, 30.0),
+        colour=0.15,
+        contents=(0.50, 0.20, 0.15, 0.15),
+    ),
+    "patches": _Recipe(
+        share=0.015,
+        hard_share=0.035,
+        levels=(3.0, 20.0),
+        colour=0.00,
+        contents=(0.25, 0.35, 0.15, 0.25),
+    ),
     # Its range is that of the photons in the darkest pixel.
-    "decades": _Recipe(0.01, 0.025, (2.0, 200.0), 0.00, (0.45, 0.30, 0.20, 0.05)),
+    "decades": _Recipe(
+        share=0.01,
+        hard_share=0.025,
+        levels=(2.0, 200.0),
+        colour=0.00,
+        contents=(0.45, 0.30, 0.20, 0.05),
+    ),
     # Next to nothing but noise, of any kind.
-    "plain": _Recipe(0.025, 0.07, (2.0, 30.0), 0.15),
+    "plain": _Recipe(share=0.025, hard_share=0.07, levels=(2.0, 30.0), colour=0.15),
 }
 #: The noise of patterns and of plain scenes, and the chance of each.
 _ON_PATTERNS = {"none": 0.22, "white": 0.5, "photon": 0.14, "camera": 0.07, "filtered": 0.07}

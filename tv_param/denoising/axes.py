@@ -48,7 +48,13 @@ class Axes(NamedTuple):
                         stacklevel=3,
                     )
         names = dict(zip(reversed(space), reversed(_SPACE), strict=False))
-        return cls(shape, [], channel, space, "".join(names.get(k, "C") for k in range(len(shape))))
+        return cls(
+            shape=shape,
+            separate=[],
+            channel=channel,
+            space=space,
+            letters="".join(names.get(k, "C") for k in range(len(shape))),
+        )
 
     @classmethod
     def _named(cls, shape: tuple[int, ...], axes: str) -> Self:
@@ -63,7 +69,7 @@ class Axes(NamedTuple):
         # TIFF calls the channels of a colour pixel samples.
         channel = next((names.index(name) for name in "SC" if name in names), None)
         separate = [axis for axis in range(len(shape)) if axis not in (*space, channel)]
-        return cls(shape, separate, channel, space, names)
+        return cls(shape=shape, separate=separate, channel=channel, space=space, letters=names)
 
     def joining(self, joint: str | None) -> "Axes":
         """With the named axes as frames. Beside others, channels stay channels."""
@@ -78,14 +84,21 @@ class Axes(NamedTuple):
                     f"joint names {name}, which is not among the axes, {self.letters}; "
                     'name them as in axes="TYX", or give channel_axis for C'
                 )
-        named = {places[name] for name in joint.upper()}
+        named = {place for name in joint.upper() if (place := places[name]) is not None}
         # Time comes last, so that neighbouring frames are neighbours in time.
-        chosen = sorted(named - {self.channel} or named, key=lambda k: (self.letters[k] == "T", k))  # type: ignore[index]
+        chosen = sorted(named - {self.channel} or named, key=lambda k: (self.letters[k] == "T", k))
         separate, space = ([k for k in x if k not in chosen] for x in (self.separate, self.space))
         if not space:
             raise ValueError(f"joint={joint!r} leaves no axis of space among {self.letters}")
         channel = None if self.channel in chosen else self.channel
-        return Axes(self.shape, separate, channel, space, self.letters, tuple(chosen))  # type: ignore[arg-type]
+        return Axes(
+            shape=self.shape,
+            separate=separate,
+            channel=channel,
+            space=space,
+            letters=self.letters,
+            joint=tuple(chosen),
+        )
 
     def steps(self, spacing: Any) -> list[float] | None:
         """A spacing that is in the array's order of axes, in the order of ``space``."""

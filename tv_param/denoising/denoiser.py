@@ -18,8 +18,8 @@ from tv_param.denoising.profile import check_fit
 from tv_param.denoising.remarks import remarks_on
 from tv_param.denoising.report import Outcome, Sketch
 from tv_param.denoising.settings import Settings
-from tv_param.denoising.tiles.census import Index, Tally, combine, tally
 from tv_param.denoising.tiles.layout import Block, ChannelPlace, Layout, Storage
+from tv_param.denoising.tiles.stats import BlockStats, Index, combine, measure_block
 from tv_param.denoising.whole import Whole, survey_whole
 from tv_param.noise.samples import block_index
 from tv_param.pipeline import Denoised, Tile
@@ -35,7 +35,7 @@ Write = Callable[[Box, np.ndarray, np.ndarray], None]
 TILE_VALUES = 3 << 20
 
 
-class Denoiser(Settings):
+class TileDenoiser(Settings):
     """Reads an array once to measure it, and once more to solve it."""
 
     def lay_out(
@@ -45,15 +45,16 @@ class Denoiser(Settings):
         spacing: Spacing,
         *,
         trusted: bool,
-        joint: bool,
+        has_frames: bool,
         alone: bool,
         place: ChannelPlace | None = None,
     ) -> Layout:
-        """For ``(C, *stored axes)``. With ``joint``, the first of those lists frames."""
+        """For ``(C, *stored axes)``. With ``has_frames``, the first of those lists frames."""
         channels, *sizes = shape
-        space = [axis for axis in range(joint, len(sizes)) if sizes[axis] > 1] or [len(sizes) - 1]
-        steps = ratios(spacing, sizes[joint:])
-        steps = steps and tuple(steps[axis - joint] for axis in space)
+        first = 1 if has_frames else 0  # The first axis of space.
+        space = [axis for axis in range(first, len(sizes)) if sizes[axis] > 1] or [len(sizes) - 1]
+        steps = ratios(spacing, sizes[first:])
+        steps = steps and tuple(steps[axis - first] for axis in space)
         self.check_units(self.sigma, storage.white)
         if self.mosaic:
             self.mosaic.check(
@@ -71,13 +72,13 @@ class Denoiser(Settings):
             )
         if self.nodata is not None:
             storage = storage._replace(nodata=(*storage.nodata, self.nodata))
-        joint, grid = joint and sizes[0] > 1, Grid([[0, size] for size in sizes], [])
+        has_frames, grid = has_frames and sizes[0] > 1, Grid([[0, size] for size in sizes], [])
         layout = Layout(
             grid=grid,
-            axes=[0] * joint + space,
+            axes=[0, *space] if has_frames else space,
             spacing=steps,
             trusted=trusted,
-            joint=joint,
+            has_frames=has_frames,
             mosaic=self.mosaic,
             storage=storage,
             alone=alone,
@@ -98,9 +99,11 @@ class Denoiser(Settings):
     def run(self, read: Callable[[Box], Block], write: Write, layout: Layout) -> Outcome:
         index, windows = self.sample_index(layout), list(layout.grid.windows())
         whole = self.survey(
-            [self.tally(read(x.core), x.core, layout, index) for x in windows], layout, index
+            [self.measure_block(read(x.core), x.core, layout, index) for x in windows],
+            layout,
+            index,
         )
-        sketch = Sketch(layout.space, layout.joint)
+        sketch = Sketch(layout.space, layout.has_frames)
         total, count, low, high = 0.0, 0, math.inf, -math.inf
         for window in windows:
             result, alpha = self.solve_tile(read(window.outer), window, whole, sketch)
@@ -117,16 +120,16 @@ class Denoiser(Settings):
             remarks=remarks_on(self, whole, sketch),
         )
 
-    def tally(self, stored: Block, box: Box, layout: Layout, index: Index) -> Tally:
+    def measure_block(self, stored: Block, box: Box, layout: Layout, index: Index) -> BlockStats:
         """What one core holds."""
         values, valid, sigma = layout.block(with_gaps(stored, layout.storage.nodata))
-        return tally(values, valid, layout.box(box), index, sigma)
+        return measure_block(values, valid, layout.box(box), index, sigma)
 
     @torch.no_grad()
     @unaffected
-    def survey(self, tallies: Sequence[Tally], layout: Layout, index: Index) -> Whole:
+    def survey(self, block_stats: Sequence[BlockStats], layout: Layout, index: Index) -> Whole:
         """Make the decisions that all tiles share."""
-        return survey_whole(self, combine(tallies, index), layout)
+        return survey_whole(self, combine(block_stats, index), layout)
 
     @torch.no_grad()
     @unaffected
@@ -157,10 +160,17 @@ class Denoiser(Settings):
         solved = sorted(set(whole.sources.values()))
         valid = None if block.valid is None else block.valid[solved]
         batch, known = to_batch(block.values[solved], valid, storage.white, self.device)
-        batch, known = mend(batch, known, whole.stand_ins, layout.joint, whole.spike_step)
+        batch, known = mend(batch, known, whole.stand_ins, layout.has_frames, whole.spike_step)
         origin = tuple(span.start for span in window.outer)
         ranges = None if layout.grid.is_whole else batch.new_full((1,), whole.span)
-        tile = Tile(batch, whole.survey, whole.spacing, origin, valid=known, ranges=ranges)
+        tile = Tile(
+            values=batch,
+            survey=whole.survey,
+            spacing=whole.spacing,
+            origin=origin,
+            valid=known,
+            ranges=ranges,
+        )
         sigma = None if block.sigma is None else block.sigma[solved]
         result, doubt = self._denoise(tile, sigma, whole)
 
@@ -186,18 +196,18 @@ class Denoiser(Settings):
                 sigma,
                 tile.valid,
                 typical=whole.sigma,
-                has_frames=whole.layout.joint,
+                has_frames=whole.layout.has_frames,
                 max_iter=self.options.max_iter,
                 spacing=tile.spacing,
             )
             result = run.denoise_tile(tile._replace(values=evened.values, gain=evened.gain))
             return result._replace(image=evened.result(noisy, result.image)), None
         if whole.compressed is None:
-            return run.denoise_and_check(tile, self.blind)
+            return run.checked(tile, run.denoise_tile(tile), self.blind)
         compression, survey, span = whole.compressed
         ranges = None if tile.ranges is None else torch.full_like(tile.ranges, span)
         logs = tile._replace(values=compression.compress(noisy), survey=survey, ranges=ranges)
-        result, doubt = run.denoise_and_check(logs, self.blind)
+        result, doubt = run.checked(logs, run.denoise_tile(logs), self.blind)
         result = result._replace(
             image=compression.expand(noisy, result.image, tile.valid),
             alpha=result.alpha[:, :1] * compression.slope(result.image[:, :1]),

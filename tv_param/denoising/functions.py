@@ -18,9 +18,9 @@ from tv_param.denoising.arrays import (
     to_numpy,
     white_of,
 )
-from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.containers import unwrap
+from tv_param.denoising.denoiser import TileDenoiser
 from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.missing import fill, with_gaps
 from tv_param.denoising.profile import NoiseProfile
@@ -29,10 +29,12 @@ from tv_param.denoising.report import NoiseReport, Outcome
 from tv_param.denoising.settings import IDLE, ModelSource, load
 from tv_param.denoising.tiles.layout import Block, Layout, Storage
 from tv_param.errors import DenoiseWarning
+from tv_param.noise.cells import cell_index
 from tv_param.noise.samples import take
 from tv_param.pipeline import Options, Run
 from tv_param.pipeline.grid import Box
-from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
+from tv_param.pipeline.records import PlaneSurvey
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 Array = TypeVar("Array")
 #: More channels than this are bands.
@@ -133,14 +135,16 @@ def denoise(
         "despike": despike,
         "check": check,
     }
-    denoiser = Denoiser(model, sigma, alpha, strength, tol, max_iter, device=device, **extras)
+    denoiser = TileDenoiser(model, sigma, alpha, strength, tol, max_iter, device=device, **extras)
     if denoiser.idle:
         warnings.warn(f"{denoiser.idle} {IDLE}", DenoiseWarning, stacklevel=2)
     check_values(values)
-    storage = Storage(values.dtype, result_type(dtype, values), white_of(values.dtype))
+    storage = Storage(
+        dtype=values.dtype, result=result_type(dtype, values), white=white_of(values.dtype)
+    )
     alone = all(values.shape[axis] == 1 for axis in roles.separate)
     layout = denoiser.lay_out(
-        roles.part, storage, steps, trusted=bool(steps), joint=bool(roles.joint), alone=alone
+        roles.part, storage, steps, trusted=bool(steps), has_frames=bool(roles.joint), alone=alone
     )
     sigma = sigma if denoiser.mapped else None
     if lazy:
@@ -161,7 +165,7 @@ def denoise(
     return restore(from_numpy(result, image, dtype))
 
 
-def _joint_remarks(roles: Axes, arranged: np.ndarray, denoiser: Denoiser) -> list[str]:
+def _joint_remarks(roles: Axes, arranged: np.ndarray, denoiser: TileDenoiser) -> list[str]:
     """Whether frames or bands that are denoised one by one would gain from each other."""
     if roles.joint:
         return ["joint has no effect, as there is only one frame"] if roles.part[1] == 1 else []
@@ -177,7 +181,7 @@ def _joint_remarks(roles: Axes, arranged: np.ndarray, denoiser: Denoiser) -> lis
     return []
 
 
-def _denoise_into(out: np.ndarray, denoiser: Denoiser, block: Block, layout: Layout) -> Outcome:
+def _denoise_into(out: np.ndarray, denoiser: TileDenoiser, block: Block, layout: Layout) -> Outcome:
     def read(box: Box) -> Block:
         return Block._make(x if x is None else x[:, *box] for x in block)
 
@@ -211,15 +215,16 @@ def measure_noise(image: Any, *, channel_axis: int | None = None, mask: Any = No
     spread = np.empty(values.shape, np.float64)
     valid = layout.with_mask(valid, mask)
     block = Block(layout.arranged(values), None if valid is None else layout.arranged(valid))
-    batch, known = to_batch(*with_gaps(block, ())[:2], white_of(values.dtype), device)
+    block = with_gaps(block, nodata=())
+    batch, known = to_batch(block.values, block.valid, white_of(values.dtype), device)
     batch = batch if known is None else fill(batch, known)
     run, reports = Run(load("auto", device), Options(), batch.shape[2:]), []
-    index = run.sample_index(blind=True)
-    assert index is not None
+    index = cell_index(run.space, run.options.cells)
     # Each channel is a sample, so that a faint one is not scaled by a bright one.
     for channel, plane in enumerate(batch.split(1, 1)):
         there = None if known is None else take(known[:, channel, None], index)
-        reports.append(NoiseReport.of(plane, run.survey(take(plane, index), None, there)))
+        survey = run.survey(take(plane, index), sigma=None, valid=there)
+        reports.append(NoiseReport.of(plane, PlaneSurvey.of(survey)))
     report = NoiseReport(*map(np.concatenate, zip(*reports, strict=True)))
     layout.arranged(spread)[...] = report.map
     return report._replace(map=spread)

@@ -31,7 +31,7 @@ def with_gaps(block: Block, nodata: tuple[float, ...]) -> Block:
     valid = reduce(np.logical_and, masks) if masks else None
     if sigma is not None and (sigma < 0).any(where=True if valid is None else valid):
         raise ValueError("sigma must not be negative, and some of its values are")
-    return Block(values, None if valid is None or valid.all() else valid, sigma)
+    return Block(values=values, valid=None if valid is None or valid.all() else valid, sigma=sigma)
 
 
 def undeclared_fills(sample: np.ndarray, extremes: np.ndarray) -> tuple[float, ...]:

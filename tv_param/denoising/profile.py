@@ -15,15 +15,15 @@ from torch import Tensor
 from tv_param.arithmetic import unaffected
 from tv_param.atomic import atomic_write
 from tv_param.denoising.arrays import to_numpy
-from tv_param.denoising.arrays.containers import unwrap
 from tv_param.denoising.axes import Axes
+from tv_param.denoising.containers import unwrap
 from tv_param.denoising.missing import spikes, value_step
 from tv_param.denoising.tiles.mosaic import Mosaic
 from tv_param.errors import DenoiseWarning
 from tv_param.noise import captures
 from tv_param.noise.cells import SCALES, SIDE
 from tv_param.noise.description import Noise, direction_of, local_mean
-from tv_param.noise.frame import Frame
+from tv_param.noise.frame import ColourFrame
 
 FORMAT, FORMAT_VERSION = "tv-param-noise-profile", 1
 #: The noise of more channels than this is taken to be independent.
@@ -187,7 +187,14 @@ class NoiseProfile:
         correlation = captures.channel_correlation(noise).numpy().round(4) if few else None
         lags = captures.autocorrelation(noise).numpy().round(5)
         pattern = mosaic and mosaic.upper()
-        return cls(brightness.numpy(), sigma.numpy(), lags, correlation, values.dtype.name, pattern)
+        return cls(
+            brightness=brightness.numpy(),
+            sigma=sigma.numpy(),
+            autocorrelation=lags,
+            correlation=correlation,
+            dtype=values.dtype.name,
+            mosaic=pattern,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as JSON, whole or not at all."""
@@ -272,11 +279,11 @@ class Fitted:
     ) -> None:
         mixing, channels = profile.correlation, list(channels)
         self.profile = NoiseProfile(
-            profile.brightness[channels] / white,
-            profile.sigma[channels] / white,
-            profile.autocorrelation[channels],
-            None if mixing is None else mixing[:, channels][:, :, channels],
-            profile.dtype,
+            brightness=profile.brightness[channels] / white,
+            sigma=profile.sigma[channels] / white,
+            autocorrelation=profile.autocorrelation[channels],
+            correlation=None if mixing is None else mixing[:, channels][:, :, channels],
+            dtype=profile.dtype,
         )
         values = sample[0].flatten(1).double().numpy(force=True)
         self.sample, self.white = sample, white
@@ -308,7 +315,7 @@ class Fitted:
             "image's gain and exposure, or leave out noise (--noise)"
         )
 
-    def noise(self, frame: Frame) -> Noise:
+    def noise(self, frame: ColourFrame) -> Noise:
         """In the planes of the sample's frame."""
         shades = local_mean(frame.brightness(frame.to_planes(self.sample))[0]).flatten(1).double()
         darkest, span = shades.amin(1), (shades.amax(1) - shades.amin(1)).clamp_min(1e-6)

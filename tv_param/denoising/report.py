@@ -13,6 +13,7 @@ from tv_param.noise.description import local_mean
 from tv_param.pipeline import Survey
 from tv_param.pipeline.backoff import Finding
 from tv_param.pipeline.grid import Box
+from tv_param.pipeline.records import PlaneSurvey
 
 #: The report of a denoising call looks at about this many pixels a side.
 _SAMPLED_SIDE = 128
@@ -33,11 +34,9 @@ class NoiseReport(NamedTuple):
     map: np.ndarray
 
     @classmethod
-    def of(cls, batch: Tensor, survey: Survey) -> Self:
+    def of(cls, batch: Tensor, survey: PlaneSurvey) -> Self:
         """For one whole sample at any resolution, with a map of that ``(C, *space)``."""
         frame, noise = survey.frame, survey.noise
-        assert frame is not None
-        assert noise is not None
         planes = frame.to_planes(batch)
         shades = frame.brightness(planes)[0]
         brightness = local_mean(local_mean(shades)).to(noise.levels.dtype)
@@ -63,8 +62,8 @@ class NoiseReport(NamedTuple):
 class Sketch:
     """An even lattice of an array's pixels before and after, which its tiles fill in."""
 
-    def __init__(self, space: Sequence[int], joint: bool) -> None:
-        self.is_image = len(space) - joint == 2
+    def __init__(self, space: Sequence[int], has_frames: bool) -> None:
+        self.is_image = len(space) == (3 if has_frames else 2)
         self.pattern: str | None = None  # What the first tile's finest detail suggests.
         self.finding: Finding | None = None  # What the check gave back.
         self.space, self.steps = space, [1] * len(space)
@@ -117,4 +116,4 @@ class Outcome(NamedTuple):
         """If it was measured by scale and place."""
         if self.survey is None or self.survey.frame is None:
             return None
-        return NoiseReport.of(self.sketch.before, self.survey)
+        return NoiseReport.of(self.sketch.before, PlaneSurvey.of(self.survey))

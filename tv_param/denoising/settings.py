@@ -19,9 +19,8 @@ from tv_param.models import AlphaPredictor
 from tv_param.models.files import PRETRAINED, load_model
 from tv_param.models.given import OneWeight
 from tv_param.pipeline import Options, Run
-from tv_param.pipeline.joint import make_run
 from tv_param.rof.arguments import check_stopping
-from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 ModelSource = str | os.PathLike[str] | AlphaPredictor
 
@@ -61,7 +60,11 @@ class Settings:
         self.mosaic, self.despike = None if mosaic is None else Mosaic(mosaic), despike
         self.nodata = None if nodata is None else _number("nodata", nodata)
         self.options = Options(
-            tol, max_iter, _amount("strength", strength), decorrelate=decorrelate, check=bool(check)
+            tol=tol,
+            max_iter=max_iter,
+            strength=_amount("strength", strength),
+            decorrelate=decorrelate,
+            check=bool(check),
         )
         self.device = torch.device(device)
         self.model = load(model, self.device) if self.alpha is None else OneWeight(self.alpha)
@@ -76,8 +79,10 @@ class Settings:
         return self.sigma is None and self.profile is None and not self.mapped
 
     def run_for(self, layout: Layout) -> Run:
-        options = self.options._replace(paired=layout.storage.dtype.kind == "c", joint=layout.joint)
-        return make_run(self.model, options, layout.space, layout.spacing)
+        options = self.options._replace(
+            paired=layout.storage.dtype.kind == "c", joint=layout.has_frames
+        )
+        return self.model.make_run(options, layout.space, layout.spacing)
 
     def check_units(self, sigma: float | None, white: int) -> None:
         if (sigma or 0) > 1 and white > 1:

@@ -13,12 +13,11 @@ from tv_param.denoising.hints import angle_hint
 from tv_param.denoising.missing import mend, undeclared_fills, value_step
 from tv_param.denoising.profile import Fitted
 from tv_param.denoising.settings import Settings
-from tv_param.denoising.tiles.census import Census
 from tv_param.denoising.tiles.layout import Layout
+from tv_param.denoising.tiles.stats import ArrayStats
 from tv_param.noise.description import Noise
 from tv_param.noise.white import white_sigma
 from tv_param.pipeline import Run, Survey
-from tv_param.pipeline.geometry import as_seen
 from tv_param.pipeline.model import white_survey
 from tv_param.rof.operators import Spacing
 
@@ -36,7 +35,7 @@ class Whole(NamedTuple):
     """All that a tile needs to know of the array that it is part of, with white as 1."""
 
     layout: Layout
-    sources: dict[int, int]  # as in ``Census``; empty if nothing is to be solved
+    sources: dict[int, int]  # as in ``ArrayStats``; empty if nothing is to be solved
     sigma: float | None = None  # as given, or what is typical of a map or a profile
     survey: Survey = Survey(())
     spacing: Spacing = None  # the layout's, unless the data have overruled it
@@ -58,32 +57,37 @@ class _Sample(NamedTuple):
     spike_step: float | None
 
 
-def survey_whole(settings: Settings, census: Census, layout: Layout) -> Whole:
+def survey_whole(settings: Settings, stats: ArrayStats, layout: Layout) -> Whole:
     white, remarks = layout.storage.white, []
-    given = census.sigma if settings.mapped else settings.sigma
+    given = stats.sigma if settings.mapped else settings.sigma
     settings.check_units(given, white)
-    if not census.sources:
-        return Whole(layout, {}, given)
-    if fills := undeclared_fills(_known_values(census), census.extremes):
-        census, layout = _without(census, layout, fills)
+    if not stats.sources:
+        return Whole(layout=layout, sources={}, sigma=given)
+    if fills := undeclared_fills(_known_values(stats), stats.extremes):
+        stats, layout = _without(stats, layout, fills)
         remarks.append(
             f"the value {fills[-1]:.6g} lies far beyond all others, so it is taken to mark missing "
             "data; nodata (--nodata) declares it"
         )
-    sample, run = _mended(settings, census, layout), settings.run_for(layout)
+    sample, run = _mended(settings, stats, layout), settings.run_for(layout)
 
     profile = None
     if settings.profile:
-        solved, own = sorted(set(census.sources.values())), layout.profile_channels
+        solved, own = sorted(set(stats.sources.values())), layout.profile_channels
         profile = Fitted(
             settings.profile, sample.values, [own[k] if own else k for k in solved], white
         )
         if profile.misfit and layout.alone:
             raise ValueError(profile.misfit)
         if profile.misfit:  # Such as a dark frame within a stack.
-            return Whole(layout, {}, given, remarks=(f"{profile.misfit}; it is left as it was",))
+            return Whole(
+                layout=layout,
+                sources={},
+                sigma=given,
+                remarks=(f"{profile.misfit}; it is left as it was",),
+            )
         given = profile.sigma
-    survey = _survey(settings, run, sample, given, census.sample_sigma)
+    survey = _survey(settings, run, sample, given, stats.sample_sigma)
     found = survey.sigma if settings.blind else None
     noise = float(
         white_sigma(sample.values, sample.known, len(run.space)) if found is None else found
@@ -105,8 +109,8 @@ def survey_whole(settings: Settings, census: Census, layout: Layout) -> Whole:
     remarks += filter(None, [angle_hint(sample.values * white)])
 
     spacing = layout.spacing
-    if survey.thickness is not None and not layout.trusted:
-        spacing = as_seen(spacing, run.order[0], float(survey.thickness))
+    if not layout.trusted:
+        spacing = run.model.revise_spacing(survey, spacing, depth=run.order[0])
         if spacing is not None and spacing != layout.spacing:
             said = "the file's" if layout.spacing else "an even"
             steps = " ".join(f"{step / min(spacing):.2g}" for step in spacing)
@@ -117,7 +121,7 @@ def survey_whole(settings: Settings, census: Census, layout: Layout) -> Whole:
     may_compress = settings.blind and layout.storage.dtype.kind != "c"
     return Whole(
         layout=layout,
-        sources=census.sources,
+        sources=stats.sources,
         sigma=given,
         survey=survey,
         spacing=spacing,
@@ -130,23 +134,25 @@ def survey_whole(settings: Settings, census: Census, layout: Layout) -> Whole:
     )
 
 
-def _known_values(census: Census) -> np.ndarray:
-    return census.sample if census.valid is None else census.sample[census.valid]
+def _known_values(stats: ArrayStats) -> np.ndarray:
+    return stats.sample if stats.valid is None else stats.sample[stats.valid]
 
 
-def _without(census: Census, layout: Layout, fills: tuple[float, ...]) -> tuple[Census, Layout]:
+def _without(
+    stats: ArrayStats, layout: Layout, fills: tuple[float, ...]
+) -> tuple[ArrayStats, Layout]:
     """As if those values had been declared. The sample's extremes stand in for the whole's."""
-    valid = ~np.isin(census.sample, fills) & (True if census.valid is None else census.valid)
-    rest = census.sample[valid]
-    extremes = np.where(np.isin(census.extremes, fills), [rest.min(), rest.max()], census.extremes)
+    valid = ~np.isin(stats.sample, fills) & (True if stats.valid is None else stats.valid)
+    rest = stats.sample[valid]
+    extremes = np.where(np.isin(stats.extremes, fills), [rest.min(), rest.max()], stats.extremes)
     storage = layout.storage._replace(nodata=(*layout.storage.nodata, *fills))
-    return census._replace(valid=valid, extremes=extremes), layout._replace(storage=storage)
+    return stats._replace(valid=valid, extremes=extremes), layout._replace(storage=storage)
 
 
-def _mended(settings: Settings, census: Census, layout: Layout) -> _Sample:
+def _mended(settings: Settings, stats: ArrayStats, layout: Layout) -> _Sample:
     storage = layout.storage
-    low, high = to_floats(census.extremes, storage.white)[0].to(settings.device).unbind(1)
-    values, known = to_batch(census.sample, census.valid, storage.white, settings.device)
+    low, high = to_floats(stats.extremes, storage.white)[0].to(settings.device).unbind(1)
+    values, known = to_batch(stats.sample, stats.valid, storage.white, settings.device)
     stand_ins = values.mean((2, 3, 4))
     if known is not None:
         means = values.masked_fill(~known, torch.nan).nanmean((2, 3, 4))
@@ -157,7 +163,13 @@ def _mended(settings: Settings, census: Census, layout: Layout) -> _Sample:
     # Each piece is mended by itself, since its neighbours in the sample are far away.
     values, known = mend(values, known, stand_ins, True, step)
     extremes = values.aminmax() if settings.despike else (low.min(), high.max())
-    return _Sample(values, known, stand_ins, torch.stack(extremes), step)
+    return _Sample(
+        values=values,
+        known=known,
+        stand_ins=stand_ins,
+        extremes=torch.stack(extremes),
+        spike_step=step,
+    )
 
 
 def _survey(
@@ -185,4 +197,8 @@ def _compressed(run: Run, sample: _Sample, survey: Survey) -> Compressed | None:
     if (compression := choose_compression(sample.values, survey)) is None:
         return None
     again = run.survey(compression.compress(sample.values), None, sample.known)
-    return Compressed(compression, again, float(compression.compress(sample.extremes).diff()))
+    return Compressed(
+        compression=compression,
+        survey=again,
+        span=float(compression.compress(sample.extremes).diff()),
+    )

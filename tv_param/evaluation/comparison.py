@@ -12,7 +12,7 @@ from tv_param.data import ImageSet, PatchDataset, cartoons
 from tv_param.data.images import SourceLike
 from tv_param.evaluation.oracles import least_error_alpha, optimal_alpha, squared_error
 from tv_param.evaluation.predictions import PAPER_SIGMA, common_patch_size, error_of, predict
-from tv_param.evaluation.table import Kind, Outcome, Table, summarise
+from tv_param.evaluation.table import Kind, MethodErrors, Table, summarise
 from tv_param.models import AlphaPredictor, ConstantAlphaPredictor
 from tv_param.models.recipe import Scale
 from tv_param.training import HPGCGTrainer
@@ -78,7 +78,7 @@ def compare(
     # Learned at its first use, so that a model which does not fit is refused before that.
     learned = cache(partial(_learn_constant, training, sigma, device))
 
-    chunks: list[list[Outcome]] = []
+    chunks: list[list[MethodErrors]] = []
     step = max(1, _CHUNK_PIXELS // size**2)
     for start in range(0, len(test), step):
         indices = range(start, min(start + step, len(test)))
@@ -90,20 +90,28 @@ def compare(
             else:
                 error = squared_error(noisy, clean, alpha, _SOLVER_TOL)
             single = alpha.cpu().double() if alpha.ndim == 1 else None
-            chunks[-1].append(Outcome(name, kind, single, error.cpu().double()))
+            chunks[-1].append(
+                MethodErrors(name=name, kind=kind, alpha=single, error=error.cpu().double())
+            )
         if progress is not None:
             progress(indices.stop, len(test))
     outcomes = [_joined(parts) for parts in zip(*chunks, strict=True)]
     optimal = outcomes[-2].alpha
     assert optimal is not None
-    return Table(summarise(outcomes, optimal), len(test), size, sigma, seed)
+    return Table(
+        rows=summarise(outcomes, optimal),
+        patches=len(test),
+        patch_size=size,
+        sigma=sigma,
+        seed=seed,
+    )
 
 
 def _learn_constant(training: PatchDataset, sigma: float, device: torch.device | str) -> float:
     scale = Scale(training.patch_size, sigma, peak=1)
     lam, tol = ConstantAlphaPredictor.recipe.lam(scale), _TRAINING_TOL * scale.area * scale.variance
     predictor = ConstantAlphaPredictor().to(device)
-    trainer = HPGCGTrainer(predictor, lam, tol, distributed=False)
+    trainer = HPGCGTrainer(predictor=predictor, lam=lam, tol=tol, distributed=False)
     trainer.fit([training.batch(range(len(training)))])
     return predictor.A.item()
 
@@ -127,7 +135,7 @@ def _choices(
     yield ERROR_ORACLE, "oracle", least_error_alpha(noisy, clean, optimal, _SOLVER_TOL)
 
 
-def _joined(parts: tuple[Outcome, ...]) -> Outcome:
+def _joined(parts: tuple[MethodErrors, ...]) -> MethodErrors:
     alphas = [part.alpha for part in parts if part.alpha is not None]
     error = torch.cat([part.error for part in parts])
     return parts[0]._replace(alpha=torch.cat(alphas) if alphas else None, error=error)

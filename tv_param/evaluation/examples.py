@@ -60,7 +60,9 @@ def denoise_examples(
         noisy = clean + sigma * torch.randn(clean.shape, generator=generator)
         result = layer.solve(noisy.to(model.A.device), sigma)
         alpha = result.alpha[0].expand_as(clean)
-        examples.append(Example(clean, noisy, result.image.cpu(), alpha.cpu()))
+        examples.append(
+            Example(clean=clean, noisy=noisy, denoised=result.image.cpu(), alpha=alpha.cpu())
+        )
     return examples
 
 

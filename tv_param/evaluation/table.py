@@ -35,7 +35,7 @@ class Estimate:
         return " ± ".join(f"{figure * scale:{layout}}" for figure in figures if figure is not None)
 
 
-class Outcome(NamedTuple):
+class MethodErrors(NamedTuple):
     """One way to choose α, with each patch's ``‖u − clean‖²`` and its α unless that is a map."""
 
     name: str
@@ -110,17 +110,17 @@ class Table:
         return json.dumps(content, indent=2, allow_nan=False)
 
 
-def summarise(outcomes: list[Outcome], optimal: Tensor) -> list[Row]:
+def summarise(outcomes: list[MethodErrors], optimal: Tensor) -> list[Row]:
     constants = (each.error for each in outcomes if each.kind in ("constant", "learned constant"))
     baseline = min(constants, key=lambda error: error.mean().item())
     return [
         Row(
-            name,
-            kind,
-            None if alpha is None else alpha.mean().item(),
-            None if alpha is None else Estimate.of_mean((alpha - optimal).square()),
-            Estimate.of_mean(error),
-            Estimate.of_ratio(error, baseline),
+            name=name,
+            kind=kind,
+            alpha=None if alpha is None else alpha.mean().item(),
+            mse_alpha=None if alpha is None else Estimate.of_mean((alpha - optimal).square()),
+            mse_u=Estimate.of_mean(error),
+            ratio=Estimate.of_ratio(error, baseline),
         )
         for name, kind, alpha, error in outcomes
     ]

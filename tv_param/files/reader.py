@@ -62,7 +62,7 @@ def read_picture(
     """
     found, scratch = identify(stream, name), Scratch(folder)
     try:
-        picture = found.read(stream, Request(limits, scratch, is_map))
+        picture = found.read(stream, Request(limits=limits, scratch=scratch, is_map=is_map))
     except (ValueError, MemoryError, ScratchError):
         raise
     except Exception as error:  # decoders raise all kinds on damaged input

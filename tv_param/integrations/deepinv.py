@@ -13,9 +13,9 @@ from tv_param.models.files import PRETRAINED, load_model
 from tv_param.models.layer import TVDenoiseLayer
 from tv_param.rof import total_variation
 from tv_param.rof.arguments import as_spacing, as_weights
-from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.operators import Spacing, divergence, gradient, per_sample
-from tv_param.rof.plain.variation import lengths
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
+from tv_param.rof.variation import lengths
 
 with needing("deepinv"):
     import deepinv

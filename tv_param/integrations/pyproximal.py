@@ -11,7 +11,7 @@ from torch import Tensor
 from tv_param.integrations.messages import needing, warn_unused
 from tv_param.integrations.prox import Prox, split_complex
 from tv_param.rof import total_variation
-from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 with needing("pyproximal"):
     import pyproximal

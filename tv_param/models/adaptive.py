@@ -68,7 +68,9 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
     grey_only = True
     rich = False  # For layers that were pickled without it.
     # Its features need room around a pixel, and every pixel is an example, so few patches do.
-    recipe = Recipe(48, 1000, "error", has_network=True, calibrates=True)
+    recipe = Recipe(
+        patch_size=48, max_patches=1000, objective="error", has_network=True, calibrates=True
+    )
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from torch.nn import functional
 from tv_param.noise.white import cosine_basis
 from tv_param.rof import tv_denoise
 from tv_param.rof.operators import gradient, inner
-from tv_param.rof.plain.unrolled import unroll
+from tv_param.rof.unrolled import unroll
 
 _PILOT_ALPHA = 0.75
 _PILOT_TOL = 3e-3

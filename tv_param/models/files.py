@@ -15,7 +15,7 @@ from tv_param.atomic import atomic_write
 from tv_param.models.predictors import KINDS, AlphaPredictor, FeatureMap, TrainedOn
 
 FORMAT_VERSION = 2
-PRETRAINED = ("photo", "cartoon", "quadratic", "auto", "auto-1")
+PRETRAINED = ("photo", "cartoon", "quadratic", "auto", "auto-1", "auto-2")
 
 _FORMAT = "tv-param-model"
 
@@ -103,6 +103,11 @@ def load_pretrained(name: str) -> AlphaPredictor:
         raise ValueError(f"there is no pretrained model {name!r}; choose from {PRETRAINED}")
     with resources.as_file(resources.files(__package__) / f"weights/{name}.safetensors") as path:
         return load_predictor(path)
+
+
+def earlier_versions(name: str) -> list[str]:
+    """The shipped models that had this name in earlier releases, and now have a number after it."""
+    return [other for other in PRETRAINED if other.startswith(f"{name}-")]
 
 
 def load_model(source: str | os.PathLike[str], invert: bool = False) -> AlphaPredictor:

@@ -11,11 +11,12 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from tv_param.interop import is_readable
 from tv_param.pipeline import Denoised, Footprint, Model, Options, Run, Solve, Tile
+from tv_param.pipeline.joint import JointRun
 from tv_param.rof.arguments import as_weights
 from tv_param.rof.forward import require_finite_images
 from tv_param.rof.operators import Spacing
 
-Source = float | Tensor | nn.Module
+WeightSource = float | Tensor | nn.Module
 #: The parameters that have drawn their one warning.
 _reached_zero = WeakTensorKeyDictionary()
 
@@ -26,10 +27,7 @@ class GivenWeight(Model):
     Training may take a parameter or a module below zero, which then counts as zero.
     """
 
-    #: A module of the user's own stays where it is, and only the solve moves to the CPU.
-    portable = False
-
-    def __init__(self, source: Source, dtype: torch.dtype | None = None) -> None:
+    def __init__(self, source: WeightSource, dtype: torch.dtype | None = None) -> None:
         self.source, self.dtype = source, dtype
 
     def denoise_batch(
@@ -37,7 +35,10 @@ class GivenWeight(Model):
     ) -> Denoised:
         if options.patchwise:
             require_finite_images(batch)
-        return Run(self, options, batch.shape[2:], spacing)(batch)
+        return self.make_run(options, batch.shape[2:], spacing)(batch)
+
+    def make_run(self, options: Options, space: Sequence[int], spacing: Spacing) -> Run:
+        return (JointRun if options.joint else Run)(self, options, space, spacing)
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         signals = tile.survey is not None and len(tile.survey.space) == 1
@@ -48,7 +49,7 @@ class GivenWeight(Model):
             alpha = alpha.unsqueeze(2) if options.isotropic else alpha
         return solve(tile._replace(alpha=alpha))
 
-    def unrolled(self, iterations: int) -> Source:
+    def unrolled(self, iterations: int) -> WeightSource:
         return self.source
 
 
@@ -97,7 +98,7 @@ class LearnableWeight(nn.Module):
 class ByAxis(nn.Module):
     """A source of α for each axis of space, under the names "0", "1" and "2"."""
 
-    def __init__(self, sources: Sequence[Source]) -> None:
+    def __init__(self, sources: Sequence[WeightSource]) -> None:
         super().__init__()
         self.count = len(sources)
         for axis, source in enumerate(sources):
@@ -132,7 +133,7 @@ def hold(module: nn.Module, name: str, source: Any) -> None:
         raise ValueError(f"alpha must be finite and not negative, not {source}")
 
 
-def _evaluate(source: Source, values: Tensor, dtype: torch.dtype | None) -> Any:
+def _evaluate(source: WeightSource, values: Tensor, dtype: torch.dtype | None) -> Any:
     if isinstance(source, nn.Module):
         alpha = source(values.to(dtype))
         several = isinstance(alpha, tuple | list)

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from tv_param.host import needs_host, view_of
 from tv_param.interop import in_form_of, may_overflow, spoil, widened, without_overflow
 from tv_param.models.files import load_pretrained
-from tv_param.models.given import GivenWeight, LearnableWeight, Source, hold
+from tv_param.models.given import GivenWeight, LearnableWeight, WeightSource, hold
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.scripted import Scripted
 from tv_param.noise.white import as_levels
 from tv_param.pipeline import Denoised, Options
 from tv_param.rof.arguments import as_batch, as_spacing, check_spatial_dims, check_stopping
-from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.operators import Spacing
 from tv_param.rof.ops import refuse
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 
 class TVDenoiseLayer(nn.Module):
@@ -58,7 +58,7 @@ class TVDenoiseLayer(nn.Module):
         tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
     """
 
-    predictor: Source
+    predictor: WeightSource
     # For layers that were pickled without them.
     spacing: Sequence[float] | None = None
     spatial_dims: int | None = None
@@ -70,7 +70,7 @@ class TVDenoiseLayer(nn.Module):
 
     def __init__(
         self,
-        predictor: Source | Sequence[Source],
+        predictor: WeightSource | Sequence[WeightSource],
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         coupled: bool = True,
@@ -216,14 +216,32 @@ class TVDenoiseLayer(nn.Module):
 
         ``spacing`` takes the place of the layer's own.
         """
-        return self._denoise(images, sigma, spacing).image
+        return _run(
+            self.predictor,
+            images,
+            sigma,
+            options=self._options(),
+            spatial_dims=self.spatial_dims,
+            usual_spacing=self.spacing,
+            spacing=spacing,
+            joint=self.joint,
+        ).image
 
     @torch.no_grad()
     def solve(
         self, images: Tensor, sigma: float | Tensor | None = None, *, spacing: Spacing = None
     ) -> Denoised:
         """Denoise without gradients, and return α, σ, the certificate and any findings too."""
-        return self._denoise(images, sigma, spacing)
+        return _run(
+            self.predictor,
+            images,
+            sigma,
+            options=self._options(),
+            spatial_dims=self.spatial_dims,
+            usual_spacing=self.spacing,
+            spacing=spacing,
+            joint=self.joint,
+        )
 
     def extra_repr(self) -> str:
         shown = ["tol", "coupled", "patchwise"]
@@ -245,12 +263,14 @@ class TVDenoiseLayer(nn.Module):
                 "torch.jit.script cannot read an AlphaPredictor, patchwise or decorrelate; use "
                 "torch.jit.trace on this unrolled layer, which a scripted network can then hold"
             )
-        return Scripted(self.predictor, self._options(), self.spacing, self.spatial_dims)
+        return Scripted(
+            self.predictor, self._options(), self.iterations, self.spacing, self.spatial_dims
+        )
 
     def _options(self) -> Options:
         return Options(
-            self.tol,
-            self.max_iter,
+            tol=self.tol,
+            max_iter=self.max_iter,
             coupled=self.coupled,
             patchwise=self.patchwise,
             decorrelate=self.decorrelate,
@@ -260,20 +280,14 @@ class TVDenoiseLayer(nn.Module):
             check=self.check,
         )
 
-    def _denoise(
-        self, images: Tensor, sigma: float | Tensor | None, spacing: Spacing = None
-    ) -> Denoised:
-        geometry = self.spatial_dims, self.spacing, spacing, self.joint
-        return _run(self.predictor, images, sigma, self._options(), *geometry)
 
-
-def _model_of(source: Source, dtype: torch.dtype | None) -> AlphaPredictor | GivenWeight:
+def _model_of(source: WeightSource, dtype: torch.dtype | None) -> AlphaPredictor | GivenWeight:
     return source if isinstance(source, AlphaPredictor) else GivenWeight(source, dtype)
 
 
 @torch.fx.wrap  # A symbolic trace records this call, and does not follow it.
 def _run(
-    source: Source,
+    source: WeightSource,
     images: Tensor,
     sigma: float | Tensor | None,
     options: Options,
@@ -292,8 +306,11 @@ def _run(
     finite = None
     if may_overflow(batch):
         (batch,), finite = without_overflow(batch)
-    if model.portable:
-        result = _run_portable(source, batch, levels, options, spacing)
+    if isinstance(model, AlphaPredictor) and model.portable:
+        workable, device = _workable(model, batch.device)
+        levels = None if levels is None else levels.to(device)
+        result = workable.denoise_batch(batch.to(device), levels, options, spacing)
+        result = _tied_to_parameters(_moved(result, batch.device), model)
     else:
         result = model.denoise_batch(batch, levels, options, spacing)
     if joint == "C":
@@ -307,21 +324,25 @@ def _run(
     return result._replace(image=in_form_of(images, result.image))
 
 
-def _run_portable(
-    model: Any, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing
-) -> Denoised:
-    """Run one of our own models where it can work: not on MPS, and not in half precision."""
-    if needs_host(batch.device):
-        on_cpu = view_of(model, Tensor.cpu), batch.cpu(), None if sigma is None else sigma.cpu()
-        result = _run_portable(*on_cpu, options, spacing)
-        fields = {name: x.to(batch.device) for name, x in result._asdict().items() if x is not None}
-        return result._replace(**fields)
-    narrow = model.A.element_size() < 4 and not torch.compiler.is_compiling()
-    wide = view_of(model, widened) if narrow else model
-    result = wide.denoise_batch(batch, sigma, options, spacing)
-    # DistributedDataParallel awaits a gradient for each parameter, and an input may need only some.
+def _workable(model: AlphaPredictor, device: torch.device) -> tuple[AlphaPredictor, torch.device]:
+    """A view of the model and a device for it, since it works on neither MPS nor half precision."""
+    if needs_host(device):
+        model, device = view_of(model, Tensor.cpu), torch.device("cpu")
+    is_half = model.A.element_size() < 4 and not torch.compiler.is_compiling()
+    return view_of(model, widened) if is_half else model, device
+
+
+def _moved(result: Denoised, device: torch.device) -> Denoised:
+    if result.image.device == device:
+        return result
+    fields = {name: x.to(device) for name, x in result._asdict().items() if x is not None}
+    return result._replace(**fields)
+
+
+def _tied_to_parameters(result: Denoised, model: nn.Module) -> Denoised:
+    """DistributedDataParallel awaits each parameter's gradient, and an input may use only some."""
     trained = [x for x in model.parameters() if x.requires_grad]
-    if trained and torch.is_grad_enabled() and not torch.jit.is_tracing():
-        nothing = 0 * torch.cat([x.flatten()[:1] for x in trained]).to(result.image.dtype).sum()
-        result = result._replace(image=result.image + nothing)
-    return result
+    if not trained or not torch.is_grad_enabled() or torch.jit.is_tracing():
+        return result
+    nothing = 0 * torch.cat([x.flatten()[:1] for x in trained]).to(result.image.dtype).sum()
+    return result._replace(image=result.image + nothing)

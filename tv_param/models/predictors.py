@@ -15,11 +15,11 @@ from tv_param.noise.description import Noise
 from tv_param.noise.samples import Index, block_index
 from tv_param.noise.white import typical_sigma
 from tv_param.padding import mirror_to
-from tv_param.pipeline import Denoised, Footprint, Model, Options, Sample, Solve, Survey, Tile
-from tv_param.pipeline.changes.patches import to_patches
+from tv_param.pipeline import Denoised, Footprint, Model, Options, Run, Sample, Solve, Survey, Tile
 from tv_param.pipeline.geometry import ratios
-from tv_param.pipeline.joint import make_run
+from tv_param.pipeline.joint import DepthRun, JointRun
 from tv_param.pipeline.model import white_survey
+from tv_param.pipeline.patches import to_patches
 from tv_param.rof import tv_denoise
 from tv_param.rof.forward import require_finite_images
 from tv_param.rof.operators import Spacing, root_mean_square, root_sum_square
@@ -157,7 +157,12 @@ class AlphaPredictor(Model, nn.Module):
         if self.grey_only:  # In use, too, it judges each channel as a grey image.
             sigma = sigma.repeat_interleave(noisy.shape[1])
             noisy, clean = (x.flatten(0, 1)[:, None] for x in (noisy, clean))
-        return Problems(noisy, clean, self.features(noisy, sigma), noisy.new_empty(len(noisy), 0))
+        return Problems(
+            noisy=noisy,
+            clean=clean,
+            features=self.features(noisy, sigma),
+            mixing=noisy.new_empty(len(noisy), 0),
+        )
 
     def residuals(
         self, solved: Tensor, noisy: Tensor, clean: Tensor, mixing: Tensor
@@ -207,12 +212,14 @@ class AlphaPredictor(Model, nn.Module):
 
     def survey(self, sample: Sample, options: Options) -> Survey:
         """White noise of one level, or of one for each plane that is weighed by itself."""
-        values, space, _, valid = sample.as_solved(options)
+        sample = sample.as_solved(options)
+        values, space, valid = sample.values, sample.space, sample.valid
         if not options.decorrelate and self.calibration is None:
             return white_survey(typical_sigma(values, valid), values.shape[1], space)
         known = None if valid is None else valid.expand_as(values).flatten(0, 1)[:, None]
         levels = (self.calibration or 1) * typical_sigma(values.flatten(0, 1)[:, None], known)
-        return Survey(space, root_mean_square(levels.view(values.shape[:2])), Noise.white(levels))
+        sigma = root_mean_square(levels.view(values.shape[:2]))
+        return Survey(space=space, sigma=sigma, noise=Noise.white(levels))
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """One problem, under ``weigh_images``."""
@@ -228,8 +235,15 @@ class AlphaPredictor(Model, nn.Module):
         """The whole run, as the layer makes it. Its weights were learned on pixels, so only the
         ratios within ``spacing`` count."""
         require_finite_images(batch)
-        steps = ratios(spacing, batch.shape[2 + options.joint :])
-        return make_run(self, options, batch.shape[2:], steps)(batch, sigma)
+        steps = ratios(spacing, space_of(batch, options))
+        return self.make_run(options, batch.shape[2:], steps)(batch, sigma)
+
+    def make_run(self, options: Options, space: Sequence[int], spacing: Spacing) -> Run:
+        """The run that applies it. With ``options.joint``, ``space`` starts with the frames."""
+        if options.joint:
+            return JointRun(self, options, space, spacing)
+        in_windows = self.footprint.windows and len(space) == 3
+        return (DepthRun if in_windows else Run)(self, options, space, spacing)
 
     def unrolled(self, iterations: int) -> Self:
         """The model with the same parameters, in whose features no certified solve is left."""
@@ -339,6 +353,11 @@ class QuadraticAlphaPredictor(AlphaPredictor, kind="quadratic"):
 
     def extra_repr(self) -> str:
         return f"patch_size={self.patch_size}"
+
+
+def space_of(batch: Tensor, options: Options) -> Sequence[int]:
+    """The sizes of a batch's axes of space, which do not include an axis of frames."""
+    return batch.shape[3:] if options.joint else batch.shape[2:]
 
 
 def check_count(name: str, value: int) -> None:

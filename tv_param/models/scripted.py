@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from tv_param.models.given import ByAxis, Source
+from tv_param.models.given import ByAxis, WeightSource
 from tv_param.pipeline import Options
-from tv_param.rof.plain.unrolled import unroll
+from tv_param.rof.unrolled import unroll
 
 
 class Scripted(nn.Module):
@@ -21,16 +21,16 @@ class Scripted(nn.Module):
 
     def __init__(
         self,
-        source: Source,
+        source: WeightSource,
         options: Options,
+        iterations: int,
         spacing: Sequence[float] | None,
         spatial_dims: int | None,
     ) -> None:
         super().__init__()
-        assert options.iterations is not None
         sources = source if isinstance(source, ByAxis) else [source]
         self.sources = nn.ModuleList(x if isinstance(x, nn.Module) else _Held(x) for x in sources)
-        self.iterations, self.spatial_dims = options.iterations, spatial_dims
+        self.iterations, self.spatial_dims = iterations, spatial_dims
         self.coupled, self.isotropic = bool(options.coupled), bool(options.isotropic)
         self.spacing = None if spacing is None else [float(step) for step in spacing]
 

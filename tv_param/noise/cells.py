@@ -158,7 +158,13 @@ def describe_cells(
         usable = usable * share**8 * (share > 0.25)
     shades = brightness.flatten(2)
     means = (shades.sum(2) - shades.topk(_SPIKES).values.sum(2)) / (SIDE**2 - _SPIKES)
-    return Cells(log_levels, features, means, places.to(cells).expand(len(cells), -1, -1), usable)
+    return Cells(
+        log_levels=log_levels,
+        features=features,
+        brightness=means,
+        places=places.to(cells).expand(len(cells), -1, -1),
+        usable=usable,
+    )
 
 
 def _moments(spectrum: Tensor, floor: Tensor) -> list[Tensor]:

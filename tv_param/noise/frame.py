@@ -18,7 +18,7 @@ _BLANK_POWER = 1e-16
 _MOST_UNEQUAL = 2.5
 
 
-class Frame(NamedTuple):
+class ColourFrame(NamedTuple):
     """``channels = centre + unit · basisᵀ planes``, with an orthogonal basis for each sample."""
 
     centre: Tensor  # (B, C)
@@ -27,11 +27,15 @@ class Frame(NamedTuple):
     rotated: Tensor  # (B,): brightness and colour differences, or else the channels themselves
 
     @classmethod
-    def about(cls, batch: Tensor) -> "Frame":
+    def about(cls, batch: Tensor) -> "ColourFrame":
         """Brightness and colour differences about the means of ``(B, C, ...)``, in its units."""
         basis = cosine_basis(batch.shape[1], batch).expand(batch.shape[0], -1, -1)
         unit = batch.new_ones(batch.shape[0])
-        return cls(batch.flatten(2).mean(2), unit, basis, unit > 0)
+        return cls(centre=batch.flatten(2).mean(2), unit=unit, basis=basis, rotated=unit > 0)
+
+    def repeated(self, count: int) -> "ColourFrame":
+        """The frame of one sample, for so many."""
+        return ColourFrame._make(x.expand(count, *x.shape[1:]) for x in self)
 
     def to_planes(self, batch: Tensor) -> Tensor:
         """``(B, C, ...)`` channels as planes of that shape."""
@@ -60,7 +64,7 @@ def _mix(matrix: Tensor, values: Tensor) -> Tensor:
         return matrix @ values
 
 
-def choose_frame(cells: Tensor, rotate: bool | None = None) -> Frame:
+def choose_frame(cells: Tensor, rotate: bool | None = None) -> ColourFrame:
     """The frame that centres and scales ``(B, C, N, h, w)`` cells, and rotates their channels.
 
     With ``rotate=None``, a sample is rotated if its detail is then sparser. That holds for a
@@ -74,7 +78,9 @@ def choose_frame(cells: Tensor, rotate: bool | None = None) -> Frame:
     unit = (values - centre[..., None]).abs().amax((1, 2))
     never = cells.new_zeros(samples, dtype=torch.bool)
     identity = torch.eye(channels).to(cells).expand(samples, -1, -1)
-    plain = Frame(centre, unit.masked_fill(unit == 0, 1), identity, never)
+    plain = ColourFrame(
+        centre=centre, unit=unit.masked_fill(unit == 0, 1), basis=identity, rotated=never
+    )
     if channels == 1 or rotate is False:
         return plain
     turned = plain._replace(basis=cosine_basis(channels, cells).expand_as(identity), rotated=~never)
@@ -82,7 +88,9 @@ def choose_frame(cells: Tensor, rotate: bool | None = None) -> Frame:
         return turned
     few = cells[:, :, scatter(torch.arange(_CELLS), count)]
     pays = _rotation_pays(plain.to_planes(few), turned.to_planes(few))
-    return Frame(*plain[:2], torch.where(pays[:, None, None], turned.basis, identity), pays)
+    return plain._replace(
+        basis=torch.where(pays[:, None, None], turned.basis, identity), rotated=pays
+    )
 
 
 def _rotation_pays(values: Tensor, turned: Tensor) -> Tensor:

@@ -103,7 +103,7 @@ class NoiseMeter(nn.Module):
             finer = hats(torch.linspace(0, 1, _PATCH_KNOTS).to(field), noise.field.shape[1])
             field = finer @ noise.field @ finer.T + field.view(-1, _PATCH_KNOTS, _PATCH_KNOTS)
             noise = noise._replace(field=field)
-        return Fit(noise, weights, fitted[1:])
+        return Fit(noise=noise, trust=weights, logs=fitted[1:])
 
 
 def _situation(cells: Cells, regression: Regression, areas: Tensor) -> Tensor:

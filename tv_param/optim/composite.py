@@ -37,7 +37,7 @@ class CompositeProblem:
         residual = _inner(gradient, change) - proximity
         if self.g is not None:
             residual += float(self.g(point)) - float(self.g(target))
-        return Proposal(target, residual, proximity)
+        return Proposal(target=target, residual=residual, proximity=proximity)
 
     def curvature(self, point: Tensor, target: Tensor) -> float:
         return float(self.D_f(point, target))

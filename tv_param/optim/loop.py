@@ -121,7 +121,7 @@ def hpgcg(
         residual = max(proposal.residual, 0.0)  # Rounding can take it below zero.
         residuals.append(residual)
         if callback is not None:
-            callback(Iterate(iteration, point, residual, step))
+            callback(Iterate(iteration=iteration, point=point, residual=residual, step=step))
         if (residual <= tol and iteration >= min_iter) or iteration >= max_iter:
             break
         curvature = problem.curvature(point, proposal.target)
@@ -137,7 +137,9 @@ def hpgcg(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return HPGCGResult(point, residual <= tol, iteration, residuals)
+    return HPGCGResult(
+        point=point, converged=residual <= tol, iterations=iteration, residuals=residuals
+    )
 
 
 def _require_finite(name: str, value: float, iteration: int) -> None:

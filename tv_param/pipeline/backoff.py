@@ -25,7 +25,9 @@ class Finding(NamedTuple):
         if other is None:
             return self
         return Finding(
-            self.share + other.share, self.cells + other.cells, self.floors + other.floors
+            share=self.share + other.share,
+            cells=self.cells + other.cells,
+            floors=self.floors + other.floors,
         )
 
     def __str__(self) -> str:
@@ -53,12 +55,14 @@ class Doubt(NamedTuple):
         for number in self.signs.any(1).nonzero()[:, 0].tolist():
             marked = self.signs[number] > 0
             cells = Counter(map(Sign, self.signs[number, marked].tolist()))
-            found[number] = Finding(shares[number], cells, float(self.floors[number, marked].sum()))
+            found[number] = Finding(
+                share=shares[number], cells=cells, floors=float(self.floors[number, marked].sum())
+            )
         return found
 
 
 def can_check(sides: Sequence[int]) -> bool:
-    """Whether a slice has pixels enough. In a smaller one, a model is wary by itself."""
+    """Whether a slice has pixels enough. In a smaller one, the model is cautious anyway."""
     return len(sides) == 2 and min(sides) >= SIDE // 2 and sides[0] * sides[1] > SIDE**2
 
 
@@ -72,8 +76,7 @@ def find_doubt(tile: Tile, image: Tensor, plane: Sequence[int]) -> Doubt | None:
     values, axes = tile.values.detach(), [2 + axis for axis in plane]
     removed = values - image.detach()
     removed = removed if tile.valid is None else removed * tile.valid
-    span = values.flatten(1).amax(1) - values.flatten(1).amin(1)
-    span = (span if tile.ranges is None else tile.ranges).clamp_min(torch.finfo(span.dtype).tiny)
+    span = tile.spans.clamp_min(torch.finfo(values.dtype).tiny)
     slices = [(x / per_sample(span, x)).movedim(axes, (-2, -1)) for x in (values, removed)]
     shape, starts = slices[0].shape, [tile.origin[axis] % SIDE for axis in plane]
     with without_autocast(values):

@@ -1,6 +1,5 @@
-"""A spacing's ratios, how a volume is turned and sliced, and whether its data bear them out."""
+"""A spacing's ratios, and how a volume is turned and sliced."""
 
-import math
 from collections.abc import Sequence
 
 from tv_param.noise.cells import SIDE
@@ -11,12 +10,6 @@ from tv_param.rof.strategy import split_spacing
 _EVEN = 1.2
 #: From this ratio of a pixel's sides on, a slice is too unlike the images that a model knows.
 _UNEVEN = 1.5
-#: Slices this many pixels apart have too little in common to gain from each other.
-FARTHEST = 6.0
-#: A spacing is overruled if the slices look this many times closer or further apart.
-_GROSS = 2.0
-#: It is then moved only to within this factor of the measurement, which may be off as well.
-_DOUBT = 1.25
 
 
 def ratios(spacing: Spacing, space: Sequence[int]) -> tuple[float, ...] | None:
@@ -47,18 +40,3 @@ def slicing_axes(space: Sequence[int], spacing: Spacing) -> list[int]:
         if square and min(space[j], space[k]) >= SIDE:
             axes.append(axis)
     return axes or [upright(space, spacing)[0]]
-
-
-def as_seen(spacing: Spacing, depth: int, thickness: float) -> Spacing:
-    """A volume's spacing, or another if its slices along ``depth`` look far from that.
-
-    A file may give none, or a wrong one, and a lens may blur far beyond the next slice.
-    """
-    steps = list(spacing or (1.0, 1.0, 1.0))
-    pixel = math.sqrt(math.prod(steps) / steps[depth])
-    # Closer slices are treated as those of cubes, and further ones as separate.
-    said, seen = (min(max(x, 1), FARTHEST) for x in (steps[depth] / pixel, thickness))
-    if max(said / seen, seen / said) < _GROSS:
-        return spacing
-    steps[depth] = thickness * pixel * (_DOUBT if said > seen else 1 / _DOUBT)
-    return tuple(steps)

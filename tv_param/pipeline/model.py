@@ -7,8 +7,11 @@ from torch import Tensor
 
 from tv_param.noise.description import Noise
 from tv_param.noise.samples import Index
+from tv_param.pipeline.changes import Change
+from tv_param.pipeline.changes.conserve import Conserve
 from tv_param.pipeline.records import Options, Sample, Solve, Survey, Tile
 from tv_param.pipeline.result import Denoised
+from tv_param.rof.operators import Spacing
 
 
 class Footprint(NamedTuple):
@@ -24,9 +27,10 @@ class Footprint(NamedTuple):
         signals: Whether it can weigh a signal, as an image of one row. If not, a signal gets the
             constant that Stein's estimate favours.
         patch: The side of the patches that ``patchwise`` solves apart.
-        conserves: Whether its result is then made to keep each channel's mean and range. One TV
-            solution does so by itself, and a join of several does not.
-        windows: Whether a volume's result is blended with that of windows of its slices.
+        conserves: Whether the default ``changes`` make its result keep each channel's mean and
+            range. One TV solution does so by itself, and a join of several does not.
+        windows: Whether an ``AlphaPredictor``'s default ``make_run`` blends a volume's result with
+            that of windows of its slices.
     """
 
     stride: int = 8
@@ -71,6 +75,14 @@ class Model:
         """What it must know of the whole array."""
         raise NotImplementedError("a model that asks for a sample must survey it")
 
+    def revise_spacing(self, survey: Survey, spacing: Spacing, depth: int) -> Spacing:
+        """The spacing to use where the caller gave none. A volume is sliced along ``depth``."""
+        return spacing
+
+    def changes(self) -> list[Change]:
+        """Its own changes of variables, which the run makes first and undoes last."""
+        return [Conserve()] if self.footprint.conserves else []
+
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """Hand the tile's TV problems to ``solve``, and join their solutions."""
         raise NotImplementedError("a model must pose its problems")
@@ -79,4 +91,4 @@ class Model:
 def white_survey(sigma: Tensor | None, channels: int, space: Sequence[int]) -> Survey:
     """For white noise of ``(B,)`` levels in all channels, if they are known."""
     noise = None if sigma is None else Noise.white(sigma.repeat_interleave(channels))
-    return Survey(tuple(space), sigma, noise, given=sigma is not None)
+    return Survey(space=tuple(space), sigma=sigma, noise=noise, given=sigma is not None)

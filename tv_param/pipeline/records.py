@@ -1,18 +1,18 @@
 """What the steps of a run hand to each other."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from tv_param.noise.cells import MOST_CELLS
 from tv_param.noise.description import Noise
-from tv_param.noise.frame import Frame
+from tv_param.noise.frame import ColourFrame
 from tv_param.pipeline.result import Denoised
 from tv_param.rof.arguments import Alpha
-from tv_param.rof.functional import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.operators import Spacing
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 
 
 class Options(NamedTuple):
@@ -27,7 +27,7 @@ class Options(NamedTuple):
     paired: bool = False  # The channels are the two parts of complex values in turn.
     isotropic: bool = True
     joint: bool = False  # The axis after the channels lists frames of one scene.
-    cells: int = MOST_CELLS  # The noise of an image is measured in about so many places.
+    cells: int = MOST_CELLS  # A model that samples the noise looks in about so many places.
     iterations: int | None = None  # If given, so many in plain torch, without a certificate.
     check: bool = True  # Whether a blind run gives the input back where it removed content.
 
@@ -45,7 +45,9 @@ class Sample(NamedTuple):
         if not options.decorrelate or self.values.shape[1] == 1:
             return self
         valid = None if self.valid is None else self.valid.any(1, keepdim=True)
-        return self._replace(values=Frame.about(self.values).to_planes(self.values), valid=valid)
+        return self._replace(
+            values=ColourFrame.about(self.values).to_planes(self.values), valid=valid
+        )
 
 
 class Survey(NamedTuple):
@@ -56,7 +58,7 @@ class Survey(NamedTuple):
         sigma: ``(B,)``, the noise's RMS, or None if it was neither given nor measured.
         noise: That of all ``B · C`` planes, in the frame's unit if there is one.
         frame: The planes in which the model poses its problems, if they are not the channels.
-        thickness: ``(B,)``, how many pixels apart a volume's slices look, if that was measured.
+        thickness: ``(B,)``, how many pixels apart a volume's slices look, for ``revise_spacing``.
         notes: ``(B, C, ...)``, whatever else the model wants to read again in ``pose``.
         given: Whether the caller described the noise, and it was not measured.
     """
@@ -64,15 +66,15 @@ class Survey(NamedTuple):
     space: tuple[int, ...]
     sigma: Tensor | None = None
     noise: Noise | None = None
-    frame: Frame | None = None
+    frame: ColourFrame | None = None
     thickness: Tensor | None = None
     notes: Tensor | None = None
     given: bool = False
 
-    def covering(self, batch: Tensor) -> "Survey":
+    def covering(self, batch: Tensor) -> Self:
         """The same, in a unit that also covers the values which the sample has missed."""
-        assert self.frame is not None
-        assert self.noise is not None
+        if self.frame is None or self.noise is None:
+            return self
         frame, values = self.frame, batch.detach().flatten(2)
         low, high = values.amin(2), values.amax(2)  # aminmax takes ten times as long.
         reach = torch.maximum(high - frame.centre, frame.centre - low).amax(1)
@@ -81,8 +83,23 @@ class Survey(NamedTuple):
         return self._replace(frame=frame._replace(unit=unit), noise=self.noise.scaled(factor))
 
 
+class PlaneSurvey(Survey):
+    """A survey that has chosen planes, and knows the noise in each."""
+
+    __slots__ = ()
+    sigma: Tensor
+    noise: Noise
+    frame: ColourFrame
+
+    @classmethod
+    def of(cls, survey: Survey) -> "PlaneSurvey":
+        if survey.sigma is None or survey.noise is None or survey.frame is None:
+            raise ValueError("this needs a survey with sigma, noise and a frame")
+        return cls(*survey)
+
+
 class Tile(NamedTuple):
-    """Values to be denoised. With ``alpha`` they are TV problems.
+    """What a model is given to denoise, and hands to ``solve`` once it has set ``alpha``.
 
     Attributes:
         values: ``(B, C, *space)``, without gaps.
@@ -110,7 +127,15 @@ class Tile(NamedTuple):
         noise = None if self.survey is None else self.survey.noise
         return None if noise is None else noise.levels[:, 0].view(self.values.shape[:2])
 
-    def cut(self, pick: Callable[[Tensor], Tensor], each: Callable[[Tensor], Tensor]) -> "Tile":
+    @property
+    def spans(self) -> Tensor:
+        """``(B,)``: ``ranges``, or else each sample's max − min."""
+        if self.ranges is not None:
+            return self.ranges
+        values = self.values.detach().flatten(1)
+        return values.amax(1) - values.amin(1)
+
+    def cut(self, pick: Callable[[Tensor], Tensor], each: Callable[[Tensor], Tensor]) -> Self:
         """A part. ``pick`` takes it from pixels, and ``each`` from figures ``(B, C, ...)``."""
         shape, survey, ranges = self.values.shape, self.survey, self.ranges
         if survey is not None and survey.noise is not None:
@@ -124,6 +149,19 @@ class Tile(NamedTuple):
             gain=None if self.gain is None else pick(self.gain),
             ranges=None if ranges is None else each(ranges[:, None].expand(shape[:2]))[:, 0],
         )
+
+
+class SurveyedTile(Tile):
+    """A tile that is to be denoised, and so has the survey of its whole."""
+
+    __slots__ = ()
+    survey: Survey
+
+    @classmethod
+    def of(cls, tile: Tile) -> "SurveyedTile":
+        if tile.survey is None:
+            raise ValueError("a tile that is to be denoised needs the survey of its whole array")
+        return cls(*tile)
 
 
 #: Takes a tile to its result.

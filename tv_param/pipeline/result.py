@@ -19,7 +19,9 @@ class Denoised(NamedTuple):
             With ``decorrelate`` it has C channels, the brightness first. So it has for the model
             ``"auto"``, where it is the finest level's.
         sigma: ``(B,)``, the noise level given or estimated; None if the model needs none.
-        error: ``(B,)``, a bound on the RMS distance from the exact solution for this α.
+        error: ``(B,)``, a bound on the RMS distance from the exact solution for this α. Where
+            several results are blended, as under ``joint``, it is the sum of their solves' bounds.
+            The blend's weights depend on those results, so that sum is an estimate.
         iterations: ``(B,)``.
         converged: ``(B,)``, whether the bound met the tolerance.
     """
@@ -38,7 +40,7 @@ class Denoised(NamedTuple):
 
 
 class Doubted(Denoised):
-    """One with findings. They are no field, so that a result still unpacks into six values."""
+    """A result with findings. They are not a field, so it still unpacks into six values."""
 
     findings: list[str] = []  # noqa: RUF012 (Each instance is given its own.)
 
@@ -53,28 +55,47 @@ class Doubted(Denoised):
 
 
 def side_by_side(image: Tensor, alpha: Tensor, parts: Sequence[Denoised]) -> Denoised:
-    """The record of an image that ``parts`` cover once. Each has so many problems a sample."""
-    samples, fields = image.shape[0], []
+    """The record of an image that ``parts`` cover once. A part may hold several of each sample."""
+    samples, errors, iterations, converged = image.shape[0], [], [], []
     for part in parts:
         each = samples, max(1, part.error.shape[0] // max(1, samples))
         share = math.prod(part.image.shape[1:]) / math.prod(image.shape[1:])
-        figures = part.error * share**0.5, part.iterations, part.converged
-        fields.append([x.view(each) for x in figures])
-    error, iterations, converged = [torch.cat(x, 1) for x in zip(*fields, strict=True)]
+        errors.append((part.error * share**0.5).view(each))
+        iterations.append(part.iterations.view(each))
+        converged.append(part.converged.view(each))
     return Denoised(
-        image, alpha, None, root_sum_square(error), iterations.amax(1), converged.all(1)
+        image=image,
+        alpha=alpha,
+        sigma=None,
+        error=root_sum_square(torch.cat(errors, 1)),
+        iterations=torch.cat(iterations, 1).amax(1),
+        converged=torch.cat(converged, 1).all(1),
     )
 
 
 def mean_of(results: Sequence[Denoised]) -> Denoised:
     """Their mean, whose error is at most the mean of theirs. α is that of the first."""
-    images, alphas, _, errors, iterations, converged = zip(*results, strict=True)
+    first = results[0]
     return Denoised(
         # From differences, so that what no solve changes comes back exactly.
-        images[0] + sum(image - images[0] for image in images[1:]) / len(results),
-        alphas[0],
-        None,
-        torch.stack(errors).mean(0),
-        torch.stack(iterations).amax(0),
-        torch.stack(converged).all(0),
+        image=first.image + sum(x.image - first.image for x in results[1:]) / len(results),
+        alpha=first.alpha,
+        sigma=None,
+        error=torch.stack([x.error for x in results]).mean(0),
+        iterations=torch.stack([x.iterations for x in results]).amax(0),
+        converged=torch.stack([x.converged for x in results]).all(0),
+    )
+
+
+def concatenated(results: Sequence[Denoised]) -> Denoised:
+    """One record for the samples of all, without σ."""
+    if len(results) == 1:
+        return results[0]
+    return Denoised(
+        image=torch.cat([x.image for x in results]),
+        alpha=torch.cat([x.alpha for x in results]),
+        sigma=None,
+        error=torch.cat([x.error for x in results]),
+        iterations=torch.cat([x.iterations for x in results]),
+        converged=torch.cat([x.converged for x in results]),
     )

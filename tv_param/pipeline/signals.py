@@ -9,10 +9,11 @@ from tv_param.noise.description import Noise
 from tv_param.noise.samples import Index, stretch_index
 from tv_param.noise.white import signal_sigma
 from tv_param.pipeline.model import Model
-from tv_param.pipeline.records import Options, Sample, Solve, Survey, Tile
+from tv_param.pipeline.records import Options, Sample, Solve, Survey, SurveyedTile, Tile
 from tv_param.pipeline.result import Denoised, side_by_side
-from tv_param.rof.functional import DEFAULT_MAX_ITER, solve
+from tv_param.rof.functional import solve_batch
 from tv_param.rof.operators import root_mean_square, root_sum_square
+from tv_param.rof.settings import SolverSettings
 
 #: The weights to try, in units of σ.
 _RATIOS = [0.25 * 2 ** (step / 2) for step in range(13)]
@@ -45,18 +46,21 @@ class SignalModel(Model):
         gain = torch.ones_like(signals) if gain is None else gain.reshape(signals.shape)
         alphas = levels * _best_ratios(signals.detach(), levels.detach(), gain.double())
         sigma = root_mean_square(levels.view(shape))
-        return Survey(sample.space, sigma, Noise.white(levels), notes=alphas.view(shape))
+        return Survey(
+            sample.space, sigma=sigma, noise=Noise.white(levels), notes=alphas.view(shape)
+        )
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
-        assert tile.survey is not None
-        assert tile.survey.notes is not None
+        alphas = SurveyedTile.of(tile).survey.notes
+        if alphas is None:
+            raise ValueError("a signal needs the survey of its run, which chooses its weight")
         (samples, channels), size = tile.values.shape[:2], 2 if options.paired else 1
 
         def apart(batch: Tensor) -> Tensor:
             return batch.reshape(samples * channels // size, size, *batch.shape[2:])
 
         problems = tile._replace(survey=None).cut(apart, apart)
-        result = solve(problems._replace(alpha=root_sum_square(apart(tile.survey.notes))))
+        result = solve(problems._replace(alpha=root_sum_square(apart(alphas))))
         alpha = result.alpha.view(samples, channels // size, *result.alpha.shape[2:])
         return side_by_side(result.image.view(tile.values.shape), alpha, [result])
 
@@ -71,8 +75,8 @@ def _best_ratios(signals: Tensor, levels: Tensor, gain: Tensor) -> Tensor:
     for ratio in _RATIOS:
         # With this for its range, the tolerance of a solve is a fixed share of the least σ.
         scale = 32 * ratio * gain.flatten(1).amin(1)
-        settings = ratio * gain, _JUMP / (32 * ratio), DEFAULT_MAX_ITER, True
-        image = solve(standard, standard, *settings, ranges=scale).image
+        settings = SolverSettings(tol=_JUMP / (32 * ratio))
+        image = solve_batch(standard, ratio * gain, settings, ranges=scale).image
         jumps = (image.diff().abs() > _JUMP / 4 * gain[..., 1:]).sum((1, 2, 3))
         risks.append(((image - standard) / gain).square().sum((1, 2, 3)) + 2 * jumps)
     return levels.new_tensor(_RATIOS)[torch.stack(risks).argmin(0)]

@@ -2,8 +2,8 @@
 
 The Jacobian of u in the data is symmetric. Applied to the incoming gradient g, it gives the z that
 minimises ``½‖z − g‖² + ½ Σ_j (α_j / |∇u|_j) |(I − n_j n_jᵀ) ∇z_j|²`` over the edges j, with ∇z = 0
-off them, where ``n = ∇u / |∇u|``. The gradient for α_j is ``−n_j · ∇z_j``. ``Problem`` says how a
-back end finds both. Where each axis has its own weight, j runs over pixels and axes.
+off them, where ``n = ∇u / |∇u|``. The gradient for α_j is ``−n_j · ∇z_j``. ``ROFProblem`` says how
+a back end finds both. Where each axis has its own weight, j runs over pixels and axes.
 """
 
 import warnings
@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
+from tv_param.rof.backends import select_backend
 from tv_param.rof.forward import name_samples, separate_channels, separate_task
-from tv_param.rof.operators import Spacing
 from tv_param.rof.plan import Plan, power_of_two
-from tv_param.rof.problem import Array, Backend, Problem
+from tv_param.rof.problem import Array, Backend, ROFProblem
+from tv_param.rof.settings import SolverSettings
 from tv_param.rof.strategy import Task, bounded_alpha, carry_out, split_spacing
 
 # At the default tol these two keep the error below 2 %, even for white noise as the gradient.
@@ -27,31 +28,30 @@ _CHANGE = 4.0
 
 
 def differentiate(
-    backend: Backend,
     incoming: Tensor,
     noisy: Tensor,
     alpha: Tensor,
     dual: Tensor,
-    tol: float,
-    max_iter: int,
-    coupled: bool,
+    settings: SolverSettings,
     ranges: Tensor | None = None,
-    spacing: Spacing = None,
 ) -> tuple[Tensor, Tensor]:
     """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``."""
-    unit, relative = split_spacing(spacing, noisy.shape[2:])
+    backend = select_backend(noisy.device, settings.backend)
+    unit, relative = split_spacing(settings.spacing, noisy.shape[2:])
     incoming = incoming.contiguous()
     task = Task.of(backend, noisy, alpha, dual, relative).on_grid(backend, unit)
-    plan = task.plan(tol, max_iter, ranges)
-    if not coupled:
+    plan = task.plan(settings, ranges)
+    if not settings.coupled:
         incoming = separate_channels(incoming, noisy.shape[1])
         task, plan = separate_task(backend, task, plan)
-    for_noisy, for_alpha, converged = _differentiate_coupled(backend, incoming, task, plan, tol)
+    for_noisy, for_alpha, converged = _differentiate_coupled(
+        backend, incoming, task, plan, settings.tol
+    )
     failed = ~converged.reshape(len(noisy), -1)
     if failed.any():
         warnings.warn(
             f"the gradient of TV denoising did not converge in {name_samples(failed)}; "
-            f"raise tol={tol:g} or max_iter={max_iter}",
+            f"raise tol={settings.tol:g} or max_iter={settings.max_iter}",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -67,13 +67,19 @@ def _differentiate_coupled(
     dual, settled = _polish(backend, task, plan)
     # A gradient scaler sends infinities on purpose; they come back as NaN, which it looks for.
     size = power_of_two(backend.summarise(incoming).largest, incoming.dtype)
-    solved = task.noisy, bounded_alpha(task, plan), task.data.mean, plan.scale, dual, task.spacing
-    target = np.full(len(incoming), max(_CHANGE * tol, 256 * torch.finfo(incoming.dtype).eps))
-    for_noisy, for_alpha, residual, _ = backend.solve(
-        Problem(*solved, incoming, size), plan.limit, target, True
+    linear = ROFProblem(
+        data=task.noisy,
+        weight=bounded_alpha(task, plan),
+        offset=task.data.mean,
+        scale=plan.scale,
+        start=dual,
+        spacing=task.spacing,
+        incoming=incoming,
+        incoming_scale=size,
     )
-    assert for_alpha is not None
-    return for_noisy, for_alpha, settled & ~(residual > target)
+    target = np.full(len(incoming), max(_CHANGE * tol, 256 * torch.finfo(incoming.dtype).eps))
+    solution = backend.solve(linear, plan.limit, target, keep_dual=True)
+    return solution.image, solution.kept_dual, settled & ~(solution.residual > target)
 
 
 def _polish(backend: Backend, task: Task, plan: Plan) -> tuple[Tensor, Array]:
@@ -84,6 +90,5 @@ def _polish(backend: Backend, task: Task, plan: Plan) -> tuple[Tensor, Array]:
     with np.errstate(all="ignore"):
         alpha = np.sqrt(task.weights.mean[:, 0]) * np.sqrt(task.weights.high)
         limit = np.fmin(plan.limit, 64 + alpha / (3 * goal)).astype(np.int64)
-    _, dual, bound, _ = carry_out(backend, task, plan._replace(goal=goal, limit=limit), True)
-    assert dual is not None
-    return dual, bound <= plan.goal
+    closer = carry_out(backend, task, plan._replace(goal=goal, limit=limit), keep_dual=True)
+    return closer.kept_dual, closer.residual <= plan.goal

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
 from tv_param.interop import is_readable
-from tv_param.rof.operators import Spacing, per_sample
+from tv_param.rof.backends import select_backend
+from tv_param.rof.operators import per_sample
 from tv_param.rof.plan import Plan
 from tv_param.rof.problem import Array, Backend, Solution, Summary
+from tv_param.rof.settings import SolverSettings
 from tv_param.rof.strategy import Task, carry_out, divide, split_spacing, to_tensor
 
 
@@ -33,60 +35,70 @@ class ROFResult(NamedTuple):
     converged: Tensor
 
 
+def blank_result(noisy: Tensor, keep_dual: bool) -> ROFResult:
+    """A result with the right shapes and no values."""
+    samples, channels, *space = noisy.shape
+    return ROFResult(
+        image=noisy.new_empty(noisy.shape),
+        dual=noisy.new_empty((samples, channels, len(space), *space) if keep_dual else (0,)),
+        error=noisy.new_empty(samples),
+        iterations=noisy.new_empty(samples, dtype=torch.int64),
+        converged=noisy.new_empty(samples, dtype=torch.bool),
+    )
+
+
 def solve_certified(
-    backend: Backend,
     noisy: Tensor,
     alpha: Tensor,
-    start: Tensor | None,
-    tol: float,
-    max_iter: int,
-    coupled: bool,
-    keep_dual: bool,
+    settings: SolverSettings,
+    start: Tensor | None = None,
     ranges: Tensor | None = None,
-    spacing: Spacing = None,
 ) -> ROFResult:
-    """Solve a non-empty batch in the form of ``arguments``. An unwanted dual comes back empty."""
-    coupled, unit, solved = coupled or noisy.shape[1] == 1, 1.0, None
-    if coupled and ranges is None and spacing is None and hasattr(backend, "solve_directly"):
-        solved = backend.solve_directly(noisy, alpha, start, tol, max_iter, keep_dual)
+    """Solve a batch in the form that ``arguments.py`` gives it, without gradients."""
+    backend = select_backend(noisy.device, settings.backend)
+    if noisy.numel() == 0:
+        return blank_result(noisy, settings.keep_dual)
+    coupled, unit, solved = settings.coupled or noisy.shape[1] == 1, 1.0, None
+    is_plain = coupled and ranges is None and settings.spacing is None
+    if is_plain and hasattr(backend, "solve_directly"):
+        solved = backend.solve_directly(noisy, alpha, start, settings)
     if solved is None:
-        unit, relative = split_spacing(spacing, noisy.shape[2:])
+        unit, relative = split_spacing(settings.spacing, noisy.shape[2:])
         task = _checked(backend, Task.of(backend, noisy, alpha, start, relative))
         task = task.on_grid(backend, unit)
-        plan = task.plan(tol, max_iter, ranges)
+        plan = task.plan(settings, ranges)
         solve = carry_out if coupled else _carry_out_uncoupled
-        solved = plan, solve(backend, task, plan, keep_dual)
-    plan, (image, dual, bound, iterations) = solved
-    error, converged = bound + plan.rounding, bound <= plan.allowed
+        solved = plan, solve(backend, task, plan, settings.keep_dual)
+    plan, solution = solved
+
+    error, converged = solution.residual + plan.rounding, solution.residual <= plan.allowed
     if False in converged.tolist():  # NumPy's all() is slow to start.
         failed = ~converged
         excess = (error[failed] / (plan.allowed + plan.rounding)[failed]).max()
         warnings.warn(
             f"TV denoising did not converge in {name_samples(failed)}: the error bound is "
-            f"{excess:.2g} times what tol={tol:g} allows. "
-            f"{_advice(bool(plan.hopeless[failed].any()), max_iter, noisy.dtype)}.",
+            f"{excess:.2g} times what tol={settings.tol:g} allows. "
+            f"{_advice(bool(plan.hopeless[failed].any()), settings.max_iter, noisy.dtype)}.",
             ConvergenceWarning,
             stacklevel=2,
         )
     return ROFResult(
-        image,
-        noisy.new_empty(0) if dual is None else divide(dual, 1 / unit),
-        to_tensor(error, noisy),
-        to_tensor(iterations, noisy),
-        to_tensor(converged, noisy),
+        image=solution.image.detach(),  # Autograd would forbid the next layer to change a view.
+        dual=noisy.new_empty(0) if solution.dual is None else divide(solution.dual, 1 / unit),
+        error=to_tensor(error, noisy),
+        iterations=to_tensor(solution.iterations, noisy),
+        converged=to_tensor(converged, noisy),
     )
 
 
 def _carry_out_uncoupled(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
     samples, channels = task.noisy.shape[:2]
-    image, dual, bound, iterations = carry_out(
-        backend, *separate_task(backend, task, plan), keep_dual
-    )
+    each = carry_out(backend, *separate_task(backend, task, plan), keep_dual)
     return Solution(
-        image.view(task.noisy.shape),
-        None if dual is None else dual.view(samples, channels, *dual.shape[2:]),
-        np.hypot.reduce(bound.reshape(samples, channels), 1) / np.sqrt(channels),
-        iterations.reshape(samples, channels).max(1),
+        image=each.image.view(task.noisy.shape),
+        dual=None if each.dual is None else each.dual.view(samples, channels, *each.dual.shape[2:]),
+        residual=np.hypot.reduce(each.residual.reshape(samples, channels), 1) / np.sqrt(channels),
+        iterations=each.iterations.reshape(samples, channels).max(1),
     )
 
 

@@ -13,14 +13,12 @@ from tv_param.rof.backends import select_backend
 from tv_param.rof.forward import ROFResult
 from tv_param.rof.operators import Spacing
 from tv_param.rof.ops import solve_differentiably
-from tv_param.rof.problem import Problem
-
-DEFAULT_TOL = 1e-3
-DEFAULT_MAX_ITER = 50_000
+from tv_param.rof.problem import ROFProblem
+from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL, SolverSettings
 
 # ``torch.fx.symbolic_trace`` records these calls, and does not follow them.
 torch.fx.wrap("as_batch")
-torch.fx.wrap("solve")
+torch.fx.wrap("solve_batch")
 
 
 def solve_rof(
@@ -69,8 +67,17 @@ def solve_rof(
         >>> result.image.round(decimals=3), result.converged
         (tensor([[0.1000, 0.1000, 0.9000, 0.9000]]), tensor([True]))
     """
-    settings = tol, max_iter, coupled, dual, backend, True, None, spacing, isotropic
-    return solve(noisy, as_batch(noisy, "noisy", spatial_dims), alpha, *settings)
+    settings = SolverSettings(
+        tol=tol,
+        max_iter=max_iter,
+        coupled=coupled,
+        isotropic=isotropic,
+        spacing=spacing,
+        backend=backend,
+        keep_dual=True,
+    )
+    batch = as_batch(noisy, "noisy", spatial_dims)
+    return solve_batch(batch, alpha, settings, start=dual, like=noisy)
 
 
 def tv_denoise(
@@ -98,62 +105,80 @@ def tv_denoise(
         >>> round(alpha.grad.item(), 2)
         0.5
     """
-    settings = tol, max_iter, coupled, None, backend, False, None, spacing, isotropic
-    return solve(noisy, as_batch(noisy, "noisy", spatial_dims), alpha, *settings).image
+    settings = SolverSettings(
+        tol=tol,
+        max_iter=max_iter,
+        coupled=coupled,
+        isotropic=isotropic,
+        spacing=spacing,
+        backend=backend,
+    )
+    return solve_batch(as_batch(noisy, "noisy", spatial_dims), alpha, settings, like=noisy).image
 
 
-def solve(
-    like: Tensor,
+def solve_batch(
     batch: Tensor,
     alpha: Alpha,
-    tol: float,
-    max_iter: int,
-    coupled: bool,
-    dual: Tensor | None = None,
-    backend: str = "auto",
-    keep_dual: bool = False,
+    settings: SolverSettings,
+    start: Tensor | None = None,
     ranges: Tensor | None = None,
-    spacing: Spacing = None,
-    isotropic: bool = True,
+    like: Tensor | None = None,
 ) -> ROFResult:
-    """Solve ``batch = as_batch(like)``. The dual is empty unless kept or needed by autograd.
+    """Check the arguments and solve a ``(B, C, *space)`` batch, with gradients.
 
-    ``ranges``, ``(B,)``, replaces the samples' max − min in the tolerance.
+    Args:
+        batch, alpha, settings: The problems.
+        start: A dual to start from.
+        ranges: ``(B,)``, which replaces the samples' max − min in the tolerance.
+        like: The caller's input, whose shape, dtype and class the image then takes.
     """
     if not batch.is_cpu and needs_host(batch.device):
         # The certificate's sums need float64. Gradients follow the copies back.
-        on_cpu = like, batch.cpu(), alpha, tol, max_iter, coupled, dual, backend, keep_dual
-        result = solve(*on_cpu, None if ranges is None else ranges.cpu(), spacing, isotropic)
-        return ROFResult(*(field.to(batch.device) for field in result))
-    check_stopping(tol, max_iter)
-    weights = as_weights(alpha, batch, coupled, isotropic)
-    start = None if dual is None else as_dual(dual, batch)
-    if torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad):
-        keep_dual |= not torch.jit.is_tracing()  # A trace must not depend on the gradient mode.
-    settings = tol, max_iter, bool(coupled), keep_dual, backend, ranges, as_spacing(spacing, batch)
-    run = _solve_signals if batch.ndim == 3 else solve_differentiably
+        ranges = None if ranges is None else ranges.cpu()
+        result = solve_batch(batch.cpu(), alpha, settings, start=start, ranges=ranges, like=like)
+        return ROFResult._make(field.to(batch.device) for field in result)
+    check_stopping(settings.tol, settings.max_iter)
+    weights = as_weights(alpha, batch, settings.coupled, settings.isotropic)
+    start = None if start is None else as_dual(start, batch)
+    if settings.spacing is not None:
+        settings = settings._replace(spacing=as_spacing(settings.spacing, batch))
+    needs_gradient = torch.is_grad_enabled() and (batch.requires_grad or weights.requires_grad)
+    if needs_gradient and not torch.jit.is_tracing():  # A trace must not depend on the mode.
+        settings = settings._replace(keep_dual=True)
+
+    solve = _solve_signals if batch.ndim == 3 else solve_differentiably
     if may_overflow(batch):
-        inputs, finite = without_overflow(batch, weights)
-        image, dual, error, count, converged = run(*inputs, start, *settings)
-        image, rest = spoil(image, finite), [dual, spoil(error, finite), count, converged & finite]
+        (safe_batch, safe_weights), finite = without_overflow(batch, weights)
+        result = solve(safe_batch, safe_weights, settings, start, ranges)
+        result = result._replace(
+            image=spoil(result.image, finite),
+            error=spoil(result.error, finite),
+            converged=result.converged & finite,
+        )
     else:
-        image, *rest = run(batch, weights, start, *settings)
-    return ROFResult(image if like is batch else in_form_of(like, image), *rest)
+        result = solve(batch, weights, settings, start, ranges)
+    if like is None or like is batch:
+        return result
+    return result._replace(image=in_form_of(like, result.image))
 
 
 def _solve_signals(
-    batch: Tensor, weights: Tensor, start: Tensor | None, *settings: Any
-) -> tuple[Tensor, ...]:
+    batch: Tensor,
+    weights: Tensor,
+    settings: SolverSettings,
+    start: Tensor | None,
+    ranges: Tensor | None,
+) -> ROFResult:
     """A signal is an image of one row. Nothing crosses rows, so any weight will do for them."""
-    *others, keep_dual, backend, ranges, steps = settings
     if weights.ndim > batch.ndim:
         weights = weights.expand(-1, -1, 2, -1)
-    rows = batch.unsqueeze(2), weights.unsqueeze(-2)
-    field = None if start is None else torch.stack([torch.zeros_like(start), start], 2)
-    image, dual, *rest = solve_differentiably(
-        *rows, field, *others, keep_dual, backend, ranges, steps and steps * 2
-    )
-    return image.squeeze(2), dual[:, :, 1] if keep_dual else dual, *rest
+    if start is not None:
+        start = torch.stack([torch.zeros_like(start), start], 2)
+    if settings.spacing is not None:
+        settings = settings._replace(spacing=[settings.spacing[0]] * 2)
+    row = solve_differentiably(batch.unsqueeze(2), weights.unsqueeze(-2), settings, start, ranges)
+    dual = row.dual[:, :, 1] if settings.keep_dual else row.dual
+    return row._replace(image=row.image.squeeze(2), dual=dual)
 
 
 def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
@@ -165,9 +190,23 @@ def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
     if len(noisy) == 0:
         return torch.empty_like(noisy)
     weights, start = as_weights(alpha, noisy).contiguous(), as_dual(dual, noisy).contiguous()
-    problem = Problem(noisy.contiguous(), weights, start=start)
+    problem = ROFProblem(noisy.contiguous(), weights, start=start)
     limit = np.full(len(noisy), steps, np.int64)
-    solution = select_backend(noisy.device).solve(problem, limit, None, True)
-    assert solution.dual is not None
-    dual.copy_(solution.dual)
+    solution = select_backend(noisy.device).solve(problem, limit, target=None, keep_dual=True)
+    dual.copy_(solution.kept_dual)
     return solution.image
+
+
+def solve(like: Tensor, batch: Tensor, alpha: Alpha, *flat: Any) -> ROFResult:
+    """What the graphs call that ``torch.fx`` traced and saved before version 0.4."""
+    tol, max_iter, coupled, start, backend, keep_dual, ranges, spacing, isotropic = flat
+    settings = SolverSettings(
+        tol=tol,
+        max_iter=max_iter,
+        coupled=coupled,
+        isotropic=isotropic,
+        spacing=spacing,
+        backend=backend,
+        keep_dual=keep_dual,
+    )
+    return solve_batch(batch, alpha, settings, start=start, ranges=ranges, like=like)

@@ -1,7 +1,8 @@
 """The solver as registered torch operators, which compilers and exporters treat as one node.
 
 They go through ``torch.library.Library``: ``custom_op`` would import the compiler on the first
-call, which takes longer than everything else together.
+call, which takes longer than everything else together. An operator takes no records, so here
+alone the solver's settings are a flat list of arguments.
 """
 
 import sys
@@ -13,10 +14,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from tv_param.interop import is_captured
-from tv_param.rof.backends import select_backend
 from tv_param.rof.backward import differentiate
-from tv_param.rof.forward import ROFResult, solve_certified
+from tv_param.rof.forward import ROFResult, blank_result, solve_certified
 from tv_param.rof.operators import Spacing
+from tv_param.rof.settings import SolverSettings
 from tv_param.torch_state import is_observed, is_transformed
 
 _UNSUPPORTED = "derivatives of TV denoising are not supported; layer.unrolled(iterations) has them"
@@ -55,26 +56,29 @@ def _solve(
 ) -> ROFResult:
     if is_captured(noisy):
         refuse("a CUDA graph")
-    chosen = select_backend(noisy.device, backend)
-    if noisy.numel() == 0:
-        return _solve_shapes(noisy, alpha, start, tol, max_iter, coupled, keep_dual, backend)
-    settings = tol, max_iter, coupled, keep_dual, ranges, spacing
-    image, *rest = solve_certified(chosen, noisy, alpha, start, *settings)
-    # Autograd would forbid the next layer to change a view in place.
-    return ROFResult(image.detach(), *rest)
-
-
-def _solve_shapes(noisy: Tensor, *arguments: Any) -> ROFResult:
-    refuse_onnx()
-    keep_dual = arguments[5]
-    samples, channels, *space = noisy.shape
-    return ROFResult(
-        noisy.new_empty(noisy.shape),
-        noisy.new_empty((samples, channels, len(space), *space) if keep_dual else (0,)),
-        noisy.new_empty(samples),
-        noisy.new_empty(samples, dtype=torch.int64),
-        noisy.new_empty(samples, dtype=torch.bool),
+    settings = SolverSettings(
+        tol=tol,
+        max_iter=max_iter,
+        coupled=coupled,
+        spacing=spacing,
+        backend=backend,
+        keep_dual=keep_dual,
     )
+    return solve_certified(noisy, alpha, settings, start=start, ranges=ranges)
+
+
+def _solve_shapes(
+    noisy: Tensor,
+    alpha: Tensor,
+    start: Tensor | None,
+    tol: float,
+    max_iter: int,
+    coupled: bool,
+    keep_dual: bool,
+    *_: Any,
+) -> ROFResult:
+    refuse_onnx()
+    return blank_result(noisy, keep_dual)
 
 
 def _backward(
@@ -91,14 +95,17 @@ def _backward(
 ) -> tuple[Tensor, Tensor]:
     if len(noisy) == 0:
         return _backward_shapes(incoming, noisy, alpha)
-    chosen = select_backend(noisy.device, backend)
-    if dual.numel() == 0:
-        # A graph that was traced without gradients kept no dual.
-        settings = tol, max_iter, coupled, True, ranges, spacing
-        dual = solve_certified(chosen, noisy, alpha, None, *settings).dual
-    return differentiate(
-        chosen, incoming, noisy, alpha, dual, tol, max_iter, coupled, ranges, spacing
+    settings = SolverSettings(
+        tol=tol,
+        max_iter=max_iter,
+        coupled=coupled,
+        spacing=spacing,
+        backend=backend,
+        keep_dual=True,
     )
+    if dual.numel() == 0:  # A graph that was traced without gradients kept no dual.
+        dual = solve_certified(noisy, alpha, settings, ranges=ranges).dual
+    return differentiate(incoming, noisy, alpha, dual, settings, ranges=ranges)
 
 
 def _backward_shapes(_: Tensor, noisy: Tensor, alpha: Tensor, *__: Any) -> tuple[Tensor, Tensor]:
@@ -140,10 +147,11 @@ class _Solve(_ReverseOnly):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         noisy, alpha, _, tol, max_iter, coupled, _, backend, ranges, spacing = inputs
-        saved = noisy, alpha, output[1], ranges
+        result = ROFResult(*output)
+        saved = noisy, alpha, result.dual, ranges
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)  # Or jvp of vmap fails before it is refused.
-        ctx.mark_non_differentiable(*output[1:])
+        ctx.mark_non_differentiable(result.dual, result.error, result.iterations, result.converged)
         ctx.set_materialize_grads(False)
         ctx.settings, ctx.spacing = (tol, max_iter, coupled, backend), spacing
 
@@ -151,8 +159,10 @@ class _Solve(_ReverseOnly):
     def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
         if incoming[0] is None:
             return (None,) * 10
-        *problem, ranges = ctx.saved_tensors
-        gradients = _Gradient.apply(incoming[0], *problem, *ctx.settings, ranges, ctx.spacing)
+        noisy, alpha, dual, ranges = ctx.saved_tensors
+        gradients = _Gradient.apply(
+            incoming[0], noisy, alpha, dual, *ctx.settings, ranges, ctx.spacing
+        )
         return *gradients, *(None,) * 8
 
 
@@ -168,23 +178,42 @@ class _Gradient(_ReverseOnly):
     backward = staticmethod(refuse_second_derivative)
 
 
-def solve_differentiably(*arguments: Any) -> tuple[Tensor, ...]:
+def solve_differentiably(
+    noisy: Tensor,
+    alpha: Tensor,
+    settings: SolverSettings,
+    start: Tensor | None,
+    ranges: Tensor | None,
+) -> ROFResult:
     """Call the operator such that every kind of derivative is either right or refused."""
-    noisy, alpha, start, *_, ranges, _ = arguments
-    if is_transformed():
-        image, *rest = _Solve.apply(*arguments)
-        return image.clone(), *rest  # ``vmap`` makes it a view again.
-    if not torch.compiler.is_compiling() and _unobserved(noisy, alpha, start, ranges):
-        return _solve(*arguments)
+    transformed = is_transformed()
+    watched = transformed or torch.compiler.is_compiling()
+    if not watched and _unobserved(noisy, alpha, start, ranges):
+        return solve_certified(noisy, alpha, settings, start=start, ranges=ranges)
+    arguments = (
+        noisy,
+        alpha,
+        start,
+        settings.tol,
+        settings.max_iter,
+        bool(settings.coupled),
+        settings.keep_dual,
+        settings.backend,
+        ranges,
+        settings.spacing,
+    )
+    if transformed:
+        result = ROFResult(*_Solve.apply(*arguments))
+        return result._replace(image=result.image.clone())  # ``vmap`` makes it a view again.
     if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in (noisy, alpha)):
         raise NotImplementedError(_NO_FORWARD_MODE)
     if torch.jit.is_tracing():
         refuse_onnx()
-    return solve_op(*arguments)
+    return ROFResult(*solve_op(*arguments))
 
 
 def _unobserved(*tensors: Tensor | None) -> bool:
-    """Whether torch's dispatcher would only pass the call on, which outlasts a small solve."""
+    """Whether the operator can be skipped. Dispatching it takes longer than a small solve."""
     for x in tensors:
         if x is not None and (type(x) is not Tensor or x.requires_grad or not x.is_cpu):
             return False

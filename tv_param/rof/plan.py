@@ -1,6 +1,6 @@
 """How far each sample is taken, and in what precision, given its statistics alone.
 
-This is one compiled loop for every back end: in NumPy it would outlast a small solve.
+This is one compiled loop for every back end: in NumPy it would take longer than a small solve.
 """
 
 import math
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tv_param.rof.backends import compiled_or_plain
 from tv_param.rof.problem import Array, Summary
+from tv_param.rof.settings import SolverSettings
 from tv_param.simd.compiler import interpreted, kernel
 
 #: For data of range one, rounding keeps gap / n below eps · α (a + b α). The first term is the
@@ -31,7 +32,29 @@ LARGEST_ALPHA = 1e18
 #: For each dtype, its epsilon and the largest exponent of a scale.
 _LIMITS = {torch.float32: (2.0**-23, 124), torch.float64: (2.0**-52, 1020)}
 _NO_RANGES = np.empty(0)
-Settings = tuple[float, float, int, float, int]
+#: The rows of the table in which a kernel writes the lengths of a plan.
+SCALE, ROUNDING, ALLOWED, GOAL, LENGTHS = range(5)
+
+
+class SolveLimits(NamedTuple):
+    """What bounds a solve, in the types that a kernel takes."""
+
+    extent: float  # the way across the image, along all axes in turn
+    eps: float
+    largest_exponent: int  # of a scale
+    tol: float
+    max_iter: int
+
+    @classmethod
+    def of(cls, extent: float, dtype: torch.dtype, settings: SolverSettings) -> "SolveLimits":
+        eps, largest_exponent = _LIMITS[dtype]
+        return cls(
+            extent=float(extent),
+            eps=eps,
+            largest_exponent=largest_exponent,
+            tol=float(settings.tol),
+            max_iter=int(min(settings.max_iter, 1 << 53)),
+        )
 
 
 class Plan(NamedTuple):
@@ -46,9 +69,25 @@ class Plan(NamedTuple):
     hopeless: Array  # whether tol cannot be certified at all
     ordinary: bool  # true only if no sample is precise, or has a strong or oversized α
 
+    @classmethod
+    def from_table(
+        cls, lengths: Array, limit: Array, precise: Array, hopeless: Array, ordinary: bool
+    ) -> "Plan":
+        return cls(
+            scale=lengths[SCALE],
+            rounding=lengths[ROUNDING],
+            allowed=lengths[ALLOWED],
+            goal=lengths[GOAL],
+            limit=limit,
+            precise=precise,
+            hopeless=hopeless,
+            ordinary=ordinary,
+        )
+
     def select(self, samples: Array) -> "Plan":
         """The plan of problems that are derived from these samples."""
-        return Plan._make([*(field[samples] for field in self[:-1]), False])
+        arrays = {name: x[samples] for name, x in self._asdict().items() if name != "ordinary"}
+        return Plan(**arrays, ordinary=False)
 
 
 def power_of_two(values: Array, dtype: torch.dtype) -> Array:
@@ -57,33 +96,17 @@ def power_of_two(values: Array, dtype: torch.dtype) -> Array:
     return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(values)[1], -limit), limit))
 
 
-def make_plan(
-    data: Summary,
-    weights: Summary,
-    extent: float,
-    dtype: torch.dtype,
-    tol: float,
-    max_iter: int,
-    ranges: Tensor | None,
-) -> Plan:
-    """``extent`` is the way across the image, along all axes in turn.
-
-    ``ranges`` stands in for the samples' own in the tolerance, for parts of a larger image.
-    """
+def make_plan(data: Summary, weights: Summary, limits: SolveLimits, ranges: Tensor | None) -> Plan:
+    """``ranges`` stands in for the samples' own in the tolerance, for parts of a larger image."""
     samples = len(data.low)
-    lengths, limit = np.empty((4, samples)), np.empty(samples, np.int64)
+    lengths, limit = np.empty((LENGTHS, samples)), np.empty(samples, np.int64)
     precise, hopeless = np.empty(samples, bool), np.empty(samples, bool)
     given = _NO_RANGES if ranges is None else ranges.double().numpy(force=True).ravel()
-    settings = plan_settings(extent, dtype, tol, max_iter)
-    arguments = data, weights, given, settings, lengths, limit, precise, hopeless
+    arguments = data, weights, given, limits, lengths, limit, precise, hopeless
     ordinary = compiled_or_plain(
         lambda: fill_plan(*arguments), lambda: interpreted(fill_plan, *arguments), 2e-5 * samples
     )
-    return Plan(lengths[0], lengths[1], lengths[2], lengths[3], limit, precise, hopeless, ordinary)
-
-
-def plan_settings(extent: float, dtype: torch.dtype, tol: float, max_iter: int) -> Settings:
-    return float(extent), *_LIMITS[dtype], float(tol), int(min(max_iter, 1 << 53))
+    return Plan.from_table(lengths, limit, precise, hopeless, ordinary)
 
 
 @kernel
@@ -91,14 +114,15 @@ def fill_plan(
     data: Summary,
     weights: Summary,
     ranges: Array,
-    settings: Settings,
+    limits: SolveLimits,
     lengths: Array,
     limit: Array,
     precise: Array,
     hopeless: Array,
 ) -> bool:
-    """Write a ``Plan``, whose first four fields are rows of ``lengths``, and return its last."""
-    extent, eps, exponent, tol, max_iter = settings
+    """Fill a plan's arrays, of which four are the rows of ``lengths``. Returns ``ordinary``."""
+    extent, eps, exponent = limits.extent, limits.eps, limits.largest_exponent
+    tol, max_iter = limits.tol, limits.max_iter
     ordinary, channels = True, weights.mean.shape[1]
     for sample in range(len(limit)):
         low, high = data.low[sample], data.high[sample]
@@ -121,8 +145,8 @@ def fill_plan(
         by_weight = max(tol * _LARGEST_SCALE * typical, _FLOOR_MARGIN * finest)
         allowed, goal = min(allowed, by_weight), min(goal, by_weight)
 
-        lengths[0, sample], lengths[1, sample] = scale, rounding
-        lengths[2, sample], lengths[3, sample] = allowed, goal
+        lengths[SCALE, sample], lengths[ROUNDING, sample] = scale, rounding
+        lengths[ALLOWED, sample], lengths[GOAL, sample] = allowed, goal
         limit[sample] = min(max_iter, _HOPELESS_ITERATIONS) if hopeless[sample] else max_iter
         precise[sample] = math.sqrt(eps) * floor > goal
         if precise[sample] or mean >= STRONG_ALPHA * spread or peak / LARGEST_ALPHA > scale:

@@ -23,7 +23,7 @@ SMALLEST_SQUARE = 1e-6
 PROBE_STEP = 0.25
 
 
-class Problem(NamedTuple):
+class ROFProblem(NamedTuple):
     """A batch of problems ``min_u ½‖u − f‖² + Σ_j a_j |∇u|_j``.
 
     Here ``f = (data − offset) / scale`` and ``a = weight / scale``; ∇ and div divide by
@@ -83,8 +83,10 @@ class Problem(NamedTuple):
         """``‖∇‖² / 4``, which is the number of axes at unit spacing."""
         return sum(coupling**2 for coupling in self.couplings)
 
-    def part(self, samples: slice) -> "Problem":
-        return Problem._make(x[samples] if isinstance(x, Tensor | np.ndarray) else x for x in self)
+    def part(self, samples: slice | Array) -> "ROFProblem":
+        return ROFProblem._make(
+            x[samples] if isinstance(x, Tensor | np.ndarray) else x for x in self
+        )
 
 
 class Solution(NamedTuple):
@@ -103,11 +105,21 @@ class Solution(NamedTuple):
     residual: Array  # (B,) float64
     iterations: Array  # (B,) int64
 
+    @property
+    def kept_dual(self) -> Tensor:
+        """The dual of a solve that was asked to keep it."""
+        if self.dual is None:
+            raise ValueError("this solution was found without keep_dual")
+        return self.dual
+
     @classmethod
     def joined(cls, parts: list["Solution"]) -> "Solution":
-        images, duals, *records = zip(*parts, strict=True)
-        dual = None if duals[0] is None else torch.cat(duals)
-        return cls(torch.cat(images), dual, *map(np.concatenate, records))
+        return cls(
+            image=torch.cat([x.image for x in parts]),
+            dual=None if parts[0].dual is None else torch.cat([x.kept_dual for x in parts]),
+            residual=np.concatenate([x.residual for x in parts]),
+            iterations=np.concatenate([x.iterations for x in parts]),
+        )
 
 
 class Summary(NamedTuple):
@@ -132,7 +144,7 @@ class Backend(Protocol):
     def summarise(self, batch: Tensor) -> Summary: ...
 
     def solve(
-        self, problem: Problem, limit: Array, target: Array | None, keep_dual: bool
+        self, problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool
     ) -> Solution:
         """Measure each sample at the counts that ``next_check`` gives, until it stops there.
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from tv_param.rof.operators import Spacing, magnitude, per_sample
-from tv_param.rof.plan import LARGEST_ALPHA, STRONG_ALPHA, Plan, make_plan
-from tv_param.rof.problem import Array, Backend, Problem, Solution, Summary
+from tv_param.rof.plan import LARGEST_ALPHA, STRONG_ALPHA, Plan, SolveLimits, make_plan
+from tv_param.rof.problem import Array, Backend, ROFProblem, Solution, Summary
+from tv_param.rof.settings import SolverSettings
 from tv_param.rof.starts import coarsen, flattening_field, refine
 
 #: A coarse start pays for a strong α that is also this many times the goal.
@@ -49,12 +50,19 @@ class Task(NamedTuple):
         spacing: tuple[float, ...],
     ) -> Self:
         noisy, alpha = noisy.contiguous(), alpha.contiguous()
-        start = None if start is None else start.contiguous()
-        return cls(noisy, alpha, start, backend.summarise(noisy), backend.summarise(alpha), spacing)
+        return cls(
+            noisy=noisy,
+            alpha=alpha,
+            start=None if start is None else start.contiguous(),
+            data=backend.summarise(noisy),
+            weights=backend.summarise(alpha),
+            spacing=spacing,
+        )
 
-    def plan(self, tol: float, max_iter: int, ranges: Tensor | None) -> Plan:
+    def plan(self, settings: SolverSettings, ranges: Tensor | None) -> Plan:
         extent = sum(map(operator.mul, self.noisy.shape[2:], self.spacing))
-        return make_plan(self.data, self.weights, extent, self.noisy.dtype, tol, max_iter, ranges)
+        limits = SolveLimits.of(extent, self.noisy.dtype, settings)
+        return make_plan(self.data, self.weights, limits, ranges)
 
     def on_grid(self, backend: Backend, unit: float) -> Self:
         """The task whose spacings are all ``unit`` times as long."""
@@ -66,7 +74,7 @@ class Task(NamedTuple):
 
 
 def split_spacing(spacing: Spacing, space: Sequence[int]) -> tuple[float, tuple[float, ...]]:
-    """The finest spacing, and each as a multiple of it. An axis of one pixel has no say."""
+    """The finest spacing, and each as a multiple of it. Axes of one pixel are ignored."""
     if spacing is None:
         return 1.0, (1.0,) * len(space)
     axes = list(zip(spacing, space, strict=True))
@@ -100,46 +108,55 @@ def bounded_alpha(task: Task, plan: Plan) -> Tensor:
 
 def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
     """Iterate as planned. The residual comes back in the data's units."""
-    noisy, alpha, start, data, _, spacing = task
-    scale = plan.scale
-    target = np.maximum(plan.goal / scale, sys.float_info.min)
-    if plan.ordinary:
-        problem = Problem(noisy, alpha, data.mean, scale, start, spacing)
-        image, dual, residual, count = backend.solve(problem, plan.limit, target, keep_dual)
-        return Solution(image, dual, residual * scale, count)
+    noisy, alpha, start = task.noisy, task.alpha, task.start
+    target = np.maximum(plan.goal / plan.scale, sys.float_info.min)
+    if not plan.ordinary:
+        alpha = bounded_alpha(task, plan)
+        if start is None:
+            start = _start_coarse(backend, task._replace(alpha=alpha), plan)
+        start = _start_flat(task, start)
+    problem = ROFProblem(
+        data=noisy,
+        weight=alpha,
+        offset=task.data.mean,
+        scale=plan.scale,
+        start=start,
+        spacing=task.spacing,
+    )
+    if plan.ordinary or noisy.dtype == torch.float64 or not plan.precise.any():
+        solution = backend.solve(problem, plan.limit, target, keep_dual)
+    else:
+        solution = _solve_mixed(backend, problem, plan, target, keep_dual)
+    return solution._replace(residual=solution.residual * plan.scale)
 
-    alpha = bounded_alpha(task, plan)
-    if start is None:
-        start = _start_coarse(backend, task._replace(alpha=alpha), plan)
-    start = _start_flat(task, start)
 
-    def solve(chosen: Array | None, dtype: torch.dtype) -> Solution:
-        own = slice(None) if chosen is None else chosen
+def _solve_mixed(
+    backend: Backend, problem: ROFProblem, plan: Plan, target: Array, keep_dual: bool
+) -> Solution:
+    """Solve a float32 batch whose ``precise`` samples need float64."""
 
-        def part(batch: Tensor) -> Tensor:
-            return (batch if chosen is None else batch[torch.from_numpy(chosen)]).to(dtype)
-
-        field = None if start is None else part(start)
-        problem = Problem(part(noisy), part(alpha), data.mean[own], scale[own], field, spacing)
-        image, dual, residual, count = backend.solve(
-            problem, plan.limit[own], target[own], keep_dual
+    def solve(samples: Array | slice, dtype: torch.dtype) -> Solution:
+        part = problem.part(samples)
+        part = part._replace(
+            data=part.data.to(dtype),
+            weight=part.weight.to(dtype),
+            start=None if part.start is None else part.start.to(dtype),
         )
-        dual = None if dual is None else dual.to(noisy.dtype)
-        return Solution(image.to(noisy.dtype), dual, residual * scale[own], count)
+        found = backend.solve(part, plan.limit[samples], target[samples], keep_dual)
+        dual = None if found.dual is None else found.dual.float()
+        return found._replace(image=found.image.float(), dual=dual)
 
-    if noisy.dtype == torch.float64 or not plan.precise.any():
-        return solve(None, noisy.dtype)
     if plan.precise.all():
-        return solve(None, torch.float64)
+        return solve(slice(None), torch.float64)
     plain, precise = np.flatnonzero(~plan.precise), np.flatnonzero(plan.precise)
-    parts = [solve(plain, noisy.dtype), solve(precise, torch.float64)]
-    return _merge(parts, np.concatenate([plain, precise]).argsort())
-
-
-def _merge(parts: list[Solution], order: Array) -> Solution:
-    (image, dual, residual, iterations), index = Solution.joined(parts), torch.from_numpy(order)
-    dual = None if dual is None else dual[index]
-    return Solution(image[index], dual, residual[order], iterations[order])
+    both = Solution.joined([solve(plain, torch.float32), solve(precise, torch.float64)])
+    order = np.concatenate([plain, precise]).argsort()
+    return Solution(
+        image=both.image[order],
+        dual=None if both.dual is None else both.dual[order],
+        residual=both.residual[order],
+        iterations=both.iterations[order],
+    )
 
 
 def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
@@ -157,8 +174,7 @@ def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
     index = torch.from_numpy(chosen)
     coarse = Task.of(backend, *coarsen(task.noisy[index], task.alpha[index]), None, task.spacing)
     looser = plan._replace(goal=2 * plan.goal).select(chosen)
-    dual = carry_out(backend, coarse, looser, True).dual
-    assert dual is not None
+    dual = carry_out(backend, coarse, looser, keep_dual=True).kept_dual
     start = dual.new_zeros(samples, channels, len(space), *space)
     start[index] = refine(dual, task.noisy.shape[2:])
     return start

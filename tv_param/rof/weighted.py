@@ -21,7 +21,7 @@ def solve_weighted(
 ) -> Tensor:
     """``argmin_u ½ Σ_j (u_j − ξ_j)² / σ_j² + Σ_j β_j |∇u|_j`` for ``(B, 1, *space)`` tensors.
 
-    It is the iteration of ``Problem`` with ``u = ξ + σ² div v`` and a step for each pixel. Where
+    It is the iteration of ``ROFProblem`` with ``u = ξ + σ² div v`` and a step for each pixel. Where
     σ is zero, u is ξ. It stops once the gap bounds the RMS of ``(u − u*) / σ`` by ``tol``.
     """
     stiffness = sum(step**-2 for step in spacing or [1] * (noisy.ndim - 2))

@@ -80,7 +80,9 @@ class Report:
             self._store.read(each, indices)
             for each in (Chunk.clean, Chunk.noisy, Chunk.alpha, Chunk.dual)
         )
-        return Patches(clean, noisy, noisy + divergence(dual), alpha, dual)
+        return Patches(
+            clean=clean, noisy=noisy, current=noisy + divergence(dual), alpha=alpha, dual=dual
+        )
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ from tv_param.training.convex.schedule import WARM_BETA, Schedule
 from tv_param.training.group import Group
 from tv_param.training.process_state import deferred_signals, plain_arithmetic
 from tv_param.training.report import Report, TrainingResult
-from tv_param.training.store.chunk import Layout, Shapes
+from tv_param.training.store.chunk import PatchLayout, Shapes
 from tv_param.training.store.loading import load_store
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import StopRequested
@@ -178,7 +178,9 @@ class HPGCGTrainer:
             if not self.penalty:
                 check_amount(store, self.predictor)
             exact = self.line_search or self.method == "corrective"
-            problem = METHODS[self.method](store, self.lam, self.tol, self.penalty, exact)
+            problem = METHODS[self.method](
+                store, lam=self.lam, tol=self.tol, penalty=self.penalty, line_search=exact
+            )
             checkpoints = None
             if folder is not None:
                 fixed = {**(settings or {}), **self._settings()}
@@ -187,7 +189,13 @@ class HPGCGTrainer:
             resumed_from = restored.iteration if restored else None
             progress = restored or self._start(problem)
             if not progress.converged:
-                _Run(self, problem, progress, checkpoints, began).finish()
+                _Fit(
+                    trainer=self,
+                    problem=problem,
+                    progress=progress,
+                    checkpoints=checkpoints,
+                    clock=began,
+                ).finish()
             idle = progress.converged and progress.iteration == 0 and not self.warm_start
             if idle and progress.residuals[0] > 0:
                 warnings.warn(
@@ -199,14 +207,14 @@ class HPGCGTrainer:
             schedule = progress.schedule
             self.predictor.A.copy_(progress.matrix if schedule is None else schedule.best)
         return TrainingResult(
-            progress.converged,
-            progress.iteration,
-            progress.residuals,
-            progress.objectives,
-            store.total,
-            progress.seconds,
-            resumed_from,
-            0 if schedule is None else schedule.number,
+            converged=progress.converged,
+            iterations=progress.iteration,
+            residuals=progress.residuals,
+            objectives=progress.objectives,
+            num_patches=store.total,
+            seconds=progress.seconds,
+            resumed_from=resumed_from,
+            rounds=0 if schedule is None else schedule.number,
         )
 
     @property
@@ -214,7 +222,7 @@ class HPGCGTrainer:
         default = DEFAULT_MAX_ITER[self.method] * (1 if self.objective == "gap" else FITS_IN_ROUNDS)
         return default if self.max_iter is None else self.max_iter
 
-    def _extra_fields(self, layout: Layout) -> Shapes:
+    def _extra_fields(self, layout: PatchLayout) -> Shapes:
         own = METHODS[self.method].extra_fields(layout)
         return own if self.objective == "gap" else own | Rounds.extra_fields(layout)
 
@@ -266,7 +274,7 @@ class HPGCGTrainer:
 
 
 @dataclass
-class _Run:
+class _Fit:
     """Drives ``hpgcg``, and keeps ``progress`` at the last iteration that it reported."""
 
     trainer: HPGCGTrainer
@@ -297,8 +305,13 @@ class _Run:
         if schedule is None:
             self._fit(progress.matrix, max(0, progress.iteration))
             return
-        settings = trainer.penalty, trainer.both_noisy
-        self.rounds = Rounds(self.problem, trainer.predictor, schedule, *settings)
+        self.rounds = Rounds(
+            problem=self.problem,
+            predictor=trainer.predictor,
+            schedule=schedule,
+            penalty=trainer.penalty,
+            both_noisy=trainer.both_noisy,
+        )
         if not schedule.ended:
             self._fit(progress.matrix, max(0, progress.iteration))
         while not progress.converged and progress.iteration < trainer._max_iter:
@@ -356,18 +369,18 @@ class _Run:
         store.at_report = True
         last = progress.converged or exhausted
         report = Report(
-            state.iteration,
-            state.residual,
-            progress.objectives[-1],
-            state.step,
-            progress.seconds,
-            progress.matrix.clone(),
-            last,
-            store.count,
-            store,
-            number,
-            beta,
-            error,
+            iteration=state.iteration,
+            residual=state.residual,
+            objective=progress.objectives[-1],
+            step=state.step,
+            elapsed=progress.seconds,
+            A=progress.matrix.clone(),
+            last=last,
+            num_patches=store.count,
+            _store=store,
+            round=number,
+            beta=beta,
+            error=error,
         )
         for callback in self.trainer.callbacks:
             callback(report)

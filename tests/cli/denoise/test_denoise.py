@@ -105,7 +105,7 @@ def test_damaged_files_are_named_and_the_rest_are_done(capsys):
 
 def test_a_file_too_large_for_memory_is_named(monkeypatch, capsys):
     files.fill(".", {"in.png": PNG})
-    monkeypatch.setattr(denoise_files.Denoiser, "run", lambda *_: torch.empty(2**60))
+    monkeypatch.setattr(denoise_files.TileDenoiser, "run", lambda *_: torch.empty(2**60))
     assert denoise("in.png", "-o", "out.png") == 1
     assert capsys.readouterr().err == "tv-param: in.png: there is not enough memory\n"
 

@@ -5,9 +5,9 @@ from scipy import ndimage
 
 from tests.pictures import gaussian
 from tv_param.models import load_pretrained
-from tv_param.models.auto.geometry import couplings
+from tv_param.models.auto.geometry import as_seen, couplings
 from tv_param.models.auto.survey import survey_batch
-from tv_param.pipeline.geometry import as_seen, upright
+from tv_param.pipeline.geometry import upright
 
 
 @pytest.mark.parametrize(

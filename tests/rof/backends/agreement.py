@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests.rof.problems import blocks, weight_map
 from tv_param.rof.backends import reference
-from tv_param.rof.problem import Problem
+from tv_param.rof.problem import ROFProblem
 
 
 def make_problem(
@@ -25,7 +25,9 @@ def make_problem(
     start = blocks(*shape[:2], len(shape) - 2, data[0, 0].numel(), seed=2, dtype=dtype) - 0.5
     start = (0.03 if linear else 0.2) * start.unflatten(3, shape[2:])
     spacing = (2.5, 1.0, 1.25)[5 - len(shape) :] if mapped else None
-    problem = Problem(data.to(device), weight.to(device), offset, scale, start.to(device), spacing)
+    problem = ROFProblem(
+        data.to(device), weight.to(device), offset, scale, start.to(device), spacing
+    )
     if linear:
         incoming = blocks(*shape, seed=3, dtype=dtype).to(device)
         return problem._replace(incoming=incoming, incoming_scale=4 / scale)

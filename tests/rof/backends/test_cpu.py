@@ -110,10 +110,10 @@ def test_an_interrupt_lets_the_threads_go_and_leaves_no_trace(shape, set_threads
     noisy = blocks(*shape)
     expected = solve_rof(noisy, 0.05)
 
-    def interrupted(memory, blocking, board, notes, job, bands, leads):
+    def interrupted(memory, blocking, sync_state, scratch, batch, bands, leads):
         if not leads:
-            return stages.work(memory, blocking, board, notes, job, bands, leads)
-        board[stages._STAGE], memory.cells[:] = stages._MEASURE, np.nan
+            return stages.work(memory, blocking, sync_state, scratch, batch, bands, leads)
+        sync_state[stages._STAGE], memory.cells[:] = stages._MEASURE, np.nan
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

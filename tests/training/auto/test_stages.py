@@ -16,7 +16,7 @@ from tv_param.data.volumes import Volumes
 from tv_param.models import load_pretrained
 from tv_param.training import RunSettings, train_model
 from tv_param.training.auto import feature_stage, meter_stage, stages, volume_stage
-from tv_param.training.run import general
+from tv_param.training.run import scenes as scene_run
 
 
 @pytest.fixture(autouse=True)
@@ -113,8 +113,8 @@ def test_hpgcg_leaves_out_a_scene_that_is_flattened_whatever_the_matrix():
     # The second one's error is slight: its truth is what the model makes of it.
     flattened = TVDenoiseLayer.pretrained("auto")(grain)
     pairs = [(clean + grain, clean), (grain, flattened)]
-    with mock.patch.object(general, "_LEAST_LEFT", 0.01):
-        batches = general.scaled_batches(load_pretrained("auto"), pairs, 64)
+    with mock.patch.object(scene_run, "_LEAST_LEFT", 0.01):
+        batches = scene_run.scaled_batches(load_pretrained("auto"), pairs, 64)
     assert len(batches) == 1
     assert batches[0][1].std() > batches[0][0].sub(batches[0][1]).std()
 

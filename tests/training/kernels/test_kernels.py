@@ -90,10 +90,10 @@ def test_triton_compiles_for_a_gpu(precision, flag, tmp_path, monkeypatch):
 def test_settling_is_feasible_at_once_and_optimal_in_the_end(backend, per_pixel, shape):
     noisy, dual, alpha, _ = patches(shape, per_pixel, torch.float64)
     before, out = dual.clone(), torch.empty_like(dual)
-    backend.settle(noisy, dual, alpha, 1, out)
+    backend.run_dual_steps(noisy, dual, alpha, 1, out)
     assert torch.equal(dual, before)
     assert (magnitude(out) <= alpha * (1 + 1e-12)).all()
-    backend.settle(noisy, out, alpha, 2000, out)
+    backend.run_dual_steps(noisy, out, alpha, 2000, out)
     exact = solve_rof(noisy, alpha, tol=1e-6).image
     torch.testing.assert_close(noisy + divergence(out), exact, rtol=0, atol=1e-5)
 
@@ -102,10 +102,10 @@ def test_settling_is_feasible_at_once_and_optimal_in_the_end(backend, per_pixel,
 @pytest.mark.parametrize("shape", SHAPES)
 def test_settling_takes_the_solvers_steps(per_pixel, shape):
     noisy, dual, alpha, _ = patches(shape, per_pixel, torch.float64)
-    reference.settle(noisy, dual, alpha, 1, dual)
+    reference.run_dual_steps(noisy, dual, alpha, 1, dual)
     found, expected = torch.empty_like(dual), torch.empty_like(dual)
-    cpu.settle(noisy, dual, alpha, 13, found)
-    reference.settle(noisy, dual, alpha, 13, expected)
+    cpu.run_dual_steps(noisy, dual, alpha, 13, found)
+    reference.run_dual_steps(noisy, dual, alpha, 13, expected)
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-12)
 
 
@@ -115,6 +115,6 @@ def test_threads_change_nothing(monkeypatch):
     for threads in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         out = torch.empty_like(dual)
-        cpu.settle(noisy, dual, alpha, 3, out)
+        cpu.run_dual_steps(noisy, dual, alpha, 3, out)
         results.append(cpu.measure(noisy, out, alpha, target, torch.empty_like(target)))
     assert torch.equal(*results)

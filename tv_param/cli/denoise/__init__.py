@@ -28,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     weight.add_argument(
         "--model",
         metavar="NAME|FILE",
-        help="auto, auto-1, photo, cartoon, quadratic or a trained model's file (default: auto)",
+        help="auto, photo, cartoon, quadratic, the earlier auto-1 and auto-2, or a trained "
+        "model's file (default: auto)",
     )
     weight.add_argument(
         "--alpha",

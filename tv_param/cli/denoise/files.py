@@ -16,14 +16,8 @@ from tqdm import tqdm
 from tv_param.cli import options
 from tv_param.cli.denoise.maps import WeightMap
 from tv_param.cli.denoise.outputs import Outputs, sidecar_notes
-from tv_param.cli.denoise.plan import Job, Target, make_plan
-from tv_param.cli.denoise.record import made_by
-from tv_param.cli.denoise.report_page import ReportPage
-from tv_param.cli.denoise.series import as_movie, is_one_moment, numbered
-from tv_param.cli.messages import Repeats, explain, report, say
-from tv_param.denoising.denoiser import Denoiser
-from tv_param.denoising.pictures import (
-    Frame,
+from tv_param.cli.denoise.pictures import (
+    FrameSource,
     Part,
     as_floats,
     denoise_part,
@@ -31,6 +25,12 @@ from tv_param.denoising.pictures import (
     split,
     volume_remarks,
 )
+from tv_param.cli.denoise.plan import Job, Target, make_plan
+from tv_param.cli.denoise.record import made_by
+from tv_param.cli.denoise.report_page import ReportPage
+from tv_param.cli.denoise.series import as_movie, is_one_moment, numbered
+from tv_param.cli.messages import Repeats, explain, report, say
+from tv_param.denoising.denoiser import TileDenoiser
 from tv_param.denoising.report import Outcome
 from tv_param.denoising.settings import IDLE
 from tv_param.errors import ConvergenceWarning, DenoiseWarning
@@ -91,7 +91,7 @@ class _FileDenoiser:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
         self.limits = options.limits_from(args)
-        self.denoiser = Denoiser(
+        self.denoiser = TileDenoiser(
             args.model or "auto",
             args.sigma,
             args.alpha,
@@ -154,7 +154,7 @@ class _FileDenoiser:
         for note in dict.fromkeys(notes + advice):
             report(f"{source}: {note}")
 
-        def keep_weights(frame: Frame, box: Box, alpha: np.ndarray) -> None:
+        def keep_weights(frame: FrameSource, box: Box, alpha: np.ndarray) -> None:
             if maps:
                 number, each = (
                     frame.pages[0] // (size := len(pictures[0].pages)),
@@ -230,13 +230,13 @@ class _FileDenoiser:
         picture: Picture,
         part: Part,
         sources: list[Path],
-        keep_weights: Callable[[Frame, Box, np.ndarray], None],
+        keep_weights: Callable[[FrameSource, Box, np.ndarray], None],
         problems: Repeats,
     ) -> str:
         """Solve one part, and return its line of the report."""
         watcher = self.page and self.page.watch(picture, part, sources)
 
-        def on_tile(frame: Frame, box: Box, alpha: np.ndarray) -> None:
+        def on_tile(frame: FrameSource, box: Box, alpha: np.ndarray) -> None:
             keep_weights(frame, box, alpha)
             if watcher:
                 watcher.add_weights(frame, box, alpha)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tv_param.denoising.pictures import Frame
+from tv_param.cli.denoise.pictures import FrameSource
 from tv_param.files.formats import Format
 from tv_param.files.page import Page, quantise
 from tv_param.files.picture import Picture
@@ -30,7 +30,7 @@ class WeightMap:
             size = f"{len(pages)} pages" if len(pages) > 1 else "several bands"
             raise ValueError(f"its map has {size}; name one that ends in .tif")
 
-    def add(self, frame: Frame, box: Box, weights: np.ndarray) -> None:
+    def add(self, frame: FrameSource, box: Box, weights: np.ndarray) -> None:
         groups = self.source.pages[frame.pages[0]].channel_groups()
         band = sum(group.stop <= frame.channels.start for group in groups)
         for number, plane in zip(frame.pages[box[0]], weights, strict=True):

@@ -38,7 +38,7 @@ class Job:
 
 
 @dataclass
-class Plan:
+class WorkList:
     """The work to do, the inputs that already failed, and the named files that are no images."""
 
     jobs: list[Job] = field(default_factory=list)
@@ -46,14 +46,16 @@ class Plan:
     passed_over: list[Path] = field(default_factory=list)
 
 
-def make_plan(inputs: list[str], output: str, alpha_map: str | None, report: str | None) -> Plan:
+def make_plan(
+    inputs: list[str], output: str, alpha_map: str | None, report: str | None
+) -> WorkList:
     """Pair inputs with outputs, or raise ValueError if the pairing would lose a file."""
     sources = list(dict.fromkeys(Path(name) for text in inputs for name in _matches(text)))
     single = sources[0] if len(sources) == 1 and not _holds_files(sources[0]) else None
     to_folder = _names_folder(output, single)
     map_to_folder = alpha_map is not None and _names_folder(alpha_map, single)
     results = [Path(place).resolve() for place in (output, alpha_map) if place]
-    plan = Plan()
+    plan = WorkList()
     for path, name in _expand(sources, results):
         try:
             if not os.path.lexists(path):  # Windows would call a pattern an invalid argument.
@@ -77,7 +79,15 @@ def make_plan(inputs: list[str], output: str, alpha_map: str | None, report: str
             weights = _file(f"{Path(alpha_map, name)}.alpha{ending}", path, found)
         elif alpha_map:
             weights = _file(alpha_map, path, found)
-        plan.jobs.append(Job(path, result, weights, find_sidecars(path), result.format is found))
+        plan.jobs.append(
+            Job(
+                source=path,
+                output=result,
+                alpha_map=weights,
+                sidecars=find_sidecars(path),
+                keeps_format=result.format is found,
+            )
+        )
     if not plan.jobs and not plan.failures:
         raise ValueError(f"no image in {', '.join(inputs)}; the formats are {NAMES}")
     _check_distinct(plan, report)
@@ -135,7 +145,7 @@ def _names_within(folder: Path) -> Iterator[Path]:
         yield next((above for above in reversed(name.parents) if is_zarr(folder / above)), name)
 
 
-def _check_distinct(plan: Plan, report: str | None) -> None:
+def _check_distinct(plan: WorkList, report: str | None) -> None:
     inputs = [job.source for job in plan.jobs] + [path for path, _ in plan.failures]
     readers = {os.path.realpath(path): path for path in inputs}
     writers: dict[str, Path] = {}

@@ -12,9 +12,9 @@ from tv_param.assessment.assessment import add_failure, add_image, to_bytes
 from tv_param.assessment.evidence import Pair
 from tv_param.assessment.pictures import OVERVIEW
 from tv_param.cli.denoise.outputs import Outputs
+from tv_param.cli.denoise.pictures import FrameSource, Part, valid_in
 from tv_param.cli.denoise.record import flags_of
 from tv_param.cli.messages import report, say
-from tv_param.denoising.pictures import Frame, Part, valid_in
 from tv_param.denoising.report import Outcome
 from tv_param.files.picture import Picture
 from tv_param.files.scratch import Scratch, copy, release
@@ -58,7 +58,7 @@ class PartWatcher:
         self.weights = Scratch(picture.scratch.folder).zeros(shape, np.float32)
         self.numbers = {id(frame): number for number, frame in enumerate(part.frames)}
 
-    def add_weights(self, frame: Frame, box: Box, alpha: np.ndarray) -> None:
+    def add_weights(self, frame: FrameSource, box: Box, alpha: np.ndarray) -> None:
         step, area = self.step, box[1:]
         picked = [slice(-span.start % step, None, step) for span in area]
         place = [slice(-(-span.start // step), -(-span.stop // step)) for span in area]
@@ -82,7 +82,7 @@ class PartWatcher:
             add_image(
                 self.assessment,
                 self._name(frame, depth),
-                Pair(before, after, valid, nodata=outcome.nodata),
+                Pair(before=before, after=after, valid=valid, nodata=outcome.nodata),
                 weights=self.weights[number, depth],
                 remarks=[*outcome.remarks, *warnings],
                 facts=facts,
@@ -90,7 +90,7 @@ class PartWatcher:
             for array in before, after, self.weights[number, depth]:
                 release(array)
 
-    def _name(self, frame: Frame, depth: int) -> str:
+    def _name(self, frame: FrameSource, depth: int) -> str:
         each = len(self.picture.pages) // len(self.sources)
         source, number = divmod(frame.pages[depth], each)
         names = [str(self.sources[source])] + [f"page {number + 1}"] * (each > 1)

@@ -32,5 +32,5 @@ def as_movie(pictures: Sequence[Picture]) -> Picture:
     if any((x.stacks[0].axes, len(x.pages)) != (first.axes, first.index.size) for x in pictures):
         raise ValueError("the numbered files differ in their pages, so they are not one movie")
     index = np.stack([x.stacks[0].index + k * first.index.size for k, x in enumerate(pictures)])
-    stack = Stack("T" + first.axes, index, first.spacing, first.unit)
+    stack = Stack(axes="T" + first.axes, index=index, spacing=first.spacing, unit=first.unit)
     return replace(pictures[0], pages=[page for x in pictures for page in x.pages], stacks=[stack])

@@ -6,7 +6,7 @@ from pathlib import Path
 from tv_param.cli.options import add_device_argument, add_limit_arguments, add_source_arguments
 
 
-class Unset(float):
+class DefaultNumber(float):
     """A default, which can be told from the same number on the command line."""
 
 
@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--sigma",
         type=float,
-        default=Unset(0.05),
+        default=DefaultNumber(0.05),
         metavar="S",
         help="standard deviation of the added noise, where white is 1 (default: what the models "
         "were trained with, or %(default)s)",

@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 
 from tv_param.atomic import atomic_write
-from tv_param.cli.evaluate import Unset
+from tv_param.cli.evaluate import DefaultNumber
 from tv_param.cli.messages import report, say, warnings_as_lines
 from tv_param.cli.options import device_from, limits_from
 from tv_param.data import ImageSet, PatchDataset, cartoons, load_images
@@ -90,7 +90,7 @@ def _follow_training(args: argparse.Namespace, models: dict[str, AlphaPredictor]
     """Take --sigma and --bits from the models' files, unless they are given."""
     records = {name: model.trained_on for name, model in models.items() if model.trained_on}
     sigmas = {float(f"{record.sigma:.6g}") for record in records.values()}
-    if isinstance(args.sigma, Unset):
+    if isinstance(args.sigma, DefaultNumber):
         args.sigma = sigmas.pop() if len(sigmas) == 1 else float(args.sigma)
     for name, record in records.items():
         if record.noise != "white":

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from tv_param.cli import options
+from tv_param.cli.denoise.pictures import valid_in
 from tv_param.cli.messages import report, say, warnings_as_lines
 from tv_param.denoising import NoiseProfile
-from tv_param.denoising.pictures import valid_in
 from tv_param.files.page import Page, equals
 from tv_param.files.reader import read_picture
 

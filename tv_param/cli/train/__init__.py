@@ -6,7 +6,7 @@ from pathlib import Path
 from tv_param.cli.options import add_device_argument, add_limit_arguments, add_source_arguments
 
 
-class Unset(str):
+class DefaultWord(str):
     """A default, which can be told from the same word on the command line."""
 
 
@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         choices=("quadratic", "constant", "adaptive", "auto"),
-        default=Unset("quadratic"),
+        default=DefaultWord("quadratic"),
         help="the paper's one α a patch, a single α, one α a pixel, or a general model for real "
         "noise, which takes hours (default: that of --init, or %(default)s)",
     )

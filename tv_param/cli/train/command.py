@@ -10,7 +10,7 @@ from typing import Any
 
 from tv_param.cli.messages import say, warnings_as_lines
 from tv_param.cli.options import device_from, limits_from
-from tv_param.cli.train import Unset
+from tv_param.cli.train import DefaultWord
 from tv_param.cli.train.console import Console, summarise
 from tv_param.cli.train.launch import joined
 from tv_param.cli.train.output import METRICS, MODEL, publish
@@ -73,7 +73,7 @@ def _settings(args: argparse.Namespace) -> RunSettings:
     if args.sigma and len(args.sigma) > 2:
         raise ValueError("--sigma takes one value, or LOW HIGH")
     values: dict[str, Any] = vars(args) | {
-        "model": "" if isinstance(args.model, Unset) else args.model,
+        "model": "" if isinstance(args.model, DefaultWord) else args.model,
         "sigma": args.sigma and (args.sigma[0], args.sigma[-1]),
         "memory_budget": args.memory_budget and args.memory_budget * 1e9,
         "scratch_dir": args.scratch,

@@ -36,7 +36,8 @@ class Console(Monitor):
         self.group, self.leave, self.shown = group, leave, group.rank == 0
 
     def starting(self, patches: RunPatches, folder: Path | None) -> Path:
-        assert folder is not None
+        if folder is None:
+            raise ValueError("a run of the command needs a folder")
         with self.group.together("create its folder"):
             number = claim_run(folder, self.resume) if self.shown else 0
         self.run = run_folder(folder, self.group.gather([number])[0][0])

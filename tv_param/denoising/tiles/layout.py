@@ -47,13 +47,13 @@ class ChannelPlace(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """An array's values have no say in it, so they need not be read."""
+    """How an array is tiled and solved. It is computed from the shape and type alone."""
 
     grid: Grid  # over all the stored axes
     axes: list[int]  # those that are solved: one of length 1 has no neighbours
     spacing: Spacing  # along those that are space
     trusted: bool  # whether the caller gave that spacing, so that the data cannot overrule it
-    joint: bool  # whether the first of the axes lists frames of one scene
+    has_frames: bool  # whether the first of the axes lists frames of one scene
     mosaic: Mosaic | None
     storage: Storage
     alone: bool = True  # whether it is the only image of its array or file
@@ -92,11 +92,11 @@ class Layout(NamedTuple):
         sizes, scale = [edges[-1] for edges in self.grid.edges], 2 if self.mosaic else 1
         stride, margin = run.footprint.stride, run.footprint.margins[len(run.space) - 1]
         # Frames together cost ten solves, and tiles' blends differ by more than a margin changes.
-        margin, pixels = margin // 4 if self.joint else margin, int(pixels / run.bulk)
+        margin, pixels = margin // 4 if self.has_frames else margin, int(pixels / run.memory_factor)
         overlaps = [scale * math.ceil(margin / stride) * stride] * len(sizes)
         if len(run.sliced) == 1:
-            overlaps[self.axes[self.joint + run.sliced[0]]] = 0
-        if not self.joint:
+            overlaps[self.axes[-len(run.space) :][run.sliced[0]]] = 0
+        if not self.has_frames:
             return self._replace(grid=Grid(cut(sizes, overlaps, scale * stride, pixels), overlaps))
         overlaps[0] = WINDOW // 2
         frames = min(_MOST_FRAMES, max(_FEWEST_FRAMES, pixels // min(_AREA, math.prod(sizes[1:]))))

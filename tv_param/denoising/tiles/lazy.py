@@ -13,12 +13,12 @@ from dask.graph_manipulation import checkpoint
 
 from tv_param.denoising.arrays import from_numpy
 from tv_param.denoising.axes import Axes
-from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.denoiser import TileDenoiser
 from tv_param.denoising.remarks import remarks_on, warn_of
 from tv_param.denoising.report import Sketch
-from tv_param.denoising.tiles.census import Index
 from tv_param.denoising.tiles.layout import Block, Layout
 from tv_param.denoising.tiles.reread import read_again
+from tv_param.denoising.tiles.stats import Index
 from tv_param.denoising.whole import Whole
 from tv_param.pipeline.grid import Grid
 
@@ -28,11 +28,13 @@ _WAITING_BYTES = 256 << 20
 
 
 def denoise_lazily(
-    denoiser: Denoiser, image: Any, axes: Axes, layout: Layout, mask: Any, sigma: Any
+    denoiser: TileDenoiser, image: Any, axes: Axes, layout: Layout, mask: Any, sigma: Any
 ) -> Any:
     # Only a chunk itself knows whether it is a masked array, so that mask travels within it.
     valid = axes.with_mask(None, mask, da.asarray)
-    given = Block(image, valid, None if sigma is None else axes.spread(sigma, da.asarray))._asdict()
+    given = Block(
+        values=image, valid=valid, sigma=None if sigma is None else axes.spread(sigma, da.asarray)
+    )._asdict()
     names = tuple(name for name, array in given.items() if array is not None)
     arrays = [axes.arranged(given[name]) for name in names]
 
@@ -48,8 +50,8 @@ def denoise_lazily(
 
     single: dict[str, Any] = {"chunks": (1,) * len(chunks), "meta": np.empty(0, object)}
     single |= {"layout": layout, "index": index, "dtype": object}
-    tallies = da.map_blocks(_tally, shared, *blocks, names=names, **single)
-    together = tallies.rechunk(dict.fromkeys(range(lead + 1, len(chunks)), -1), method="tasks")
+    block_stats = da.map_blocks(_measure_block, shared, *blocks, names=names, **single)
+    together = block_stats.rechunk(dict.fromkeys(range(lead + 1, len(chunks)), -1), method="tasks")
     wholes = together.map_blocks(_survey, shared, **single)
     if channels * math.prod(space) * image.dtype.itemsize > _WAITING_BYTES:
         measured = checkpoint(wholes)
@@ -79,27 +81,34 @@ def _boxed(value: object, axes: int) -> np.ndarray:
     return box
 
 
-def _tally(
-    denoiser: Denoiser, *chunks: Any, names: Any, layout: Layout, index: Index, block_id: Any = None
+def _measure_block(
+    denoiser: TileDenoiser,
+    *chunks: Any,
+    names: Any,
+    layout: Layout,
+    index: Index,
+    block_id: Any = None,
 ) -> np.ndarray:
     grid = layout.grid
     core = grid.window(block_id[-len(grid.edges) :]).core
     return _boxed(
-        denoiser.tally(_one_image(chunks, names, grid), core, layout, index), len(block_id)
+        denoiser.measure_block(_one_image(chunks, names, grid), core, layout, index), len(block_id)
     )
 
 
-def _survey(tallies: np.ndarray, denoiser: Denoiser, *, layout: Layout, index: Index) -> np.ndarray:
-    return _boxed(denoiser.survey(list(tallies.flat), layout, index), tallies.ndim)
+def _survey(
+    block_stats: np.ndarray, denoiser: TileDenoiser, *, layout: Layout, index: Index
+) -> np.ndarray:
+    return _boxed(denoiser.survey(list(block_stats.flat), layout, index), block_stats.ndim)
 
 
 def _solve(
-    denoiser: Denoiser, boxed: np.ndarray, *chunks: Any, names: Any, block_id: Any = None
+    denoiser: TileDenoiser, boxed: np.ndarray, *chunks: Any, names: Any, block_id: Any = None
 ) -> np.ndarray:
     whole: Whole = boxed.item()
     grid = whole.layout.grid
     window = grid.window(block_id[-len(grid.edges) :])
-    sketch = Sketch(whole.layout.space, whole.layout.joint)
+    sketch = Sketch(whole.layout.space, whole.layout.has_frames)
     result, _ = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole, sketch)
     warn_of([remarks_on(denoiser, whole, sketch, partial=not grid.is_whole)])
     inner: Any = ..., *window.inner

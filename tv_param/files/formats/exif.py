@@ -27,11 +27,17 @@ def read(image: Image.Image, may_turn: bool) -> CameraData:
             if may_turn and tags.get(_TAGS.Orientation) in range(2, 9):
                 orientation = tags.pop(_TAGS.Orientation)
             elif tags and (stored := image.info.get("exif")):
-                return CameraData(_PREFIX + stored.removeprefix(_PREFIX), 1, [])
+                return CameraData(
+                    block=_PREFIX + stored.removeprefix(_PREFIX), orientation=1, dropped=[]
+                )
             dropped = _prepare_to_pack(tags, orientation)
-            return CameraData(tags.tobytes() if tags else None, orientation, dropped)
+            return CameraData(
+                block=tags.tobytes() if tags else None, orientation=orientation, dropped=dropped
+            )
         except (SyntaxError, ValueError, TypeError, KeyError, OSError, struct.error):
-            return CameraData(None, orientation, ["its damaged EXIF data"])
+            return CameraData(
+                block=None, orientation=orientation, dropped=["its damaged EXIF data"]
+            )
 
 
 def _prepare_to_pack(tags: Image.Exif, orientation: int) -> list[str]:

@@ -23,42 +23,62 @@ class _Scientific(NamedTuple):
 _ITK = "SimpleITK", "SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path))"
 _SCIENTIFIC = (
     _Scientific(
-        "DICOM", (".dcm", ".dicom"), rb".{128}DICM", "pydicom", "pydicom.dcmread(path).pixel_array"
+        name="DICOM",
+        endings=(".dcm", ".dicom"),
+        signature=rb".{128}DICM",
+        module="pydicom",
+        arguments="pydicom.dcmread(path).pixel_array",
     ),
     _Scientific(
-        "FITS",
-        (".fits", ".fit", ".fts", ".fits.gz", ".fz"),
-        rb"SIMPLE  =",
-        "astropy.io.fits",
-        "astropy.io.fits.getdata(path)",
+        name="FITS",
+        endings=(".fits", ".fit", ".fts", ".fits.gz", ".fz"),
+        signature=rb"SIMPLE  =",
+        module="astropy.io.fits",
+        arguments="astropy.io.fits.getdata(path)",
     ),
     _Scientific(
-        "MRC",
-        (".mrc", ".mrcs", ".map.gz"),
-        rb".{208}MAP [\0\x11D]",
-        "mrcfile",
-        "mrcfile.read(path)",
+        name="MRC",
+        endings=(".mrc", ".mrcs", ".map.gz"),
+        signature=rb".{208}MAP [\0\x11D]",
+        module="mrcfile",
+        arguments="mrcfile.read(path)",
     ),
     _Scientific(
-        "CZI", (".czi",), rb"ZISRAWFILE", "bioio", 'bioio.BioImage(path).data, axes="TCZYX"'
+        name="CZI",
+        endings=(".czi",),
+        signature=rb"ZISRAWFILE",
+        module="bioio",
+        arguments='bioio.BioImage(path).data, axes="TCZYX"',
     ),
     _Scientific(
-        "ND2", (".nd2",), rb"\xda\xce\xbe\n", "bioio", 'bioio.BioImage(path).data, axes="TCZYX"'
+        name="ND2",
+        endings=(".nd2",),
+        signature=rb"\xda\xce\xbe\n",
+        module="bioio",
+        arguments='bioio.BioImage(path).data, axes="TCZYX"',
     ),
     _Scientific(
-        "LIF", (".lif",), rb"p\0\0\0.{4}\*", "bioio", 'bioio.BioImage(path).data, axes="TCZYX"'
+        name="LIF",
+        endings=(".lif",),
+        signature=rb"p\0\0\0.{4}\*",
+        module="bioio",
+        arguments='bioio.BioImage(path).data, axes="TCZYX"',
     ),
     _Scientific(
-        "HDF5", (".h5", ".hdf5", ".ims"), rb"\x89HDF\r\n", "h5py", "h5py.File(path)[dataset][()]"
+        name="HDF5",
+        endings=(".h5", ".hdf5", ".ims"),
+        signature=rb"\x89HDF\r\n",
+        module="h5py",
+        arguments="h5py.File(path)[dataset][()]",
     ),
     _Scientific("NRRD", (".nrrd", ".nhdr"), rb"NRRD000", *_ITK),
     _Scientific("MetaImage", (".mha", ".mhd"), rb"ObjectType = Image", *_ITK),
     _Scientific(
-        "Analyze, two-file NIfTI and MGH",
-        (".mgh", ".mgz"),
-        rb"\x5c\x01\0\0|\0\0\x01\x5c|.{4}ni2\0",
-        "nibabel",
-        "nibabel.load(path).get_fdata()",
+        name="Analyze, two-file NIfTI and MGH",
+        endings=(".mgh", ".mgz"),
+        signature=rb"\x5c\x01\0\0|\0\0\x01\x5c|.{4}ni2\0",
+        module="nibabel",
+        arguments="nibabel.load(path).get_fdata()",
     ),
 )
 

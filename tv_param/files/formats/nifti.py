@@ -60,12 +60,16 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     index = np.arange(count).reshape(shape[:1:-1])
     spacing = dict(zip("XYZ", (abs(float(step)) for step in fields.get_zooms()), strict=False))
     unit = _UNITS.get(int(fields["xyzt_units"]) & 7)
-    stack = Stack(_PAGE_AXES[len(_PAGE_AXES) - index.ndim :], index, spacing, unit)
+    stack = Stack(
+        axes=_PAGE_AXES[len(_PAGE_AXES) - index.ndim :], index=index, spacing=spacing, unit=unit
+    )
     scaling = fields.get_slope_inter()
     if dtype.names or scaling in ((None, None), (1, 0)):
         scaling = None
     extras = ["the NIfTI header with its affine"]
-    return Picture(pages, [stack], scaling, header, extras, dropped)
+    return Picture(
+        pages=pages, stacks=[stack], scaling=scaling, header=header, extras=extras, dropped=dropped
+    )
 
 
 def read_gzipped(stream: IO[bytes], request: Request) -> Picture:
@@ -99,7 +103,8 @@ def _index(stack: Stack) -> np.ndarray | None:
 
 def write(stream: IO[bytes], picture: Picture) -> None:
     index, first = _index(picture.stacks[0]), picture.pages[0]
-    assert index is not None
+    if index is None:
+        raise ValueError(f"NIfTI has no place for the axes {picture.stacks[0].axes}")
     fields, extensions = picture.header or _new_header(first, picture.stacks[0], index)
     fields, colour = fields.copy(), "RGB" if first.opacity is None else "RGBA"
     fields.set_data_dtype(colour if first.colours == "rgb" else first.pixels.dtype)

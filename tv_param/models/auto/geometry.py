@@ -7,8 +7,14 @@ from torch import Tensor
 
 from tv_param.models.auto.pyramid import LEVELS
 from tv_param.noise.cells import SIDE, octave_powers
-from tv_param.pipeline.geometry import FARTHEST
+from tv_param.rof.operators import Spacing
 
+#: Slices this many pixels apart have too little in common to gain from each other.
+FARTHEST = 6.0
+#: A spacing is overruled if the slices look this many times closer or further apart.
+_GROSS = 2.0
+#: It is then moved only to within this factor of the measurement, which may be off as well.
+_DOUBT = 1.25
 #: A part's weights depend on no pixel further away within its slice.
 REACH = 80
 #: Halving brings a slice's pixels further apart than the slices are. A stronger tie than this
@@ -34,6 +40,21 @@ def measure_thickness(cells: Tensor, powers: Tensor, space: Sequence[int]) -> Te
     detail = (weights * (alike + unlike - 0.7 * powers)).sum((1, 2))
     coherence = (shared / detail).masked_fill(detail <= 0, 1).clamp(1e-3, 1)
     return 0.5 - 6 * coherence.log()  # A fit to made-up volumes.
+
+
+def as_seen(spacing: Spacing, depth: int, thickness: float) -> Spacing:
+    """A volume's spacing, or another if its slices along ``depth`` look far from that.
+
+    A file may give none, or a wrong one, and a lens may blur far beyond the next slice.
+    """
+    steps = list(spacing or (1.0, 1.0, 1.0))
+    pixel = math.sqrt(math.prod(steps) / steps[depth])
+    # Closer slices are treated as those of cubes, and further ones as separate.
+    said, seen = (min(max(x, 1), FARTHEST) for x in (steps[depth] / pixel, thickness))
+    if max(said / seen, seen / said) < _GROSS:
+        return spacing
+    steps[depth] = thickness * pixel * (_DOUBT if said > seen else 1 / _DOUBT)
+    return tuple(steps)
 
 
 def couplings(spacing: Sequence[float] | None) -> list[float]:

@@ -10,7 +10,7 @@ from torch.nn import functional
 from tv_param.models.auto.pyramid import LEVELS, halve, levels_of
 from tv_param.noise.description import local_mean
 from tv_param.padding import mirror_to
-from tv_param.pipeline import Survey
+from tv_param.pipeline.records import PlaneSurvey
 from tv_param.rof.operators import safe_root
 
 #: The coarsest stage works on cells of this side.
@@ -25,28 +25,25 @@ class Inputs(NamedTuple):
     """P planes of D slices, mirrored out to sides H and W that are multiples of ``MULTIPLE``."""
 
     image: Tensor  # (P, D, H, W)
-    gain: Tensor  # (P, D, H / 2, W / 2), the noise's
-    levels: Tensor  # (P, 4), the noise's
+    gain: Tensor  # (P, D, H / 2, W / 2): the noise at each place, as a multiple of ``levels``
+    levels: Tensor  # (P, 4): the noise at each scale
     guide: Tensor | None  # (P, D, H / 2, W / 2): the brightness for a colour difference, else 0
-    direction: Tensor  # (P, 2), the noise's
+    direction: Tensor  # (P, 2): the direction of any streaks in the noise
 
     @classmethod
-    def of(cls, batch: Tensor, survey: Survey) -> Self:
+    def of(cls, batch: Tensor, survey: PlaneSurvey) -> Self:
         """For all the ``(B, C, *space)`` channels that were surveyed."""
-        assert survey.frame is not None
         return cls.of_planes(survey.frame.to_planes(batch), survey, (0, 0))
 
     @classmethod
     def of_planes(
-        cls, planes: Tensor, survey: Survey, origin: Sequence[int], extra: Tensor | None = None
+        cls, planes: Tensor, survey: PlaneSurvey, origin: Sequence[int], extra: Tensor | None = None
     ) -> Self:
         """For ``(B, C, *space)`` planes that start at ``origin`` within what was surveyed.
 
         ``extra`` is a further gain of the noise, in their shape.
         """
         frame, noise, space = survey.frame, survey.noise, survey.space
-        assert frame is not None
-        assert noise is not None
         samples, channels = planes.shape[:2]
         image = mirror_out((planes if planes.ndim == 5 else planes[:, :, None]).to(noise.levels))
         half = halve(image)
@@ -64,15 +61,25 @@ class Inputs(NamedTuple):
             guided = frame.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)
             factor = guided / levels.view(samples, channels, -1)[:, :1, 1].clamp_min(FAINTEST)
             guide = (half[:, :1] * factor[..., None, None, None]).flatten(0, 1)
-        return cls(image.flatten(0, 1), gain, levels, guide, noise.direction)
+        return cls(
+            image=image.flatten(0, 1),
+            gain=gain,
+            levels=levels,
+            guide=guide,
+            direction=noise.direction,
+        )
 
     def window(self, planes: slice, rows: slice, columns: slice) -> "Inputs":
         """A part whose bounds are even."""
         down, across = (slice(span.start // 2, span.stop // 2) for span in (rows, columns))
         half = planes, ..., down, across
-        guide = None if self.guide is None else self.guide[half]
-        image = self.image[planes, :, rows, columns]
-        return Inputs(image, self.gain[half], self.levels[planes], guide, self.direction[planes])
+        return Inputs(
+            image=self.image[planes, :, rows, columns],
+            gain=self.gain[half],
+            levels=self.levels[planes],
+            guide=None if self.guide is None else self.guide[half],
+            direction=self.direction[planes],
+        )
 
     def mirrored(self) -> "Inputs":
         """Reversed along all three axes."""

@@ -62,22 +62,20 @@ def _denoise(
     check: bool = True,
 ) -> tuple[Tensor, ...]:
     keys = [f"predictor.{name}" for name in names.split()]
-    batch, sigma, *_ = *inputs[: -len(keys)], None
+    batch, sigma = inputs[0], inputs[1] if len(inputs) > 1 + len(keys) else None
     options = Options(
-        tol,
-        max_iter,
+        tol=tol,
+        max_iter=max_iter,
         coupled=rotate is not False,
         decorrelate=bool(rotate),
         joint=joint,
         check=check,
     )
     weights = dict(zip(keys, map(widened, inputs[-len(keys) :]), strict=True))
-    hollow, arguments = (
-        _hollow_for(threading.get_ident(), revision),
-        (batch, sigma, options, spacing),
-    )
+    hollow = _hollow_for(threading.get_ident(), revision)
+    arguments = batch, sigma, options, spacing
     result = torch.func.functional_call(hollow, weights, arguments, tie_weights=False, strict=True)
-    return *(x.to(batch.dtype).contiguous() for x in result[:4]), *result[4:]
+    return tuple(x.to(batch.dtype).contiguous() if x.is_floating_point() else x for x in result)
 
 
 def _denoise_shapes(inputs: Sequence[Tensor], *_: Any) -> tuple[Tensor, ...]:

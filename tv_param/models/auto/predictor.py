@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tv_param.models.auto.geometry import couplings
+from tv_param.models.auto.atlas import Atlas
+from tv_param.models.auto.geometry import as_seen, couplings
 from tv_param.models.auto.inputs import FAINTEST, MULTIPLE, Inputs, mirror_out
-from tv_param.models.auto.mosaic import Mosaic
 from tv_param.models.auto.network import (
     DESIGNS,
     FeatureNetwork,
@@ -23,13 +23,16 @@ from tv_param.models.auto.pyramid import LEVELS
 from tv_param.models.auto.solve import Weighed, pose_planes
 from tv_param.models.auto.survey import survey_batch, survey_cells
 from tv_param.models.given import GivenWeight
-from tv_param.models.predictors import AlphaPredictor, Problems
+from tv_param.models.predictors import AlphaPredictor, Problems, space_of
 from tv_param.models.recipe import Recipe
 from tv_param.noise.cells import FEATURES, SCALES, cell_index
 from tv_param.noise.meter import NoiseMeter
 from tv_param.noise.samples import Index
-from tv_param.pipeline import Denoised, Footprint, Options, Sample, Solve, Survey, Tile
+from tv_param.pipeline import Change, Denoised, Footprint, Options, Run, Sample, Solve, Survey, Tile
+from tv_param.pipeline.changes.conserve import Conserve
 from tv_param.pipeline.geometry import ratios
+from tv_param.pipeline.joint import DepthRun
+from tv_param.pipeline.records import PlaneSurvey
 from tv_param.rof.backends import compiled_or_plain
 from tv_param.rof.operators import Spacing, safe_root
 from tv_param.rof.ops import refuse_onnx
@@ -48,6 +51,11 @@ def _revision_of(matrix: Any, meter: Any) -> int | None:
         if same_meter and getattr(matrix, "shape", None) == (design.features,) * 2:
             return revision
     return None
+
+
+def _rotation(options: Options) -> bool | None:
+    """Whether the channels are rotated into brightness and colour, or None if the data decide."""
+    return options.decorrelate or (None if options.coupled else False)
 
 
 def _each_problem(hidden: list[Hidden]) -> list[tuple[int, Any, Tensor, Tensor]]:
@@ -77,11 +85,10 @@ class AutoFeatures(nn.Module):
                 "TVDenoiseLayer applies it to colour"
             )
         survey = self.survey(noisy, sigma)
-        assert survey.frame is not None
         finest = self.of_inputs(Inputs.of(noisy, survey), survey.frame.unit)[0][0]
         return finest[..., : noisy.shape[2], : noisy.shape[3]]
 
-    def survey(self, noisy: Tensor, sigma: Tensor | None = None) -> Survey:
+    def survey(self, noisy: Tensor, sigma: Tensor | None = None) -> PlaneSurvey:
         """Of a batch that is weighed whole."""
         return survey_batch(self.meter, noisy, sigma, revised=self.revision > 1).covering(noisy)
 
@@ -128,10 +135,11 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     A new one is untrained; ``load_pretrained("auto")`` is the shipped one.
 
     Args:
-        revision: 1 is the model ``"auto-1"``. 2 reads the noise's direction, also solves the mirror
-            image, and joins the levels place by place. Its results keep each channel's mean and
-            range. 3 is ``"auto"``, whose meter also knows patterns, patches of other noise, and
-            brightness over orders of magnitude. ``load_state_dict`` takes any of them.
+        revision: 1 is the model ``"auto-1"``. 2 is ``"auto-2"``, which reads the noise's
+            direction, also solves the mirror image, and joins the levels place by place. Its
+            results keep each channel's mean and range. 3 is ``"auto"``, whose meter also knows
+            patterns, patches of other noise, and brightness over orders of magnitude.
+            ``load_state_dict`` takes any of them.
 
     Example:
         >>> AutoAlphaPredictor()(torch.rand(2, 1, 20, 30)).shape
@@ -178,24 +186,47 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         super()._load_from_state_dict(state, prefix, *others)
 
     @property
+    def _revised(self) -> bool:
+        return self.feature_map.revision > 1
+
+    @property
     def footprint(self) -> Footprint:
-        new = self.feature_map.revision > 1
-        return Footprint(MULTIPLE, volumes="upright", signals=False, conserves=new, windows=new)
+        return Footprint(stride=MULTIPLE, volumes="upright", signals=False)
+
+    def changes(self) -> list[Change]:
+        """One TV solution keeps each channel's mean and range, but a join of several need not."""
+        return [Conserve()] if self._revised else []
+
+    def make_run(self, options: Options, space: Sequence[int], spacing: Spacing) -> Run:
+        """A volume's result is blended with that of windows of its slices."""
+        if self._revised and len(space) == 3 and not options.joint:
+            return DepthRun(self, options, space, spacing)
+        return super().make_run(options, space, spacing)
 
     def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index:
         return cell_index(space, options.cells)
 
     def survey(self, sample: Sample, options: Options) -> Survey:
         """Unless the options say, each sample chooses whether its channels are rotated."""
-        rotate = options.decorrelate or (None if options.coupled else False)
         with torch.autocast(sample.values.device.type, enabled=False):
-            settings = not options.paired and rotate, options.cells, self.feature_map.revision > 1
-            return survey_cells(self.feature_map.meter, sample, *settings)
+            return survey_cells(
+                self.feature_map.meter,
+                sample,
+                rotate=False if options.paired else _rotation(options),
+                most=options.cells,
+                revised=self._revised,
+            )
+
+    def revise_spacing(self, survey: Survey, spacing: Spacing, depth: int) -> Spacing:
+        """Overrule a spacing that is far from how thick the slices look."""
+        if survey.thickness is None:
+            return spacing
+        return as_seen(spacing, depth, float(survey.thickness))
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """Three or four problems for each plane."""
         with torch.autocast(tile.values.device.type, enabled=False):
-            return pose_planes(self.weigh, tile, options, solve, self.feature_map.revision > 1)
+            return pose_planes(self.weigh, tile, options, solve, twice=self._revised)
 
     def denoise_batch(
         self, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing
@@ -214,16 +245,18 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             refuse_onnx()
         weights = dict(self.named_parameters())
         inputs = [batch, *([] if sigma is None else [sigma]), *weights.values()]
-        rotate = options.decorrelate or (None if options.coupled else False)
-        settings = (
-            options.tol,
-            options.max_iter,
-            rotate,
-            ratios(spacing, batch.shape[2 + options.joint :]),
-        )
-        later = self.feature_map.revision, options.joint, options.check
-        return Denoised(
-            *torch.ops.tv_param.denoise_auto(inputs, " ".join(weights), *settings, *later)
+        return Denoised._make(
+            torch.ops.tv_param.denoise_auto(
+                inputs,
+                names=" ".join(weights),
+                tol=options.tol,
+                max_iter=options.max_iter,
+                rotate=_rotation(options),
+                spacing=ratios(spacing, space_of(batch, options)),
+                revision=self.feature_map.revision,
+                joint=options.joint,
+                check=options.check,
+            )
         )
 
     def unrolled(self, iterations: int) -> NoReturn:
@@ -239,31 +272,30 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         return result.image, result.alpha[:, :1]
 
     @property
-    def _mosaic(self) -> Mosaic:
-        return Mosaic(mirrored=DESIGNS[self.feature_map.revision].stages[0].maps > 1)
+    def _atlas(self) -> Atlas:
+        return Atlas(mirrored=DESIGNS[self.feature_map.revision].stages[0].maps > 1)
 
     def problems(self, noisy: Tensor, clean: Tensor, sigma: Tensor) -> Problems:
-        """A mosaic of its problems for each plane. The noise is measured, and σ ignored."""
+        """An atlas of its problems for each plane. The noise is measured, and σ ignored."""
         survey = self.feature_map.survey(noisy)
         inputs = Inputs.of(noisy, survey)
-        assert survey.frame is not None
         unit = survey.frame.unit.repeat_interleave(noisy.shape[1])
         image = inputs.image * unit[:, None, None, None]
         noise = (survey.frame.basis @ (noisy - clean).flatten(2)).view(-1, 1, *noisy.shape[2:])
         features, shares = self.feature_map.of_inputs(inputs, unit)
         return Problems(
-            self._mosaic.of_images(image),
-            self._mosaic.of_images(image - mirror_out(noise)),
-            self._mosaic.of_features(features),
-            torch.cat([share.flatten(1) for share in shares], 1),
+            noisy=self._atlas.of_images(image),
+            clean=self._atlas.of_images(image - mirror_out(noise)),
+            features=self._atlas.of_features(features),
+            mixing=torch.cat([share.flatten(1) for share in shares], 1),
         )
 
     def residuals(
         self, solved: Tensor, noisy: Tensor, clean: Tensor, mixing: Tensor
     ) -> tuple[Tensor, Tensor]:
-        mosaic = self._mosaic
-        residual = mosaic.joined(solved - noisy, mixing) + mosaic.tiles(noisy - clean)[0]
-        return residual, mosaic.spread(residual, mixing)
+        atlas = self._atlas
+        residual = atlas.joined(solved - noisy, mixing) + atlas.tiles(noisy - clean)[0]
+        return residual, atlas.spread(residual, mixing)
 
     def weigh(
         self, inputs: Inputs, factor: Tensor | None = None, ties: list[float] | None = None
@@ -277,7 +309,9 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         if factor is None and not (self.A.requires_grad and torch.is_grad_enabled()):
             values, factor = torch.linalg.eigh((self.A + self.A.T) / 2)
         network, plain = self.feature_map.network, TorchLayers(depth)
-        fused = factor is not None and FusedLayers.suit(factor, *inputs[:3], *network.parameters())
+        fused = factor is not None and FusedLayers.suit(
+            factor, inputs.image, inputs.gain, inputs.levels, *network.parameters()
+        )
         weigh = partial(self._weigh, inputs, factor, values, ties or couplings(None), plain)
         if not fused:
             return weigh(plain)
@@ -306,4 +340,6 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
                 bias = (factor * bias[..., None]).sum(1)
                 alpha = layers.squares(hidden, weight, bias, values, sigma)
             alphas.append(alpha.view_as(images[level]))
-        return Weighed(images, alphas, self.feature_map.shares_of(inputs, layers, outputs))
+        return Weighed(
+            images=images, alphas=alphas, shares=self.feature_map.shares_of(inputs, layers, outputs)
+        )

@@ -15,7 +15,8 @@ from tv_param.models.auto.inputs import Inputs
 from tv_param.models.auto.pyramid import LEVELS, join, levels_of
 from tv_param.pipeline import Denoised, Options, Solve, Tile
 from tv_param.pipeline.grid import Box, in_windows
-from tv_param.pipeline.result import mean_of
+from tv_param.pipeline.records import PlaneSurvey, SurveyedTile
+from tv_param.pipeline.result import concatenated, mean_of
 from tv_param.rof.operators import Spacing, root_mean_square
 
 #: Planes are solved together up to this many pixels, which bounds the working memory.
@@ -46,30 +47,31 @@ def pose_planes(
     the mean. The network and the pyramid work on pairs of pixels, so the two errors differ. That
     plane holds most of the error, and takes a third of the time.
     """
-    planes, each = tile.values, partial(_each_plane, weigh, options, solve)
-    found = each(tile, 0)
+    survey = PlaneSurvey.of(SurveyedTile.of(tile).survey)
+    planes, denoise = tile.values, partial(_each_plane, weigh, options, solve)
+    found = denoise(tile, shift=0)
     if twice and planes.ndim == 4 and planes.shape[1] > 1 and not options.paired:
-        chosen = _brightness_of_colour(tile)
+        chosen = _brightness_of_colour(survey)
         if not is_readable(chosen) or chosen.any():
-            again, share = each(tile.cut(_first, _first), 1), chosen.to(found.image) / 2
+            again, share = denoise(tile.cut(_first, _first), shift=1), chosen.to(found.image) / 2
             found = found._replace(
                 image=found.image.lerp(again.image, share[..., None, None]),
                 error=found.error.lerp(again.error, share.to(found.error)),
                 iterations=found.iterations.maximum(again.iterations * chosen),
                 converged=found.converged & (again.converged | ~chosen),
             )
-    error = root_mean_square(found.error)
-    iterations, converged = found.iterations.amax(1), found.converged.all(1)
-    return Denoised(planes + found.image, found.alpha, None, error, iterations, converged)
+    return found._replace(
+        image=planes + found.image,
+        error=root_mean_square(found.error),
+        iterations=found.iterations.amax(1),
+        converged=found.converged.all(1),
+    )
 
 
-def _brightness_of_colour(tile: Tile) -> Tensor:
+def _brightness_of_colour(survey: PlaneSurvey) -> Tensor:
     """``(B, C)`` marks. Grey that is stored as colour has no noise in its other planes."""
-    assert tile.survey is not None
-    assert tile.survey.frame is not None
-    levels = tile.levels
-    assert levels is not None
-    coloured = tile.survey.frame.rotated & (levels[:, 1:] > 0).any(1)
+    levels = survey.noise.levels[:, 0].view(survey.frame.centre.shape)
+    coloured = survey.frame.rotated & (levels[:, 1:] > 0).any(1)
     return coloured[:, None] & (torch.arange(levels.shape[1], device=levels.device) == 0)
 
 
@@ -80,43 +82,48 @@ def _first(planes: Tensor) -> Tensor:
 def _each_plane(
     weigh: Callable[..., Weighed], options: Options, solve: Solve, tile: Tile, shift: int
 ) -> Denoised:
-    """Its image is the planes' change, and its figures are ``(B, problems)``.
+    """The result's image is the planes' change, and its other figures are ``(B, problems)``.
 
     Paired planes share their edges and the weight ``α² = Σ_c α_c²``. Forward differences favour
     one corner, which costs a volume a quarter of a decibel. So it gets the mean of its own result
     and that of its mirror image.
     """
-    assert tile.survey is not None
-    assert tile.ranges is not None
     shape, spacing = tile.values.shape, tile.spacing
     samples, channels, *_, height, width = shape
-    planes, gain = (
-        functional.pad(x, [shift, 0, shift, 0], "replicate") if shift and x is not None else x
-        for x in (tile.values, tile.gain)
+
+    def shifted(planes: Tensor) -> Tensor:
+        return functional.pad(planes, [shift, 0, shift, 0], "replicate") if shift else planes
+
+    inputs = Inputs.of_planes(
+        shifted(tile.values),
+        survey=PlaneSurvey.of(SurveyedTile.of(tile).survey),
+        origin=[start - shift for start in tile.origin[: len(shape) - 2]],
+        extra=None if tile.gain is None else shifted(tile.gain),
     )
-    assert planes is not None
-    origin = [start - shift for start in tile.origin[: planes.ndim - 2]]
-    inputs = Inputs.of_planes(planes, tile.survey, origin, gain)
-    joint = channels if options.paired else 1
+    coupled_planes = channels if options.paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
-    ranges = (tile.ranges / padding).repeat_interleave(channels)
+    ranges = (tile.spans / padding).repeat_interleave(channels)
     weigh, parts = partial(weigh, ties=couplings(spacing)), []
-    for group, part in _groups(inputs, _SOLVED_PIXELS, joint):
-        settings = ranges[group][::joint], spacing, options.tol, solve
-        solved = _solve_levels(_weigh(weigh, part), *settings)
+    solve_levels = partial(_solve_levels, spacing=spacing, tol=options.tol, solve=solve)
+    for group, part in _groups(inputs, _SOLVED_PIXELS, coupled_planes):
+        own_ranges = ranges[group][::coupled_planes]
+        solved = solve_levels(_weigh(weigh, part), own_ranges)
         if part.image.shape[1] > 1:
-            other = _solve_levels(_weigh(weigh, part.mirrored()), *settings)
+            other = solve_levels(_weigh(weigh, part.mirrored()), own_ranges)
             solved = mean_of([solved, other._replace(image=other.image.flip(2, 3, 4))])
-        parts.append([x for x in solved if x is not None])
+        parts.append(solved)
     del inputs, part, solved
-    change, alpha, error, *rest = (
-        x[0] if len(x) == 1 else torch.cat(x) for x in zip(*parts, strict=True)
-    )
+    found = concatenated(parts)
     inner = ..., slice(shift, shift + height), slice(shift, shift + width)
-    figures = (x.view(samples, -1) for x in (padding * error, *rest))
-    alpha = alpha[inner].reshape(samples, -1, *shape[2:])
-    return Denoised(change[inner].reshape(shape), alpha, None, *figures)
+    return Denoised(
+        image=found.image[inner].reshape(shape),
+        alpha=found.alpha[inner].reshape(samples, -1, *shape[2:]),
+        sigma=None,
+        error=padding * found.error.view(samples, -1),
+        iterations=found.iterations.view(samples, -1),
+        converged=found.converged.view(samples, -1),
+    )
 
 
 def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> Iterator[tuple[slice, Inputs]]:
@@ -145,20 +152,22 @@ def _weigh_in_windows(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Wei
     found = in_windows(maps, inputs.image.shape[2:], _WINDOW, REACH)
     if found[0] is last[0].alphas[0]:
         return last[0]
-    return Weighed(levels_of(inputs.image), found[: 1 - LEVELS], found[1 - LEVELS :])
+    return Weighed(
+        images=levels_of(inputs.image), alphas=found[: 1 - LEVELS], shares=found[1 - LEVELS :]
+    )
 
 
 def _solve_levels(
     weighed: Weighed, ranges: Tensor, spacing: Spacing, tol: float, solve: Solve
 ) -> Denoised:
     """Its image is the change of the planes, ``(problems, planes of each, D, H, W)``."""
-    joint = len(weighed.images[0]) // len(ranges)
+    coupled_planes = len(weighed.images[0]) // len(ranges)
     shares = [share.detach().reshape(len(ranges), -1).amax(1) for share in weighed.shares]
-    # torch's threads spin after their work, so they get none between the solves.
-    alphas = [alpha.unflatten(0, (-1, joint)).squeeze(2) for alpha in weighed.alphas]
-    if joint > 1:
+    # All torch work comes first: its threads spin afterwards, and would slow the solver's.
+    alphas = [alpha.unflatten(0, (-1, coupled_planes)).squeeze(2) for alpha in weighed.alphas]
+    if coupled_planes > 1:
         alphas = [torch.linalg.vector_norm(alpha, dim=1, keepdim=True) for alpha in alphas]
-    levels = [image.unflatten(0, (-1, joint)).squeeze(2) for image in weighed.images]
+    levels = [image.unflatten(0, (-1, coupled_planes)).squeeze(2) for image in weighed.images]
     space = list(range(2, levels[0].ndim))
     mirrors = [(levels[0].flip(space), alpha.flip(space)) for alpha in alphas[LEVELS:]]
     results: list[Denoised] = []
@@ -178,10 +187,10 @@ def _solve_levels(
         error = error + results[-1].error
     changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]
     return Denoised(
-        join(changes, weighed.shares).unflatten(0, (-1, joint)),
-        results[-1].alpha.reshape(-1, 1, *changes[0].shape[1:]),
-        None,
-        error,
-        reduce(torch.maximum, [result.iterations for result in results]),
-        reduce(torch.logical_and, [result.converged for result in results]),
+        image=join(changes, weighed.shares).unflatten(0, (-1, coupled_planes)),
+        alpha=results[-1].alpha.reshape(-1, 1, *changes[0].shape[1:]),
+        sigma=None,
+        error=error,
+        iterations=reduce(torch.maximum, [result.iterations for result in results]),
+        converged=reduce(torch.logical_and, [result.converged for result in results]),
     )

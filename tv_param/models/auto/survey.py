@@ -11,7 +11,8 @@ from tv_param.noise.description import Noise
 from tv_param.noise.frame import choose_frame
 from tv_param.noise.meter import NoiseMeter
 from tv_param.noise.white import as_levels, estimate_sigma, wary_sigma
-from tv_param.pipeline import Sample, Survey
+from tv_param.pipeline import Sample
+from tv_param.pipeline.records import PlaneSurvey
 from tv_param.rof.operators import root_mean_square
 
 #: In so few pixels the meter cannot tell texture from correlated noise.
@@ -24,30 +25,25 @@ def survey_batch(
     meter: NoiseMeter,
     batch: Tensor,
     sigma: float | Tensor | None = None,
-    valid: Tensor | None = None,
+    *,
     rotate: bool | None = None,
     most: int = MOST_CELLS,
     revised: bool = False,
-) -> Survey:
-    """Survey ``(B, C, *space)``: with white noise of a given σ, or as found where ``valid``."""
-    known = None if valid is None else cut_cells(valid, most)
+) -> PlaneSurvey:
+    """Survey ``(B, C, *space)``, under white noise of a given σ or else as the meter finds it."""
     levels = None if sigma is None else as_levels(sigma, batch)
-    sample = Sample(cut_cells(batch, most), tuple(batch.shape[2:]), levels, known)
-    return survey_cells(meter, sample, rotate, most, revised)
+    sample = Sample(values=cut_cells(batch, most), space=tuple(batch.shape[2:]), sigma=levels)
+    return survey_cells(meter, sample, rotate=rotate, most=most, revised=revised)
 
 
 def survey_cells(
-    meter: NoiseMeter,
-    sample: Sample,
-    rotate: bool | None = None,
-    most: int = MOST_CELLS,
-    revised: bool = False,
-) -> Survey:
+    meter: NoiseMeter, sample: Sample, *, rotate: bool | None, most: int, revised: bool
+) -> PlaneSurvey:
     """The same from the values at ``cell_index(space, most)``.
 
-    A ``revised`` model measures the noise's direction too, and is wary in small images.
+    A ``revised`` model measures the noise's direction too, and is cautious in small images.
     """
-    cells, space, sigma, valid = sample
+    cells, space, sigma, valid = sample.values, sample.space, sample.sigma, sample.valid
     frame, dtype = choose_frame(cells, rotate), meter.first.weight.dtype
     planes, thin = frame.to_planes(cells).to(dtype), min(cells.shape[3:]) < SIDE
     brightness = frame.brightness(planes).flatten(0, 1)
@@ -69,9 +65,10 @@ def survey_cells(
             parts.append(meter(described, each[some] if revised else None, area))
         noise = Noise(*map(torch.cat, zip(*parts, strict=True)))
     sigma = frame.unit * root_mean_square(noise.sigma.view(cells.shape[:2]))
+    survey = PlaneSurvey(space=space, sigma=sigma, noise=noise, frame=frame)
     if thin or len(space) < 3 or space[0] == 1:
-        return Survey(space, sigma, noise, frame)
+        return survey
     shades = brightness.chunk(2, 1)[0].mean((2, 3))[..., None, None]
     powers = (noise.levels[:, 2:3] * noise.gain(shades).flatten(1)).square()
     powers = powers.detach().unflatten(0, planes.shape[:2])
-    return Survey(space, sigma, noise, frame, measure_thickness(planes.detach(), powers, space))
+    return survey._replace(thickness=measure_thickness(planes.detach(), powers, space))

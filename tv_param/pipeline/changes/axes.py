@@ -23,11 +23,14 @@ class Turn:
         ]
 
     def back(self, tile: Tile, results: list[Denoised]) -> Denoised:
-        image, alpha = [x.movedim(self.places, self.sources) for x in results[0][:2]]
-        return Denoised(image, alpha, *results[0][2:])
+        (result,) = results
+        return result._replace(
+            image=result.image.movedim(self.places, self.sources),
+            alpha=result.alpha.movedim(self.places, self.sources),
+        )
 
 
-class Row:
+class OneRow:
     """``(B, C, L)`` as ``(B, C, 1, L)``."""
 
     def there(self, tile: Tile) -> list[Tile]:
@@ -36,8 +39,8 @@ class Row:
         return [row._replace(spacing=spacing, origin=(0, tile.origin[0]))]
 
     def back(self, tile: Tile, results: list[Denoised]) -> Denoised:
-        image, alpha = results[0][:2]
-        return Denoised(image[:, :, 0], alpha[:, :, 0], *results[0][2:])
+        (result,) = results
+        return result._replace(image=result.image[:, :, 0], alpha=result.alpha[:, :, 0])
 
 
 def _as_row(signals: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tv_param.noise.frame import Frame
+from tv_param.noise.frame import ColourFrame
 from tv_param.pipeline.records import Tile
 from tv_param.pipeline.result import Denoised, side_by_side
 from tv_param.rof.operators import per_sample, safe_root
@@ -15,7 +15,7 @@ from tv_param.rof.operators import per_sample, safe_root
 class Rotation:
     """To the planes of a frame. It is orthogonal, so it keeps white noise and the error's norm."""
 
-    def __init__(self, frame: Frame, values: Tensor) -> None:
+    def __init__(self, frame: ColourFrame, values: Tensor) -> None:
         self.frame, self.planes = frame, frame.to_planes(values)
 
     def there(self, tile: Tile) -> list[Tile]:
@@ -33,7 +33,7 @@ class Rotation:
         values = tile.values.detach().flatten(1)
         rounding = torch.finfo(image.dtype).eps / 2 * torch.maximum(values.amax(1), -values.amin(1))
         alpha = result.alpha * per_sample(unit, result.alpha)
-        return Denoised(image, alpha, None, unit * result.error + rounding, *result[4:])
+        return result._replace(image=image, alpha=alpha, error=unit * result.error + rounding)
 
 
 class Apart:

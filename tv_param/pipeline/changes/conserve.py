@@ -11,26 +11,30 @@ _STEPS = 3
 
 
 class Conserve:
-    """The nearest image that does so: ``clamp(u + t)``, with one shift t for each channel.
-
-    A projection onto a convex set brings no two images further apart, so the certificate holds.
-    """
+    """Changes nothing on the way there, and applies ``conserve`` on the way back."""
 
     def there(self, tile: Tile) -> list[Tile]:
         return [tile]
 
     def back(self, tile: Tile, results: list[Denoised]) -> Denoised:
-        values, image = tile.values.flatten(2), results[0].image.flatten(2)
-        low, high = values.amin(2, keepdim=True), values.amax(2, keepdim=True)
+        (result,) = results
+        return result._replace(image=conserve(tile.values, result.image, tile.valid))
 
-        def total(pixels: Tensor) -> Tensor:
-            known = pixels if tile.valid is None else pixels * tile.valid.flatten(2)
-            return known.sum(2, keepdim=True)
 
-        count = values.shape[2] if tile.valid is None else tile.valid.flatten(2).sum(2, True)
-        for _ in range(_STEPS):
-            kept = torch.clamp(image, low, high)
-            held = total((kept - image).detach().sign_().abs_())
-            image = image + total(values - kept) / (count - held).clamp_min(1)
-        image = torch.clamp(image, low, high).view(tile.values.shape)
-        return Denoised(image, *results[0][1:])
+def conserve(noisy: Tensor, denoised: Tensor, valid: Tensor | None) -> Tensor:
+    """The nearest such image to ``denoised``: ``clamp(u + t)``, with a shift t for each channel.
+
+    A projection onto a convex set brings no two images further apart, so the certificate holds.
+    """
+    values, image = noisy.flatten(2), denoised.flatten(2)
+    low, high = values.amin(2, keepdim=True), values.amax(2, keepdim=True)
+
+    def total(pixels: Tensor) -> Tensor:
+        return (pixels if valid is None else pixels * valid.flatten(2)).sum(2, keepdim=True)
+
+    count = values.shape[2] if valid is None else valid.flatten(2).sum(2, keepdim=True)
+    for _ in range(_STEPS):
+        kept = torch.clamp(image, low, high)
+        clamped = total((kept - image).detach().sign_().abs_())
+        image = image + total(values - kept) / (count - clamped).clamp_min(1)
+    return torch.clamp(image, low, high).view(noisy.shape)

@@ -1,5 +1,5 @@
 """Frames or bands that show one scene, denoised together."""
 
-from tv_param.pipeline.joint.run import JointRun, make_run
+from tv_param.pipeline.joint.run import DepthRun, JointRun
 
-__all__ = ["JointRun", "make_run"]
+__all__ = ["DepthRun", "JointRun"]

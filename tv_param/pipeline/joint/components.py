@@ -1,8 +1,4 @@
-"""The principal components of the frames, which gather a scene that does not move into few planes.
-
-Here a tile's samples are its frames, ``(T, C, *space)``. Its ``gain`` is each pixel's noise, and
-follows the change of variables.
-"""
+"""The principal components of the frames, which gather a still scene into few planes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from tv_param.padding import mirror_to
+from tv_param.pipeline.joint.frames import Frames, SolveFrames
 from tv_param.pipeline.joint.noise import FrameNoise
-from tv_param.pipeline.records import Options, Solve, Tile
+from tv_param.pipeline.records import Options
 from tv_param.rof import tv_denoise
 from tv_param.rof.operators import per_sample, root_sum_square, safe_root
 
@@ -29,7 +26,7 @@ _STEP = 3.0
 class Components:
     """The singular vectors that stand out of the noise: of the whole, and then of small squares.
 
-    Each frame is first divided by its noise. The vectors are those of the first tile that is
+    Each frame is first divided by its noise. The vectors are those of the first clip that is
     denoised. What they leave is flattened by ``options.strength``, up to all of it.
     """
 
@@ -42,11 +39,14 @@ class Components:
         self.weights, self.options = (spread > 0) / spread.clamp_min(1e-30), options
         self.bases: list[tuple[Tensor, Tensor]] = []
 
-    def results(self, tile: Tile, denoise: Solve, other: Tensor) -> list[Tensor]:
-        """With the rest as in ``other``; with it flat; and with the contrast that TV took too."""
-        assert tile.ranges is not None
-        scaled = tile._replace(valid=None, ranges=tile.ranges / self.scales.detach().max())
-        values, other = tile.values / self.scales, other / self.scales
+    def results(self, clip: Frames, denoise: SolveFrames, other: Tensor) -> list[Tensor]:
+        """Three results, which treat differently what the strong components leave.
+
+        The first takes that rest from the result ``other``, and the second flattens it. The third
+        is the second with the contrast restored that TV took from the components.
+        """
+        scaled = clip._replace(valid=None, ranges=clip.ranges / self.scales.detach().max())
+        values, other = clip.values / self.scales, other / self.scales
         scene, contrast, other = _means(values), torch.zeros_like(values), other - _means(other)
         frames = len(values)
         local = frames >= _FRAMES_EACH and values.ndim > 3 and min(values.shape[-2:]) > _SIDE
@@ -86,8 +86,8 @@ class Components:
         noise = root_sum_square(planes * gain.reshape(planes.shape)) / power
         signals, noise = courses.mT.flatten(0, 1)[:, None], noise[:, None, None].clamp_min(1e-15)
         steps = signals.diff(append=signals[..., -1:]) / (_STEP * noise)
-        tol, max_iter, strength = self.options[:3]
-        alpha = strength * noise / (1 + steps.clamp(-1e3, 1e3) ** 4)
+        tol, max_iter = self.options.tol, self.options.max_iter
+        alpha = self.options.strength * noise / (1 + steps.clamp(-1e3, 1e3) ** 4)
         return tv_denoise(signals, alpha, tol, max_iter, spatial_dims=1).view(courses.mT.shape).mT
 
 

@@ -49,7 +49,12 @@ def follow(windows: Tensor) -> Motion:
     """For ``(N, n, *space)`` denoised frames in units of σ. Only images are followed."""
     count, length, *space = windows.shape
     none = windows.new_zeros(0)
-    still = Motion(none, none, none, windows.new_ones(count * length, 1, *[1] * len(space)))
+    still = Motion(
+        moving=none,
+        forth=none,
+        back=none,
+        seen=windows.new_ones(count * length, 1, *[1] * len(space)),
+    )
     if len(space) != 2 or min(space) < 2 * _BLOCK:
         return still
     middle, blocks = length // 2, [-(-side // _BLOCK) for side in space]
@@ -68,7 +73,10 @@ def follow(windows: Tensor) -> Motion:
     seen = (missed < _ROUND_TRIP) & (back.abs().amax(3) <= 1)
     everywhere = windows.new_ones(len(flows), 1, *space)
     return Motion(
-        moving, _grid(flow), back, everywhere.index_copy(0, moving, seen[:, None].to(flow))
+        moving=moving,
+        forth=_grid(flow),
+        back=back,
+        seen=everywhere.index_copy(0, moving, seen[:, None].to(flow)),
     )
 
 

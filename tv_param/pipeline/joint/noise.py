@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from tv_param.noise.description import Noise, local_mean
-from tv_param.noise.frame import Frame
 from tv_param.noise.samples import block_index, take
 from tv_param.noise.white import white_sigma
+from tv_param.pipeline.joint.frames import Frames
 from tv_param.pipeline.joint.motion import pool
 from tv_param.pipeline.model import white_survey
-from tv_param.pipeline.records import Survey, Tile
+from tv_param.pipeline.records import Survey, SurveyedTile
 from tv_param.pipeline.run import Run
 from tv_param.rof.operators import per_sample, root_mean_square, safe_root
 
@@ -41,19 +41,18 @@ class FrameNoise(NamedTuple):
         return root_mean_square(_sigma(self.levels)[None])
 
 
-def frame_noise(run: Run, tile: Tile) -> FrameNoise:
+def frame_noise(run: Run, frames: Frames) -> FrameNoise:
     """For ``(T, C, *space)`` frames, under the survey of all of them."""
-    whole = tile.survey
-    assert whole is not None
+    whole = frames.survey
     if whole.given:
-        levels, gain = _described(whole, tile.values, tile.origin, run)
-        return FrameNoise(levels[0], gain if tile.gain is None else gain * tile.gain)
+        levels, gain = _described(whole, frames.values, frames.origin, run)
+        return FrameNoise(levels[0], gain * frames.gain)
     options = run.options._replace(cells=_CELLS)
     if whole.frame is not None:  # All frames must have the same planes.
         rotated = bool(whole.frame.rotated)
         options = options._replace(decorrelate=rotated, coupled=rotated)
-    run = Run(run.model, options, tile.values.shape[2:], tile.spacing)
-    levels, gain = _measured(run, tile.values, tile.valid)
+    run = Run(run.model, options, frames.values.shape[2:], frames.spacing)
+    levels, gain = _measured(run, frames.values, frames.valid)
     sigmas = _sigma(levels)
     typical = _median(levels, sigmas[..., None] > 0)
     gain = gain * (sigmas / _sigma(typical).clamp_min(1e-30)).view(
@@ -61,34 +60,33 @@ def frame_noise(run: Run, tile: Tile) -> FrameNoise:
     )
 
     # What stands still is scene, however much it looks like noise, and so is a fixed pattern.
-    near = _between(run, tile, gain, sigmas > 0, 1)
+    near = _between(run, frames, gain, sigmas > 0, 1)
     near = near.where(near.isfinite(), typical)
     own, next_ones = (root_mean_square(_sigma(x)[None]) for x in (typical, near))
     levels, shared = typical.minimum(near), bool(next_ones < _COPIES * own)
     # Noise that lingers, as after a running mean, shows only between distant frames.
     least = _LINGERING + 0.25 / len(gain)
     if not shared and len(gain) > 2 and next_ones < least * own:
-        far = _between(run, tile, gain, sigmas > 0, min(_FAR, max(2, len(gain) * 2 // 3)))
+        far = _between(run, frames, gain, sigmas > 0, min(_FAR, max(2, len(gain) * 2 // 3)))
         far = far.where(far.isfinite(), near).minimum(typical)
         shared = bool(next_ones < least * root_mean_square(_sigma(far)[None]))
-    return FrameNoise(typical if shared else levels, gain, shared)
+    return FrameNoise(levels=typical if shared else levels, gain=gain, shared=shared)
 
 
-def _between(run: Run, tile: Tile, gain: Tensor, noisy: Tensor, lag: int) -> Tensor:
+def _between(run: Run, frames: Frames, gain: Tensor, noisy: Tensor, lag: int) -> Tensor:
     """``(C, SCALES)`` levels from differences of frames, or NaN if no pair has ``noisy`` ones."""
     count = len(gain) - lag
     first = torch.linspace(0, count - 1, min(count, _AT_ONCE // 2)).long()
     spread = safe_root(gain[first].square() + gain[first + lag].square())
-    steps = (tile.values[first] - tile.values[first + lag]) / spread.clamp_min(1e-3)
-    known = None if tile.valid is None else tile.valid[first] & tile.valid[first + lag]
+    steps = (frames.values[first] - frames.values[first + lag]) / spread.clamp_min(1e-3)
+    known = None if frames.valid is None else frames.valid[first] & frames.valid[first + lag]
     live = noisy[first] & noisy[first + lag]
     levels = _median(_measured(run, steps, known)[0], live[..., None])
     return levels.masked_fill(~live.any(0)[:, None], torch.nan)
 
 
-def slice_noise(run: Run, tile: Tile, depth: int) -> FrameNoise:
+def slice_noise(run: Run, tile: SurveyedTile, depth: int) -> FrameNoise:
     """For the slices of one surveyed volume along an axis."""
-    assert tile.survey is not None
     levels, gain = _described(tile.survey, tile.values, tile.origin, run)
     gain = (gain if tile.gain is None else gain * tile.gain)[0].movedim(1 + depth, 0).contiguous()
     frame = tile.survey.frame
@@ -100,7 +98,11 @@ def slice_noise(run: Run, tile: Tile, depth: int) -> FrameNoise:
     steps = slices.diff(dim=0).diff(dim=2).diff(dim=3).abs() / shades[1:, :, 1:, 1:]
     steps = steps[steps.isfinite() & (steps > 0)]
     expected = _MEDIAN * 2**0.5 * levels[0, 0, 1]
-    return FrameNoise(levels[0], gain, not (len(steps) and steps.median() > _SHARED * expected > 0))
+    return FrameNoise(
+        levels=levels[0],
+        gain=gain,
+        shared=not (len(steps) and steps.median() > _SHARED * expected > 0),
+    )
 
 
 def _measured(run: Run, frames: Tensor, valid: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -128,13 +130,14 @@ def _described(
 ) -> tuple[Tensor, Tensor]:
     """Levels in the frames' units, and the gain. The survey is of each frame, or one for all."""
     noise, frame = survey.noise, survey.frame
-    assert noise is not None
+    if noise is None:
+        raise ValueError("denoising frames together needs a survey that describes the noise")
     levels = noise.felt.unflatten(0, (-1, frames.shape[1])).to(frames)
     if frame is None:
         return levels, torch.ones_like(frames)
-    count, order = len(frames), [2 + k for k in run.order]
+    count, order, unit = len(frames), [2 + k for k in run.order], frame.unit
     if len(levels) < count:
-        frame = Frame(*[x.expand(count, *x.shape[1:]) for x in frame])
+        frame = frame.repeated(count)
         noise = Noise(*[x.repeat(count, *[1] * (x.ndim - 1)) for x in noise])
     planes = frame.brightness(frame.to_planes(frames)).permute(0, 1, *order)
     height, width = planes.shape[-2:]
@@ -146,7 +149,7 @@ def _described(
     gain = noise.gain(local_mean(pool(slices, 2)), (down, across))
     gain = functional.interpolate(gain, scale_factor=2)[..., :height, :width].reshape(planes.shape)
     gain = gain.movedim(list(range(2, frames.ndim)), order).to(frames)
-    return levels * per_sample(survey.frame.unit, levels), gain  # type: ignore[union-attr]
+    return levels * per_sample(unit, levels), gain
 
 
 def _sigma(levels: Tensor) -> Tensor:
@@ -155,5 +158,5 @@ def _sigma(levels: Tensor) -> Tensor:
 
 
 def _median(figures: Tensor, counted: Tensor) -> Tensor:
-    """Over the frames. A blank one has no say."""
+    """Over the frames. Blank ones are ignored."""
     return figures.masked_fill(~counted, torch.nan).nanmedian(0).values.nan_to_num(0)

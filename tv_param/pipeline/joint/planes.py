@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from tv_param.noise.description import Noise
-from tv_param.noise.frame import Frame
 from tv_param.noise.samples import take
+from tv_param.pipeline.joint.frames import Frames
 from tv_param.pipeline.joint.noise import FrameNoise
 from tv_param.pipeline.model import white_survey
-from tv_param.pipeline.records import Survey, Tile
+from tv_param.pipeline.records import PlaneSurvey, Survey, Tile
 from tv_param.pipeline.result import Denoised, side_by_side
 from tv_param.pipeline.run import Run
 from tv_param.rof.operators import per_sample
@@ -17,19 +17,23 @@ from tv_param.rof.operators import per_sample
 _VALUES_AT_ONCE = 1 << 19
 
 
-def denoise_planes(run: Run, noise: FrameNoise, tile: Tile) -> Denoised:
-    """Denoise each sample under the noise that is known of it. The record is one for all."""
-    assert tile.survey is not None
-    assert tile.gain is not None
-    assert tile.ranges is not None
-    size, results = max(1, _VALUES_AT_ONCE // tile.values[0].numel()), []
-    for first in range(0, len(tile.values), size):
-        values, gain = tile.values[first : first + size], tile.gain[first : first + size]
-        valid = None if tile.valid is None else tile.valid[first : first + size]
-        survey, share = _survey_of(run, noise, tile.survey, values, gain)
-        ranges = tile.ranges.expand(len(values))
-        part = Tile(values, survey, tile.spacing, tile.origin, valid, ranges, gain=share)
-        results.append(run.denoise_tile(part))
+def denoise_planes(run: Run, noise: FrameNoise, planes: Frames) -> Denoised:
+    """Denoise each plane under the noise that is known of it. One record covers all of them."""
+    size, results = max(1, _VALUES_AT_ONCE // planes.values[0].numel()), []
+    for first in range(0, len(planes.values), size):
+        some = slice(first, first + size)
+        values = planes.values[some]
+        survey, gain = _survey_of(run, noise, planes.survey, values, planes.gain[some])
+        tile = Tile(
+            values=values,
+            survey=survey,
+            spacing=planes.spacing,
+            origin=planes.origin,
+            valid=None if planes.valid is None else planes.valid[some],
+            ranges=planes.ranges.expand(len(values)),
+            gain=gain,
+        )
+        results.append(run.denoise_tile(tile))
     image, alpha = torch.cat([x.image for x in results]), torch.cat([x.alpha for x in results])
     return side_by_side(image[None], alpha, results)._replace(image=image)
 
@@ -48,10 +52,8 @@ def _survey_of(
         if (index := own.sample_index(blind=False)) is None:
             return white_survey(sigma, channels, whole.space), gain
         return own.survey(take(planes, index), sigma), gain
-    assert whole.noise is not None
-    unit, basis, rotated = (x.expand(count, *x.shape[1:]) for x in whole.frame[1:])
-    levels = (noise.levels * (size / unit)[:, None, None]).flatten(0, 1).to(whole.noise.levels)
-    frame = Frame(planes.detach().flatten(2).mean(2), unit, basis, rotated)
-    return Survey(
-        whole.space, sigma, Noise.white(levels[:, 0])._replace(levels=levels), frame
-    ), gain
+    frame = whole.frame.repeated(count)._replace(centre=planes.detach().flatten(2).mean(2))
+    levels = (noise.levels * (size / frame.unit)[:, None, None]).flatten(0, 1)
+    levels = levels.to(PlaneSurvey.of(whole).noise.levels)
+    even = Noise.white(levels[:, 0])._replace(levels=levels)
+    return Survey(space=whole.space, sigma=sigma, noise=even, frame=frame), gain

@@ -5,48 +5,48 @@ from torch import Tensor
 
 from tv_param.pipeline.joint import blend
 from tv_param.pipeline.joint.components import Components
+from tv_param.pipeline.joint.frames import Frames, SolveFrames
 from tv_param.pipeline.joint.noise import FrameNoise
 from tv_param.pipeline.joint.windows import in_windows
-from tv_param.pipeline.records import Solve, Tile
 from tv_param.pipeline.result import Denoised
 
 
 def together(
+    frames: Frames,
     noise: FrameNoise,
-    safe: Solve,
-    planes: Solve,
-    tile: Tile,
     *,
+    safe: SolveFrames,
+    planes: SolveFrames,
     components: Components | None = None,
     depth: int | None = None,
 ) -> Denoised:
     """Blend the result of ``safe`` with those of cosine windows and of any ``components``.
 
-    The tile's samples are its frames, and its gain is each pixel's noise. ``planes`` denoises what
-    the changes of variables give. Both return one record for all samples. The slices of a volume
+    ``planes`` denoises what those changes of variables give. Each way is also run on the frames
+    plus a little noise, the probe, from which Stein's estimate follows. The slices of a volume
     start at ``depth`` within the whole.
     """
-    assert tile.survey is not None
-    assert tile.ranges is not None
-    values, unit = tile.values, noise.sigma.clamp_min(1e-30)
+    values, unit = frames.values, noise.sigma.clamp_min(1e-30)
     shape = values.shape if values.ndim > 3 else values[:, :, None].shape
-    origin = depth or 0, *(0, *tile.origin)[2 - len(shape) :]
+    origin = depth or 0, *(0, *frames.origin)[2 - len(shape) :]
     probe = noise.gain * blend.noise_like(noise.levels, shape, origin).view(values.shape)
-    if (frame := tile.survey.frame) is not None:
-        probe = (frame.basis.mT @ probe.flatten(2)).view(values.shape)
-    both = tile, tile._replace(values=values + blend.PROBE * probe)
-    first, ranges = safe(tile), tile.ranges
-    records = [first[3:]]
+    if (colours := frames.survey.frame) is not None:
+        probe = (colours.basis.mT @ probe.flatten(2)).view(values.shape)
+    both = frames, frames._replace(values=values + blend.PROBE * probe)
+    first = safe(frames)
+    errors, iterations, converged = [first.error], [first.iterations], [first.converged]
 
-    def recorded(part: Tile) -> Denoised:
-        """Its error as a share of the frames', whose units its range gives."""
+    def recorded(part: Frames) -> Denoised:
+        """Solve planes, and note their error in the units and at the size of the frames."""
         result = planes(part)
-        share = (part.values.numel() / values.numel()) ** 0.5 * ranges / part.ranges
-        records.append((result.error * share.nan_to_num(1), *result[4:]))
+        share = (part.values.numel() / values.numel()) ** 0.5 * frames.ranges / part.ranges
+        errors.append(result.error * share.nan_to_num(1))
+        iterations.append(result.iterations)
+        converged.append(result.converged)
         return result
 
     def standard(image: Tensor) -> Tensor:
-        return ((image if tile.valid is None else image * tile.valid) / unit).view(shape)
+        return ((image if frames.valid is None else image * frames.valid) / unit).view(shape)
 
     solves, singly = (recorded, planes), [first.image, safe(both[1]).image]
     results = [
@@ -55,6 +55,11 @@ def together(
     for own, part, solve in zip(results, both, solves, strict=True):
         own += components.results(part, solve, own[-1]) if components else []
     del both, singly
-    image = blend.blended(values, probe, results[0], results[1], standard)
-    errors, iterations, converged = (torch.stack(x) for x in zip(*records, strict=True))
-    return Denoised(image, first.alpha, None, errors.sum(0), iterations.amax(0), converged.all(0))
+    return Denoised(
+        image=blend.blended(values, probe, results[0], results[1], standard),
+        alpha=first.alpha,
+        sigma=None,
+        error=torch.stack(errors).sum(0),
+        iterations=torch.stack(iterations).amax(0),
+        converged=torch.stack(converged).all(0),
+    )

@@ -1,7 +1,7 @@
 """The cosine transform along short windows of frames, which are first moved to match.
 
-The windows' means are a movie again, a fifth as long. Windows of those reach further for little.
-As in ``components``, a tile's samples are its frames.
+The windows' means are a movie again, a fifth as long. Windows of that movie reach further at
+little cost.
 """
 
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from tv_param.noise.white import cosine_basis
+from tv_param.pipeline.joint.frames import Frames, SolveFrames
 from tv_param.pipeline.joint.motion import follow
-from tv_param.pipeline.records import Solve, Tile
 from tv_param.rof.operators import safe_root
 
 #: The frames in a window, and the windows in a long one. More lose track of what moves.
@@ -32,14 +32,13 @@ class Cosines:
         self.frames = (starts[:, None] + torch.arange(length, device="cpu")).flatten()
         self.frames, self.basis = self.frames.to(pilot.device), cosine_basis(length, pilot)
         self.motion = follow((pilot.mean(1) / sigma)[self.frames].unflatten(0, (-1, length)))
-        #: How many windows have a say in each pixel.
+        #: How many windows cover each pixel.
         self.counts = self._gathered(self.motion.seen, len(pilot))
 
-    def planes(self, tile: Tile) -> Tile:
-        assert tile.gain is not None
-        variance = self.motion.aligned(tile.gain[self.frames].square(), "bilinear")
+    def planes(self, clip: Frames) -> Frames:
+        variance = self.motion.aligned(clip.gain[self.frames].square(), "bilinear")
         gain = safe_root(self._mixed(self.basis.square(), variance))
-        return tile._replace(values=self.there(tile.values), gain=gain, valid=None)
+        return clip._replace(values=self.there(clip.values), gain=gain, valid=None)
 
     def there(self, frames: Tensor) -> Tensor:
         return self._mixed(self.basis, self.motion.aligned(frames[self.frames]))
@@ -58,15 +57,15 @@ class Cosines:
 
 
 def in_windows(
-    tiles: Sequence[Tile],
-    solves: Sequence[Solve],
+    clips: Sequence[Frames],
+    solves: Sequence[SolveFrames],
     alone: Sequence[Tensor],
     sigma: Tensor,
     depth: int | None,
 ) -> list[list[Tensor]]:
-    """For each tile, the result of short windows and, if the frames allow, of long ones.
+    """For each clip, the result of short windows and, if the frames allow, of long ones.
 
-    The motion is that of the first tile. ``alone`` holds each one's result without windows,
+    The motion is that of the first clip. ``alone`` holds each one's result without windows,
     which stays where no window reaches. ``sigma`` is the noise where the gain is 1.
     The slices of a volume, which start at ``depth`` within the whole, get only short windows.
     """
@@ -78,12 +77,11 @@ def in_windows(
     for starts in filter(len, (first, between[between > first[:-1]])):
         short = Cosines(pilot, sigma, starts, length)
         long: Cosines | None = None
-        for number, (tile, denoise) in enumerate(zip(tiles, solves, strict=True)):
-            planes = short.planes(tile)
+        for number, (clip, denoise) in enumerate(zip(clips, solves, strict=True)):
+            planes = short.planes(clip)
             solved = denoise(planes).image
             changes = [short.back(solved - short.there(alone[number]))]
             if frames >= 2 * WINDOW and depth is None:
-                assert planes.gain is not None
                 means = planes._replace(values=planes.values[::length], gain=planes.gain[::length])
                 reach, before = min(_LONG, len(starts)), solved[::length]
                 long = long or Cosines(before, sigma, _covering(len(starts), reach, 0), reach)

@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 import numpy as np
 import torch
 
-from tv_param.rof.problem import Backend, Problem
+from tv_param.rof.problem import Backend, ROFProblem
 from tv_param.simd.compiler import can_compile
 from tv_param.simd.deferral import defer
 
@@ -120,7 +120,7 @@ def triton_obstacle(device: torch.device) -> str | None:
 
 def _trial(device: torch.device, name: str) -> torch.Tensor:
     data = torch.eye(8, dtype=torch.float32, device=device)[None, None]
-    problem = Problem(data, data.new_full((1, 1, 1, 1), 0.1))
+    problem = ROFProblem(data, data.new_full((1, 1, 1, 1), 0.1))
     return select_backend(device, name).solve(problem, np.full(1, 4), np.full(1, 1e-9), False).image
 
 

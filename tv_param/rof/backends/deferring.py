@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from tv_param.rof.backends import cpu, reference
-from tv_param.rof.problem import Array, Problem, Solution, Summary
+from tv_param.rof.problem import Array, ROFProblem, Solution, Summary
 from tv_param.simd.deferral import defer
 
 #: Plain torch's time for one iteration, for each component of the dual field and for the calls.
@@ -23,7 +23,7 @@ def solve_directly(*arguments: Any) -> Any:
     return defer(lambda: cpu.solve_directly(*arguments), lambda: None, float)
 
 
-def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
+def solve(problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
     return defer(
         lambda: cpu.solve(problem, limit, target, keep_dual),
         lambda: reference.solve(problem, limit, target, keep_dual),
@@ -31,7 +31,7 @@ def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool)
     )
 
 
-def _plain_seconds(problem: Problem, limit: Array, target: Array | None) -> float:
+def _plain_seconds(problem: ROFProblem, limit: Array, target: Array | None) -> float:
     """A solve takes about α / (4 · goal) iterations, and the batch waits for its slowest."""
     steps = limit
     if problem.incoming is not None:

@@ -10,7 +10,7 @@ from tv_param.rof.problem import (
     SMALLEST_SQUARE,
     TINY,
     Array,
-    Problem,
+    ROFProblem,
     Solution,
     Summary,
     coefficients,
@@ -26,13 +26,13 @@ _LARGE_SAMPLE = 1 << 17
 def summarise(batch: Tensor) -> Summary:
     low, high = batch.flatten(1).aminmax(dim=1)
     mean = batch.flatten(2).mean(2, dtype=torch.float64)
-    return Summary(_to_host(low), _to_host(high), _to_host(mean))
+    return Summary(low=_to_host(low), high=_to_host(high), mean=_to_host(mean))
 
 
 class Iteration:
     """Works on a normalised copy of a problem. Subclasses replace ``iterate`` and ``errors``."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ROFProblem) -> None:
         self.problem, self.spacing = problem, problem.spacing
         self.data = data = problem.data
         axes = data.ndim - 2
@@ -103,14 +103,15 @@ class Iteration:
         return _mean(gap) * gap.shape[2] / image.shape[1], _mean(image.square())
 
     def solve(self, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
-        stopped = self._run_checks(limit, target)
+        residual, iterations = self._run_checks(limit, target)
         if self.normal is not None:
             image = self.image * self.scale
             across = -self._inner(self.normal, gradient(image, self.spacing))
-            return Solution(image, across[:, :, 0] if self.problem.isotropic else across, *stopped)
+            across = across[:, :, 0] if self.problem.isotropic else across
+            return Solution(image=image, dual=across, residual=residual, iterations=iterations)
         image = self.problem.data + divergence(self.dual, self.spacing) * self.scale
         dual = self.dual * self.scale.unsqueeze(2) if keep_dual else None
-        return Solution(image, dual, *stopped)
+        return Solution(image=image, dual=dual, residual=residual, iterations=iterations)
 
     def _run_checks(self, limit: Array, target: Array | None) -> tuple[Array, Array]:
         """Iterate until every sample stops. Returns the residuals and the iteration counts."""
@@ -164,7 +165,7 @@ class Iteration:
         return host.to(self.data.device)
 
 
-def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
+def solve(problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
     if len(limit) < 2 or not problem.data.is_cpu or problem.data[0].numel() < _LARGE_SAMPLE:
         return Iteration(problem).solve(limit, target, keep_dual)
     parts = [

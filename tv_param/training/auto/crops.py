@@ -40,11 +40,12 @@ def measure_scene(predictor: AutoAlphaPredictor, noisy: Tensor, clean: Tensor) -
     meter, revised = predictor.feature_map.meter, predictor.feature_map.revision > 1
     survey = survey_batch(meter, noisy[None], rotate=True, most=SCENE_CELLS, revised=revised)
     inputs, frame = Inputs.of(noisy[None], survey), survey.frame
-    assert frame is not None
     noise = (frame.basis[0] @ (noisy - clean).flatten(1) / frame.unit).view_as(inputs.image)
     expected = _wiener_error(inputs.image[:1] - noise[:1], noise[:1])
     expected += _LEAST_SHARE * len(noise) * noise.square().mean()
-    return Measured(inputs, noise, 1 / (expected + (_LEAST_ERROR / frame.unit) ** 2))
+    return Measured(
+        inputs=inputs, noise=noise, weight=1 / (expected + (_LEAST_ERROR / frame.unit) ** 2)
+    )
 
 
 def cut_crop(scene: Measured, random: np.random.Generator, depth: int, side: int) -> list[Tensor]:
@@ -74,7 +75,13 @@ def evaluate_crops(
 ) -> Evaluation:
     """Crops of images, or of volumes if a ``spacing`` is given."""
     image, gain, guide, noise, levels, direction, weight = map(torch.cat, zip(*crops, strict=True))
-    inputs = Inputs(image, gain, levels, guide if guide.any() else None, direction)
+    inputs = Inputs(
+        image=image,
+        gain=gain,
+        levels=levels,
+        guide=guide if guide.any() else None,
+        direction=direction,
+    )
     images, alphas, shares = predictor.weigh(inputs, factor, couplings(spacing))
     changes = [
         _change(*problem, level_spacing(spacing, level, spacing is not None))
@@ -87,7 +94,7 @@ def evaluate_crops(
     errors = (join(changes, shares) + noise).square().mean((1, 2, 3))
     # Close to the mean PSNR, yet a blank crop cannot dominate it.
     loss = (weight * errors).log1p().mean()
-    return Evaluation(loss, loss, alphas[0][:, :1])
+    return Evaluation(objective=loss, loss=loss, picture=alphas[0][:, :1])
 
 
 def _change(image: Tensor, alpha: Tensor, spacing: tuple[float, ...] | None) -> Tensor:

@@ -68,7 +68,7 @@ class MeterStage:
         powers = octave_powers((frame.basis[0, :2] @ noise[0].flatten(1)).view_as(planes[0]))
         places, brightness = cell_places((side, side), SCENE_CELLS), frame.brightness(planes)[0]
         described = describe_cells(planes[0], brightness, places, extended=self.meter.extended)
-        return _Described(described, powers, side)
+        return _Described(cells=described, powers=powers, side=side)
 
     def _example(self, random: np.random.Generator, scenes: int) -> list[Tensor]:
         """The fields of some cells of one plane, their true powers, and their area in cells."""
@@ -95,7 +95,11 @@ class MeterStage:
         fits = self.meter.fit(cells, areas).logs
         losses = [_misfit(logs, powers, cells).mean() for logs in fits]
         objective = torch.stack(losses) @ powers.new_tensor(_PASS_WEIGHTS)
-        return Evaluation(objective, losses[-1], fits[-1][..., 0].exp().view(-1, 1, _GRID, _GRID))
+        return Evaluation(
+            objective=objective,
+            loss=losses[-1],
+            picture=fits[-1][..., 0].exp().view(-1, 1, _GRID, _GRID),
+        )
 
 
 def _misfit(logs: Tensor, powers: Tensor, cells: Cells) -> Tensor:

@@ -1,11 +1,9 @@
 """A recipe's stages on made-up scenes in turn, each with its checkpoints."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-
-from torch import Tensor
 
 from tv_param.data import ImageSet, cartoons, load_images
 from tv_param.data.scenes import Scenes
@@ -16,8 +14,8 @@ from tv_param.training.auto.meter_stage import MeterStage
 from tv_param.training.auto.volume_stage import VolumeStage
 from tv_param.training.checkpoints.archive import saved_settings
 from tv_param.training.refinement.checkpoints import Snapshots
-from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE, Callback, descend
-from tv_param.training.tensorboard import RefinementLogger
+from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE, descend
+from tv_param.training.refinement.reporting import reporting
 
 SCENE_SIDE = 256
 VOLUME_DEPTH, VOLUME_SIDE = 20, 96
@@ -58,7 +56,8 @@ STAGES: dict[str, tuple[Callable[[Any, ImageSet, int], Any], int]] = {
 
 def begun_model(kind: type[AlphaPredictor], folder: Path) -> AlphaPredictor | None:
     """An untrained model of the design that a run's checkpoints hold, which may be an older one."""
-    saved = saved_settings(folder / "checkpoints/features")
+    found = (saved_settings(folder / "checkpoints" / name) for name in kind.recipe.scene_stages)
+    saved = next(filter(None, found), None)
     return None if saved is None else kind(**saved.get("model", {}))
 
 
@@ -99,18 +98,3 @@ def train_on_scenes(
         if (matrix := getattr(stage, "matrix", None)) is not None:
             predictor.A.detach().copy_(matrix.detach())
         predictor.requires_grad_()
-
-
-@contextmanager
-def reporting(
-    progress: AbstractContextManager[Callable[[int], object]], events: Path | None
-) -> Iterator[Callback]:
-    """A callback for gradient steps, which shows their progress and logs them to any ``events``."""
-    with progress as show, RefinementLogger(events) if events else nullcontext() as log:
-
-        def callback(step: int, loss: float, picture: Tensor) -> None:
-            show(step + 1)
-            if log:
-                log(step, loss, picture)
-
-        yield callback

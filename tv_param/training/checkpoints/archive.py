@@ -91,7 +91,9 @@ def read_archive(path: Path) -> Archive:
             if manifest["version"] <= VERSION:
                 if archive.testzip() or len(archive.namelist()) != manifest["entries"] + 1:
                     raise DamagedCheckpointError("an entry is missing or fails its checksum")
-                return Archive(path, manifest, safetensors.torch.load(archive.read(STATE)))
+                return Archive(
+                    path=path, manifest=manifest, state=safetensors.torch.load(archive.read(STATE))
+                )
     except PermissionError:
         raise
     except (

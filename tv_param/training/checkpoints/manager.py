@@ -144,8 +144,7 @@ class Checkpoints:
                 archive = (
                     open_checkpoint(files.pop(newest), self.settings) if newest in files else None
                 )
-            if all(sound for (sound,) in self.group.gather([archive is not None])):
-                assert archive is not None
+            if all(sound for (sound,) in self.group.gather([archive is not None])) and archive:
                 return self._load(archive)
         if self.group.rank == 0:
             message = f"there is no usable checkpoint in {self.folder}; starting afresh"
@@ -164,13 +163,13 @@ class Checkpoints:
         state = archive.state
         rounds = _section(state, "rounds.")
         return Progress(
-            state["A"],
-            _section(state, "memory."),
-            state["residuals"].tolist(),
-            state["objectives"].tolist(),
-            archive.manifest["seconds"],
-            archive.manifest["converged"],
-            Schedule.from_state(rounds) if rounds else None,
+            matrix=state["A"],
+            memory=_section(state, "memory."),
+            residuals=state["residuals"].tolist(),
+            objectives=state["objectives"].tolist(),
+            seconds=archive.manifest["seconds"],
+            converged=archive.manifest["converged"],
+            schedule=Schedule.from_state(rounds) if rounds else None,
         )
 
     def _parts(self) -> Iterator[dict[str, Tensor]]:

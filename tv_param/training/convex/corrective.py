@@ -16,7 +16,7 @@ from tv_param.training.convex.problem import LearningProblem, Point, Vertex
 from tv_param.training.convex.secant_model import SecantModel
 from tv_param.training.convex.semidefinite import Whitening
 from tv_param.training.convex.slope_tables import SlopeTables
-from tv_param.training.store.chunk import Chunk, Layout, Shapes
+from tv_param.training.store.chunk import Chunk, PatchLayout, Shapes
 
 TRIAL_FIELDS = {
     Chunk.dual: Chunk.trial_dual,
@@ -44,7 +44,7 @@ class CorrectiveProblem(LearningProblem):
     _curvature: float
 
     @staticmethod
-    def extra_fields(layout: Layout) -> Shapes:
+    def extra_fields(layout: PatchLayout) -> Shapes:
         shapes = {trial: layout.fields()[field] for field, trial in TRIAL_FIELDS.items()}
         return shapes | _model_type(layout).FIELDS
 
@@ -98,7 +98,7 @@ class CorrectiveProblem(LearningProblem):
 
         def visit(chunk: Chunk) -> list[Tensor]:
             dual, alpha = chunk.trial_dual, chunk.trial_alpha
-            self.kernels.settle(chunk.noisy, chunk.dual, alpha, steps, dual)
+            self.kernels.run_dual_steps(chunk.noisy, chunk.dual, alpha, steps, dual)
             fields = chunk.noisy, dual, alpha, chunk.target, chunk.trial_slope
             return [self.kernels.measure(*fields).sum(0)]
 
@@ -111,5 +111,5 @@ class CorrectiveProblem(LearningProblem):
         return self.point_from_sums(factor @ factor.T, means)
 
 
-def _model_type(layout: Layout) -> type[SlopeTables] | type[SecantModel]:
+def _model_type(layout: PatchLayout) -> type[SlopeTables] | type[SecantModel]:
     return SecantModel if layout.per_pixel else SlopeTables

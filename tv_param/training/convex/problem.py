@@ -13,7 +13,7 @@ from torch import Tensor
 from tv_param.optim import Proposal
 from tv_param.training.convex import quadratic_forms as forms
 from tv_param.training.kernels import backend_for
-from tv_param.training.store.chunk import Chunk, Field, Layout, Shapes
+from tv_param.training.store.chunk import Chunk, Field, PatchLayout, Shapes
 from tv_param.training.store.patches import PatchStore
 
 
@@ -42,6 +42,27 @@ class Vertex:
 
 
 class LearningProblem:
+    """Algorithm 2, line by line. ``hpgcg`` calls ``propose``, ``curvature`` and ``move`` in turn.
+
+    The paper's ξ_i is ``noisy``, u†_i is ``clean``, v_i is ``dual``, and ξ̄_i is z, the
+    ``features``. Each is a field of the store's chunks. Write ``u_i = ξ_i + div v_i``::
+
+        The paper                                   Here
+        A⁰ = 0, v⁰_i = 0                            point_at
+        for k = 0, 1, ...                           hpgcg
+          c_i = TV(u†_i) − TV(u_i)                  slope = target − TV(u), by kernels.measure
+          Ã = Proj₊(A − Σ c_i ξ̄_i ⊗ ξ̄_i / λN)       propose: gram, and then positive_factor
+          ṽ_ij = ξ̄_iᵀÃξ̄_i · (∇u_i)_j / ‖(∇u_i)_j‖   vertex_alpha times the direction, which
+                                                    kernels.distance and .advance work out
+          θ = min(1, (D + ½‖·‖²_P) / 2D_f)          hpgcg: residual, proximity and curvature
+          A ← A + θ (Ã − A)                         move: matrix.lerp
+          v_i ← v_i + θ (ṽ_i − v_i)                 move: kernels.advance
+
+    ``D`` is the paper's residual, and the run ends once it is at most ``tol``. The norm of P is
+    ``λ‖A − Ã‖²``. ``D_f`` is the paper's bound, or with ``line_search`` the exact curvature. Where
+    each pixel has its own features, c and α are maps, and the sum runs over the pixels too.
+    """
+
     def __init__(
         self, store: PatchStore, lam: float, tol: float, penalty: float, line_search: bool
     ) -> None:
@@ -59,7 +80,7 @@ class LearningProblem:
         self.memory: dict[str, Tensor] = {}
 
     @staticmethod
-    def extra_fields(layout: Layout) -> Shapes:
+    def extra_fields(layout: PatchLayout) -> Shapes:
         return {}
 
     def point_at(self, matrix: Tensor) -> Point:
@@ -83,7 +104,13 @@ class LearningProblem:
         proximity = self.lam / 2 * change.square().sum().item()
         descent = point.gap + (gradient * change).sum().item()
         residual = descent - proximity
-        return Proposal(Vertex(factor, matrix, gradient, residual, descent), residual, proximity)
+        return Proposal(
+            target=Vertex(
+                factor=factor, matrix=matrix, gradient=gradient, residual=residual, descent=descent
+            ),
+            residual=residual,
+            proximity=proximity,
+        )
 
     def curvature(self, point: Point, target: Vertex) -> float:
         def visit(chunk: Chunk) -> list[Tensor]:
@@ -140,7 +167,11 @@ class LearningProblem:
     def point_from_sums(self, matrix: Tensor, means: Tensor) -> Point:
         """``means`` are those of the kernels' ``measure``."""
         gap, energy = means.tolist()
-        return Point(matrix, self.offset + energy + self.penalty * matrix.trace().item(), gap)
+        return Point(
+            matrix=matrix,
+            objective=self.offset + energy + self.penalty * matrix.trace().item(),
+            gap=gap,
+        )
 
     def _measure(
         self,

@@ -19,7 +19,7 @@ from tv_param.training.convex import quadratic_forms as forms
 from tv_param.training.convex.corrective import TRIAL_FIELDS
 from tv_param.training.convex.problem import LearningProblem, Point
 from tv_param.training.convex.schedule import Schedule
-from tv_param.training.store.chunk import Chunk, Field, Layout, Shapes
+from tv_param.training.store.chunk import Chunk, Field, PatchLayout, Shapes
 
 # Steps of a dual solve that starts from a nearby solution, unless the fit itself needs more.
 STEPS = 60
@@ -34,7 +34,7 @@ def start_at(problem: LearningProblem, matrix: Tensor) -> Tensor:
     factor = forms.without_zero_columns(problem.store.group.agree(forms.positive_factor(matrix)))
     problem.write_weights(factor, Chunk.alpha)
     problem.store.sweep(
-        lambda c: problem.kernels.settle(c.noisy, c.dual, c.alpha, COLD_STEPS, c.dual),
+        lambda c: problem.kernels.run_dual_steps(c.noisy, c.dual, c.alpha, COLD_STEPS, c.dual),
         reads=[Chunk.noisy, Chunk.dual, Chunk.alpha],
         writes=[Chunk.dual],
     )
@@ -59,7 +59,7 @@ class Rounds:
         self.floor = self._error(lambda chunk: chunk.noisy) / 4 if self.both_noisy else 0.0
 
     @staticmethod
-    def extra_fields(layout: Layout) -> Shapes:
+    def extra_fields(layout: PatchLayout) -> Shapes:
         return {trial: layout.fields()[field] for field, trial in _SWAPPED.items()}
 
     def end(self, matrix: Tensor, fitted: bool) -> float:
@@ -115,7 +115,7 @@ class Rounds:
         def visit(chunk: Chunk) -> list[Tensor]:
             noisy, dual, target = chunk.noisy, chunk.trial_dual, chunk.trial_target
             alpha, slope = chunk.trial_alpha.copy_(chunk[weights]), chunk.trial_slope
-            kernels.settle(noisy, chunk.dual, alpha, steps, dual)
+            kernels.run_dual_steps(noisy, chunk.dual, alpha, steps, dual)
             solved = noisy + divergence(dual)
             residual, pull = self.predictor.residuals(solved, noisy, chunk.clean, chunk.mixing)
             # This is the clean patch, unless the predictor joins several solutions.
@@ -126,7 +126,7 @@ class Rounds:
                 # (1 + β) u_β solves the problem of ξ + β u† under the same α.
                 data, own = noisy + b * goal, dual
                 if b:
-                    kernels.settle(data, dual, alpha, steps, own := torch.empty_like(dual))
+                    kernels.run_dual_steps(data, dual, alpha, steps, own := torch.empty_like(dual))
                 kernels.measure(data, own, alpha, zero, slope)
                 target.sub_(slope, alpha=share / (1 + b))
                 reached = (data + divergence(own)) / (1 + b)
@@ -138,7 +138,9 @@ class Rounds:
         )
         gap, energy = means.tolist()
         penalty = self.penalty * beta / (1 + beta) * matrix.trace().item()
-        return Point(matrix, offset.item() + energy + penalty, gap), offset.item()
+        return Point(
+            matrix=matrix, objective=offset.item() + energy + penalty, gap=gap
+        ), offset.item()
 
     def _error(self, solution: Callable[[Chunk], Tensor]) -> float:
         def visit(chunk: Chunk) -> list[Tensor]:

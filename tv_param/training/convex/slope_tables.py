@@ -99,7 +99,7 @@ class SlopeTables:
         for knot, slope in zip(KNOTS, slopes, strict=True):
             alpha = (knot * chunk.unit).view_as(zero)
             if knot:
-                self.problem.kernels.settle(noisy, dual, alpha, STEPS_A_KNOT, dual)
+                self.problem.kernels.run_dual_steps(noisy, dual, alpha, STEPS_A_KNOT, dual)
             self.problem.kernels.measure(noisy, dual, alpha, zero, slope)
         widths = self.knots.diff() * chunk.unit[:, None]
         curvature = slopes.flatten(1).T.diff().double() / widths

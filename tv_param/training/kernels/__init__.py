@@ -6,7 +6,7 @@ are contiguous. Nothing is validated, and nothing waits for the host.
 
 ``reference`` defines the functions; ``cpu`` and ``cuda`` are fused versions for one channel.
 ``measure``, ``distance`` and ``advance`` belong to Algorithm 2, and the solver has no such passes.
-``settle`` is the solver's iteration; ``cpu`` has a kernel of its own for it, and says why.
+``run_dual_steps`` is the solver's iteration; ``cpu`` has a kernel of its own for it, and says why.
 
 ``products`` holds the CPU's products with the features, for models with one weight a patch.
 """

@@ -52,7 +52,7 @@ def advance(noisy: Tensor, dual: Tensor, alpha: Tensor, step: float) -> None:
     _launch(_advance, [noisy, dual, alpha], step)
 
 
-def settle(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
+def run_dual_steps(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
     """The solver's iteration, for a few steps on many small patches.
 
     On 16×16 patches the solver's own kernel takes twice as long. ``benchmarks/settling.py``

@@ -34,7 +34,7 @@ def advance(noisy: Tensor, dual: Tensor, alpha: Tensor, step: float) -> None:
     dual.lerp_(_vertex(noisy, dual, alpha), step)
 
 
-def settle(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
+def run_dual_steps(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: Tensor) -> None:
     """Write to ``out`` the result of ``steps ≥ 1`` accelerated steps of the ROF problem's dual.
 
     It starts from ``dual``, which may be ``out`` itself, and ends with ``|out| ≤ α``. Back ends

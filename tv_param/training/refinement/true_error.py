@@ -99,7 +99,7 @@ def refine(
             with torch.no_grad():
                 lesson = teacher(noisy, sigma)
             objective = _relative((_as_map(alpha) - _as_map(lesson)).square(), sigma)
-        return Evaluation(objective, loss, alpha)
+        return Evaluation(objective=objective, loss=loss, picture=alpha)
 
     losses = descend(model.optimiser, evaluate, steps, lr, snapshots, resume, callback)
     model.write_to(original)

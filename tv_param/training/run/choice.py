@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from tv_param.models import AlphaPredictor
 from tv_param.models.predictors import TrainedOn
 from tv_param.training.report import TrainingResult
-from tv_param.training.run.stages import STAGES, Run
+from tv_param.training.run.stages import STAGES, StageContext
 from tv_param.training.run.validation import Score, Validation
 from tv_param.training.trainer import HPGCGTrainer
 
@@ -31,14 +31,18 @@ class Candidate:
     result: TrainingResult
 
 
-def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> TrainedModel:
+def choose(run: StageContext, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> TrainedModel:
     device = fits[0][0].predictor.A.device
     validation = Validation(run.patches.draw(run.patches.validation), device)
     candidates = []
     for trainer, result in fits:
         name = run.settings.model + (f", penalty {trainer.penalty:g}" if trainer.penalty else "")
         score = validation.score(trainer.predictor)
-        candidates.append(Candidate(name, trainer.predictor, score, trainer, result))
+        candidates.append(
+            Candidate(
+                name=name, predictor=trainer.predictor, score=score, trainer=trainer, result=result
+            )
+        )
 
     def best() -> Candidate:
         return min(candidates, key=lambda candidate: candidate.score.mse_u)
@@ -64,22 +68,22 @@ def choose(run: Run, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> Trained
     return TrainedModel(kept.predictor, _metrics(run, validation, candidates, kept))
 
 
-def _record(run: Run) -> TrainedOn:
+def _record(run: StageContext) -> TrainedOn:
     settings, patches, images = run.settings, run.patches, run.patches.training.images
     real = "two captures" if settings.both_noisy else "pairs"
     return TrainedOn(
-        settings.noise if patches.training.partners is None else real,
-        patches.scale.noise,
-        patches.span,
-        float(images.reduce),
-        bool(images.invert),
-        images.bits,
-        settings.minimised,
+        noise=settings.noise if patches.training.partners is None else real,
+        sigma=patches.scale.noise,
+        span=patches.span,
+        reduce=float(images.reduce),
+        invert=bool(images.invert),
+        bits=images.bits,
+        objective=settings.minimised,
     )
 
 
 def _metrics(
-    run: Run, validation: Validation, candidates: list[Candidate], kept: Candidate
+    run: StageContext, validation: Validation, candidates: list[Candidate], kept: Candidate
 ) -> dict[str, Any]:
     alpha, constant = validation.best_constant
     training, held_out = run.patches.training, run.patches.validation

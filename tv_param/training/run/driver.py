@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +14,18 @@ import torch
 from tv_param.arithmetic import host_by_default
 from tv_param.errors import OverfitWarning
 from tv_param.host import needs_host
-from tv_param.models import AlphaPredictor, load_pretrained
+from tv_param.models import AlphaPredictor
 from tv_param.simd.deferral import compiling_at_once
 from tv_param.training.advice import penalties_to_try
-from tv_param.training.checkpoints.archive import saved_settings, version_of
-from tv_param.training.checkpoints.manager import list_checkpoints
 from tv_param.training.group import Group
 from tv_param.training.run.checks import check_clean, check_noise, check_pairs
 from tv_param.training.run.choice import TrainedModel, choose
-from tv_param.training.run.general import train_general
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import Images, RunPatches, cut_patches
+from tv_param.training.run.resuming import begun_from, is_of_version_1
+from tv_param.training.run.scenes import train_from_scenes
 from tv_param.training.run.settings import RunSettings
-from tv_param.training.run.stages import Run
+from tv_param.training.run.stages import StageContext
 from tv_param.training.run.validation import HeldOutError
 from tv_param.training.tensorboard import TensorBoardLogger
 from tv_param.training.trainer import HPGCGTrainer
@@ -92,18 +90,20 @@ def train_model(
     folder = monitor.starting(patches, None if folder is None else Path(folder))
     if resume and folder is None:
         raise ValueError("resume=True needs a folder")
+    init = settings.init
+    if resume and folder and isinstance(init, str) and (then := begun_from(init, folder)) != init:
+        settings = replace(settings, init=then)
+        start = _starting_model(settings, patches, device)
+        trainers = _make_trainers(settings, patches, start, device)
     if settings.from_scenes:
         monitor.choosing()
-        general = partial(train_general, patches, settings, device, folder, resume, monitor)
-        return None if group.rank else general()
-    if resume and folder and _is_of_version_1(folder / "checkpoints/fit-1"):
+        if group.rank:
+            return None
+        return train_from_scenes(patches, settings, device, folder, resume, monitor)
+    if resume and folder and is_of_version_1(folder):
         # Such a run knew only the gap, and gave each patch of a pair its own σ.
         settings = replace(settings, objective=settings.objective or "gap")
         patches = replace(cut_patches(images, noisy, settings), estimates=None)
-        trainers = _make_trainers(settings, patches, start, device)
-    if resume and folder and _began_from_auto_1(settings, folder / "checkpoints/fit-1"):
-        settings = replace(settings, init="auto-1")
-        start = _starting_model(settings, patches, device)
         trainers = _make_trainers(settings, patches, start, device)
     fits = []
     for number, trainer in enumerate(trainers, 1):
@@ -125,7 +125,14 @@ def train_model(
         monitor.fitted(result)
         fits.append((trainer, result))
     monitor.choosing()
-    run = Run(settings, patches, folder, resume, monitor, start)
+    run = StageContext(
+        settings=settings,
+        patches=patches,
+        folder=folder,
+        resume=resume,
+        monitor=monitor,
+        start=start,
+    )
     return None if group.rank else choose(run, fits)
 
 
@@ -146,16 +153,6 @@ def _check_images(patches: RunPatches, both_noisy: bool) -> None:
     else:
         check_noise(training.images, training.partners, both_noisy)
         check_pairs([(training.images, training.partners), (held_out.images, held_out.partners)])
-
-
-def _is_of_version_1(folder: Path) -> bool:
-    return any(version_of(path) == 1 for path in list_checkpoints(folder).values())
-
-
-def _began_from_auto_1(settings: RunSettings, folder: Path) -> bool:
-    """That model was once named auto."""
-    saved = settings.init == "auto" and saved_settings(folder)
-    return bool(saved and saved["number of features"] == len(load_pretrained("auto-1").A))
 
 
 def _make_trainers(

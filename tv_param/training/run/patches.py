@@ -118,12 +118,12 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
     scored = min(MEASURED_SIDE, int(held_out.shapes.min())) if settings.recipe.measures else size
     held = partial(cut, held_out, seed=seed + 1)
     patches = RunPatches(
-        training,
-        held(patch_size=scored, max_patches=MAX_VALIDATION_PIXELS // scored**2 + 1),
-        held(max_patches=WATCHED_PIXELS // size**2 + 1),
-        cut(kept, seed=seed + 2, stride=1, flips=True),
-        _measure(training, settings.both_noisy),
-        span,
+        training=training,
+        validation=held(patch_size=scored, max_patches=MAX_VALIDATION_PIXELS // scored**2 + 1),
+        watched=held(max_patches=WATCHED_PIXELS // size**2 + 1),
+        crops=cut(kept, seed=seed + 2, stride=1, flips=True),
+        scale=_measure(training, settings.both_noisy),
+        span=span,
     )
     if everything.partners is None or not settings.recipe.calibrates:
         return patches
@@ -174,4 +174,6 @@ def _measure(training: PatchDataset, both_noisy: bool) -> Scale:
         variance = float(((noisy - clean).double().numpy() ** 2).mean()) / (2 if both_noisy else 1)
     if variance == 0:
         raise ValueError("the noisy patches equal the clean ones, so there is nothing to learn")
-    return Scale(training.patch_size, variance**0.5, max(1, clean.abs().max().item()))
+    return Scale(
+        side=training.patch_size, noise=variance**0.5, peak=max(1, clean.abs().max().item())
+    )

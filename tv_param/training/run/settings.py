@@ -43,11 +43,11 @@ class RunSettings:
         lam, tol: By default the paper's, scaled to the patches' size and noise.
         penalty: By default 0, or the best of three on the held-out images if the patches are few.
         refine_steps: Gradient steps on the true error, after HPGCG. The automatic model takes
-            26,000 by default.
-        meter_steps: The automatic model's steps for its noise meter; by default 30,000. With
+            30,000 by default.
+        meter_steps: The automatic model's steps for its noise meter; by default 24,000. With
             ``init``, these or the next go on from that model on made-up scenes, and only the stages
             whose steps are given are run.
-        volume_steps: Its steps for the layers that read across slices; by default 11,000.
+        volume_steps: Its steps for the layers that read across slices; by default 6,000.
         width, rounds: The network whose features those steps learn. Width 0 keeps the fixed ones.
 
     Example:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from tv_param.models import AlphaPredictor
-from tv_param.training.auto.stages import reporting
 from tv_param.training.pairs import Batch
 from tv_param.training.refinement.descent import ADAPTING_RATE, LEARNING_RATE
+from tv_param.training.refinement.reporting import reporting
 from tv_param.training.refinement.true_error import refine
 from tv_param.training.run.monitor import Monitor
 from tv_param.training.run.patches import RunPatches
@@ -22,7 +22,7 @@ BATCH_PIXELS = 1 << 15
 
 
 @dataclass(frozen=True)
-class Run:
+class StageContext:
     """What every stage may use."""
 
     settings: RunSettings
@@ -34,10 +34,10 @@ class Run:
 
 
 #: Returns a name and a new predictor, or None if the settings do not ask for it.
-Stage = Callable[[Run, AlphaPredictor], tuple[str, AlphaPredictor] | None]
+Stage = Callable[[StageContext, AlphaPredictor], tuple[str, AlphaPredictor] | None]
 
 
-def second_stage(run: Run, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor] | None:
+def second_stage(run: StageContext, fitted: AlphaPredictor) -> tuple[str, AlphaPredictor] | None:
     """A refined copy of ``fitted``, or a model with learned features that starts from it."""
     settings, crops, folder = run.settings, run.patches.crops, run.folder
     if not settings.refine_steps:

@@ -51,7 +51,7 @@ Shapes = dict[Field, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class PatchLayout:
     """The shape of a patch, and how many features each of its weights has."""
 
     channels: int

@@ -15,7 +15,7 @@ from tv_param.training.advice import check_order
 from tv_param.training.group import Group
 from tv_param.training.kernels import backend_for
 from tv_param.training.pairs import Batch, Captures, noise_level, with_sigma
-from tv_param.training.store.chunk import Chunk, Layout, Shapes
+from tv_param.training.store.chunk import Chunk, PatchLayout, Shapes
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import PatchStore
 
@@ -26,7 +26,7 @@ FEATURE_PIXELS = 1 << 17
 def load_store(
     loader: Iterable[Any],
     predictor: AlphaPredictor,
-    extra_fields: Callable[[Layout], Shapes],
+    extra_fields: Callable[[PatchLayout], Shapes],
     allocator: Allocator,
     group: Group,
     both_noisy: bool = False,
@@ -116,7 +116,7 @@ def _posed(
         yield problems
 
 
-def _layout_of(problems: Problems, predictor: AlphaPredictor) -> Layout:
+def _layout_of(problems: Problems, predictor: AlphaPredictor) -> PatchLayout:
     shape = problems.features[:1].shape
     channels, height, width = problems.noisy.shape[1:]
     size = len(predictor.A)
@@ -125,10 +125,17 @@ def _layout_of(problems: Problems, predictor: AlphaPredictor) -> Layout:
             f"the features of one patch have shape {tuple(shape)}, not (1, {size}) or "
             f"(1, {size}, {height}, {width})"
         )
-    return Layout(channels, height, width, size, len(shape) == 4, problems.mixing.shape[1])
+    return PatchLayout(
+        channels=channels,
+        height=height,
+        width=width,
+        num_features=size,
+        per_pixel=len(shape) == 4,
+        mixing=problems.mixing.shape[1],
+    )
 
 
-def _common_layout(own: Layout | None, group: Group) -> Layout:
+def _common_layout(own: PatchLayout | None, group: Group) -> PatchLayout:
     """A rank with an empty share takes the layout of the others."""
     rows = {tuple(row) for row in group.gather(astuple(own) if own else [0] * 6) if any(row)}
     if not rows:
@@ -137,7 +144,14 @@ def _common_layout(own: Layout | None, group: Group) -> Layout:
         shapes = ", ".join(f"{row[:3]} with {row[3]} features" for row in sorted(rows))
         raise ValueError(f"the ranks' patches differ: {shapes}")
     channels, height, width, size, per_pixel, mixing = rows.pop()
-    return Layout(channels, height, width, size, bool(per_pixel), mixing)
+    return PatchLayout(
+        channels=channels,
+        height=height,
+        width=width,
+        num_features=size,
+        per_pixel=bool(per_pixel),
+        mixing=mixing,
+    )
 
 
 def _fill(store: PatchStore, batches: Iterable[Problems]) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tv_param.training.group import Group
-from tv_param.training.store.chunk import Chunk, Field, Layout, Shapes
+from tv_param.training.store.chunk import Chunk, Field, PatchLayout, Shapes
 from tv_param.training.store.memory import Allocator
 
 # Just under a power of two, to which pinned allocations are rounded up.
@@ -31,7 +31,7 @@ class PatchStore:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: PatchLayout,
         fields: Shapes,
         dtype: torch.dtype,
         allocator: Allocator,

@@ -135,8 +135,10 @@ def _pages(
     for decoded in parts:
         if decoded.values.dtype.kind not in "buif":
             raise ValueError(f"it holds values of type {decoded.values.dtype}, not real numbers")
-        values, holes, unwritten = (x if x is None else _by_page(directory, x) for x in decoded)
-        assert values is not None
+        values = _by_page(directory, decoded.values)
+        holes, unwritten = (
+            x if x is None else _by_page(directory, x) for x in (decoded.holes, decoded.unwritten)
+        )
         for number, samples in enumerate(values):
             page = interpret(directory, samples, measured)
             if holes is not None:

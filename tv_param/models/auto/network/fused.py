@@ -27,7 +27,7 @@ from tv_param.torch_state import is_traced
 _ENTRIES_A_PART = 2048
 
 
-class Grid(NamedTuple):
+class FlatMap(NamedTuple):
     """Where the entries of a map lie in a flat array."""
 
     values: Array
@@ -41,19 +41,19 @@ class Grid(NamedTuple):
 class _Convolution(NamedTuple):
     """As ``convolve`` takes it."""
 
-    source: Grid  # with an entry for each output
+    source: FlatMap  # with an entry for each output
     taps: list[tuple[int, int, int]]
     weights: Array
     tiled: Array = np.empty(0, np.float32)
 
 
-class _Pass(NamedTuple):
+class _KernelPass(NamedTuple):
     convolution: _Convolution
-    other: Grid
-    target: Grid
+    other: FlatMap
+    target: FlatMap
 
 
-_ZERO, _ONE = Grid(np.zeros(WIDTH, np.float32)), Grid(np.ones(1, np.float32))
+_ZERO, _ONE = FlatMap(np.zeros(WIDTH, np.float32)), FlatMap(np.ones(1, np.float32))
 
 
 class FusedLayers:
@@ -72,59 +72,93 @@ class FusedLayers:
         plain = all(x.is_cpu and x.dtype == torch.float32 for x in tensors)
         return plain and not learning and not torch.jit.is_tracing()
 
-    def constant(self, values: Tensor) -> Grid:
-        return Grid(_flat(values), plane=WIDTH)
+    def constant(self, values: Tensor) -> FlatMap:
+        return FlatMap(_flat(values), plane=WIDTH)
 
     def filter(
-        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: Grid | None
-    ) -> tuple[Grid, Grid]:
+        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: FlatMap | None
+    ) -> tuple[FlatMap, FlatMap]:
         height, width, channels = image.shape[2:]
         # The rows below the last are slack for the kernel's last block.
         margins = (0, 0), (2, 2 + -(-2 * PIXELS // width)), (2, 2), (0, 0)
         padded = np.pad(image.numpy(force=True).reshape(-1, *image.shape[2:]), margins, "edge")
         row, shape = (width + 4) * channels, (len(padded), height // 2, width // 2)
-        source = Grid(padded.reshape(-1), 0, padded[0].size, 2 * row, 2 * channels)
+        source = FlatMap(
+            values=padded.reshape(-1),
+            start=0,
+            plane=padded[0].size,
+            row=2 * row,
+            pixel=2 * channels,
+        )
         taps = [(0, k * row, 6 * channels) for k in range(6)]
         response, total = _new_map(shape), _new_map(shape)
-        scales = _ONE if scale is None else Grid(_flat(scale), 0, shape[1] * shape[2], shape[2], 1)
-        job = _Pass(_Convolution(source, taps, _pack(None, weight)), _ZERO, response)
+        scales = (
+            _ONE
+            if scale is None
+            else FlatMap(
+                values=_flat(scale), start=0, plane=shape[1] * shape[2], row=shape[2], pixel=1
+            )
+        )
+        job = _KernelPass(
+            convolution=_Convolution(source=source, taps=taps, weights=_pack(None, weight)),
+            other=_ZERO,
+            target=response,
+        )
         self._run([job], shape, Finish.RESPOND, FIRST_GAIN, (energy or _ZERO, total, scales))
         return response, total
 
-    def add_relu(self, onto: Grid, source: Grid, layer: Filter) -> Grid:
+    def add_relu(self, onto: FlatMap, source: FlatMap, layer: Filter) -> FlatMap:
         target = _new_map(onto.shape) if source is onto else onto
-        self._run([_Pass(_posed(source, layer), onto, target)], onto.shape, Finish.ADD_RELU)
+        self._run(
+            [_KernelPass(convolution=_posed(source, layer), other=onto, target=target)],
+            onto.shape,
+            Finish.ADD_RELU,
+        )
         return target
 
-    def add_doubled(self, onto: Grid, source: Grid, layer: Filter) -> Grid:
+    def add_doubled(self, onto: FlatMap, source: FlatMap, layer: Filter) -> FlatMap:
         jobs = []
         for down, right in product(range(2), repeat=2):
             start = onto.start + down * onto.row + right * WIDTH
-            part = Grid(onto.values, start, onto.plane, 2 * onto.row, 2 * WIDTH)
+            part = FlatMap(
+                values=onto.values, start=start, plane=onto.plane, row=2 * onto.row, pixel=2 * WIDTH
+            )
             weights = _pack(layer.bias, layer.weight[:, :, down, right].T[..., None, None])
-            jobs.append(_Pass(_Convolution(source, [(0, 0, WIDTH)], weights), part, part))
+            jobs.append(
+                _KernelPass(
+                    convolution=_Convolution(source=source, taps=[(0, 0, WIDTH)], weights=weights),
+                    other=part,
+                    target=part,
+                )
+            )
         self._run(jobs, source.shape, Finish.ADD)
         return onto
 
-    def gate(self, response: Grid, energy: Grid, layer: Filter) -> Grid:
+    def gate(self, response: FlatMap, energy: FlatMap, layer: Filter) -> FlatMap:
         target = _new_map(response.shape)
-        self._run([_Pass(_posed(energy, layer), response, target)], target.shape, Finish.GATE)
+        self._run(
+            [_KernelPass(convolution=_posed(energy, layer), other=response, target=target)],
+            target.shape,
+            Finish.GATE,
+        )
         return target
 
     def respond(
-        self, onto: Grid | None, energy: Grid, source: Grid, layer: Filter
-    ) -> tuple[Grid, Grid]:
+        self, onto: FlatMap | None, energy: FlatMap, source: FlatMap, layer: Filter
+    ) -> tuple[FlatMap, FlatMap]:
         target = onto or _new_map(source.shape)
-        job = _Pass(_posed(source, layer), onto or _ZERO, target)
+        job = _KernelPass(convolution=_posed(source, layer), other=onto or _ZERO, target=target)
         self._run([job], source.shape, Finish.RESPOND, LATER_GAIN, (energy, energy, _ONE))
         return target, energy
 
     def squares(
-        self, source: Grid, weight: Tensor, bias: Tensor, factors: Tensor, scale: Tensor
+        self, source: FlatMap, weight: Tensor, bias: Tensor, factors: Tensor, scale: Tensor
     ) -> Tensor:
         count, height, width = source.shape
         result = np.zeros((count, 1, 2 * height, 2 * width), np.float32)
-        target = Grid(result.reshape(-1), 0, 4 * height * width, 4 * width, 2)
+        target = FlatMap(
+            values=result.reshape(-1), start=0, plane=4 * height * width, row=4 * width, pixel=2
+        )
         # A pass takes a quarter of WIDTH terms. Those that rounding hides are not worth another.
         sizes, jobs = np.abs(_flat(factors)), []
         order = np.argsort(-sizes)
@@ -134,24 +168,26 @@ class FusedLayers:
                 for x in (weight, bias, factors.expand(4, -1))
             )
             weights = _pack(offsets, rows.view(WIDTH, WIDTH, 1, 1))
-            convolution = _Convolution(source, [(0, 0, WIDTH)], weights)
-            jobs.append(_Pass(convolution, Grid(_flat(own)), target))
-        scales = Grid(_flat(scale), 0, height * width, width, 1)
+            convolution = _Convolution(source=source, taps=[(0, 0, WIDTH)], weights=weights)
+            jobs.append(
+                _KernelPass(convolution=convolution, other=FlatMap(_flat(own)), target=target)
+            )
+        scales = FlatMap(values=_flat(scale), start=0, plane=height * width, row=width, pixel=1)
         self._run(jobs, source.shape, Finish.SQUARES, energy=(_ZERO, _ZERO, scales))
         return torch.from_numpy(result.clip(0, None, result) if factors.min() < 0 else result)
 
-    def dot(self, source: Grid, weight: Tensor) -> Tensor:
+    def dot(self, source: FlatMap, weight: Tensor) -> Tensor:
         count, height, width = source.shape
         framed = source.values[: count * source.plane].reshape(count, height + 2, width + 2, WIDTH)
         return (torch.from_numpy(framed) @ weight)[:, 1:-1, 1:-1]
 
     def _run(
         self,
-        jobs: list[_Pass],
+        jobs: list[_KernelPass],
         shape: tuple[int, int, int],
         finish: Finish,
         gain: float = 0.0,
-        energy: tuple[Grid, Grid, Grid] = (_ZERO, _ZERO, _ONE),
+        energy: tuple[FlatMap, FlatMap, FlatMap] = (_ZERO, _ZERO, _ONE),
     ) -> None:
         """``energy`` has the kernel's base, energy and scale."""
         calls = []
@@ -176,7 +212,7 @@ class FusedLayers:
         run_all([work] * max(1, min(torch.get_num_threads(), count)))
 
 
-def _posed(source: Grid, layer: Filter) -> _Convolution:
+def _posed(source: FlatMap, layer: Filter) -> _Convolution:
     weight, side = layer.weight, layer.weight.shape[2]
     taps, parts = [], []
     if layer.across is not None:
@@ -186,11 +222,13 @@ def _posed(source: Grid, layer: Filter) -> _Convolution:
         nine = weight.numpy(force=True).transpose(2, 3, 1, 0).reshape(9, -1)
         tiled = _aligned(36 * WIDTH**2).reshape(36, -1)
         np.einsum("pk,kw->pw", AT_POINTS, nine, out=tiled)
-        return _Convolution(source, taps, _pack(layer.bias, *parts), tiled.reshape(-1))
+        return _Convolution(
+            source=source, taps=taps, weights=_pack(layer.bias, *parts), tiled=tiled.reshape(-1)
+        )
     # The windows of the other filters lie side by side.
     windows = source._replace(row=side * source.row, pixel=side * WIDTH)
     taps += [(0, k * source.row, side * WIDTH) for k in range(side)]
-    return _Convolution(windows, taps, _pack(layer.bias, *parts, weight))
+    return _Convolution(source=windows, taps=taps, weights=_pack(layer.bias, *parts, weight))
 
 
 def _terms(values: Tensor, chosen: Array) -> Tensor:
@@ -207,14 +245,21 @@ def _pack(bias: Tensor | None, *weights: Tensor) -> Array:
     return np.concatenate(parts, out=_aligned(sum(part.size for part in parts)))
 
 
-def _new_map(shape: tuple[int, int, int]) -> Grid:
+def _new_map(shape: tuple[int, int, int]) -> FlatMap:
     count, height, width = shape
     row = (width + 2) * WIDTH
     size = count * (height + 2) * row
     values = _aligned(size + 2 * PIXELS * WIDTH)
     framed = values[:size].reshape(count, height + 2, width + 2, WIDTH)
     framed[:, :: height + 1] = framed[:, :, :: width + 1] = values[size:] = 0
-    return Grid(values, row + WIDTH, (height + 2) * row, row, WIDTH, shape)
+    return FlatMap(
+        values=values,
+        start=row + WIDTH,
+        plane=(height + 2) * row,
+        row=row,
+        pixel=WIDTH,
+        shape=shape,
+    )
 
 
 def _flat(tensor: Tensor) -> Array:

@@ -31,11 +31,15 @@ class Design(NamedTuple):
 #: By the model's revision. All have the same parameters, in other shapes, so that a model can take
 #: another's state in place.
 DESIGNS = {
-    1: Design(12, 3, (StageDesign(told=False), StageDesign(), StageDesign(context=2))),
+    1: Design(
+        features=12,
+        traits=3,
+        stages=(StageDesign(told=False), StageDesign(), StageDesign(context=2)),
+    ),
     2: Design(
-        8,  # The kernel takes so many in one pass.
-        5,
-        (
+        features=8,  # The kernel takes so many in one pass.
+        traits=5,
+        stages=(
             StageDesign(mix_side=3, maps=2, blends=True),
             StageDesign(gate_side=3, mix_side=3, blends=True),
             StageDesign(context=2),
@@ -158,7 +162,7 @@ def _tied(layer: Any, across: Any, tie: float) -> Filter:
     if not tie:
         return _plain(layer)
     bias = None if layer.bias is None else layer.bias + tie * across.bias
-    return Filter(layer.weight, bias, tie * across.weight)
+    return Filter(weight=layer.weight, bias=bias, across=tie * across.weight)
 
 
 class _Filters(nn.Module):

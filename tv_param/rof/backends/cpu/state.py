@@ -85,21 +85,23 @@ def allocate(
     memory = _aligned(weights + guard + packs * cells, guard, dtype)
     memory[weights : weights + guard] = 0
     lanes = packs * LANES if linear and not isotropic and channels == 1 else 0
+    borders, factors = _borders(space, couplings, dtype)
     return State(
-        memory[weights + guard :],
-        memory[:weights],
-        stride,
-        np.empty(lanes, np.uint64),
-        np.empty((lanes, 2)),
-        *_borders(space, couplings, dtype),
-        couplings,
-        strides,
-        packs,
-        space[-1],
-        channels,
-        channels > 1 or None,
-        linear or None,
-        not isotropic or None,
+        cells=memory[weights + guard :],
+        weight=memory[:weights],
+        weight_stride=stride,
+        parents=np.empty(lanes, np.uint64),
+        sums=np.empty((lanes, 2)),
+        borders=borders,
+        factors=factors,
+        couplings=couplings,
+        strides=strides,
+        packs=packs,
+        width=space[-1],
+        channels=channels,
+        multichannel=channels > 1 or None,
+        linear=linear or None,
+        anisotropic=not isotropic or None,
     )
 
 

@@ -48,7 +48,7 @@ from tv_param.simd.packs import (
 )
 
 
-class Source(NamedTuple):
+class FlatProblem(NamedTuple):
     """What is read into the cells, as flat arrays. Those that are absent are empty."""
 
     data: Array
@@ -109,7 +109,7 @@ def _project_start(state: State, pack: int, weight: Vector) -> None:
 
 @inline
 def read_rows(
-    state: State, source: Source, mapped: bool, sample: int, first: int, last: int
+    state: State, source: FlatProblem, mapped: bool, sample: int, first: int, last: int
 ) -> None:
     """Normalise a range of a sample's rows into the state."""
     cells, zero = state.cells, splat(state.cells, 0)
@@ -148,7 +148,13 @@ def read_rows(
 
 @inline
 def write_rows(
-    state: State, source: Source, images: Array, duals: Array, sample: int, first: int, last: int
+    state: State,
+    source: FlatProblem,
+    images: Array,
+    duals: Array,
+    sample: int,
+    first: int,
+    last: int,
 ) -> None:
     """Write a range of rows of a ``Solution``'s image, and of its dual if that is wanted."""
     cells, zero = state.cells, splat(state.cells, 0)

@@ -45,13 +45,15 @@ def choose_blocking(state: State) -> Blocking:
     pack_bytes = (state.cells.nbytes + state.weight.nbytes) // state.packs
     slab, slabs = state.strides[-1], state.packs // state.strides[-1]
     if state.packs * pack_bytes <= _CACHE_BYTES:
-        return Blocking(2 * _DEPTH, slabs + 2 * _DEPTH + 1, slab)
+        return Blocking(depth=2 * _DEPTH, slabs=slabs + 2 * _DEPTH + 1, tile=slab)
     volume = len(state.strides) == 2
     unit, depth = (state.strides[0], _DEPTH // 2) if volume else (1, _DEPTH)
     if 2 * depth * slab * pack_bytes <= _CACHE_BYTES:
         depth *= 2
     tile = max(depth // 2, _CACHE_BYTES // (depth * unit * pack_bytes))
-    return Blocking(depth, max(1, _SHORTEST_RUN // slab) if tile * unit >= slab else 1, tile)
+    return Blocking(
+        depth=depth, slabs=max(1, _SHORTEST_RUN // slab) if tile * unit >= slab else 1, tile=tile
+    )
 
 
 @inline

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tv_param.rof.backends.gpu import kernels
 from tv_param.rof.backends.reference import Iteration
-from tv_param.rof.problem import Array, Problem, Solution, is_map
+from tv_param.rof.problem import Array, ROFProblem, Solution, is_map
 
 _TILE_PIXELS = 256
 _NARROWEST, _WIDEST = 16, 64
@@ -19,7 +19,7 @@ _NARROWEST, _WIDEST = 16, 64
 class FusedIteration(Iteration):
     """The reference iteration with its two inner loops replaced."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ROFProblem) -> None:
         if not (problem.data.is_cuda or triton.knobs.runtime.interpret):
             raise ValueError(
                 f"the triton back end takes CUDA tensors, and these are on {problem.data.device}"
@@ -67,5 +67,5 @@ class FusedIteration(Iteration):
             kernel[(math.prod(self.tiles),)](*arguments, **self.geometry)
 
 
-def solve(problem: Problem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
+def solve(problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
     return FusedIteration(problem).solve(limit, target, keep_dual)

@@ -1,4 +1,4 @@
-"""The iteration of ``Problem`` with a fixed count, and with no operation in place.
+"""The iteration of ``ROFProblem`` with a fixed count, and with no operation in place.
 
 All of this file is also valid TorchScript.
 """

@@ -7,7 +7,7 @@ from torch import Tensor
 from tv_param.models.auto.pyramid import LEVELS, double, halve, join, levels_of
 
 
-class Mosaic(NamedTuple):
+class Atlas(NamedTuple):
     """A plane of ``(H, W)`` becomes ``(H, 3W/2)``, or with its mirror image ``(H, 5W/2)``.
 
     The third level is at the top left and the second below it. Any mirror image follows, and the
@@ -17,14 +17,14 @@ class Mosaic(NamedTuple):
 
     mirrored: bool
 
-    def tiles(self, mosaic: Tensor) -> list[Tensor]:
+    def tiles(self, atlas: Tensor) -> list[Tensor]:
         """Views of the problems."""
-        height, left = mosaic.shape[2], mosaic.shape[3] // (3 + 2 * self.mirrored)
+        height, left = atlas.shape[2], atlas.shape[3] // (3 + 2 * self.mirrored)
         return [
-            mosaic[..., -2 * left :],
-            mosaic[..., height // 2 :, :left],
-            mosaic[..., : height // 4, : left // 2],
-            mosaic[..., left : 3 * left],
+            atlas[..., -2 * left :],
+            atlas[..., height // 2 :, :left],
+            atlas[..., : height // 4, : left // 2],
+            atlas[..., left : 3 * left],
         ][: LEVELS + self.mirrored]
 
     def of_images(self, planes: Tensor) -> Tensor:
@@ -32,11 +32,11 @@ class Mosaic(NamedTuple):
 
     def of_features(self, features: list[Tensor]) -> Tensor:
         """α is zero wherever a forward difference would leave a tile, so the tiles stay apart."""
-        mosaic = self._lay_out(features, 2**0.5)
-        for tile in self.tiles(mosaic)[1:]:
+        atlas = self._lay_out(features, 2**0.5)
+        for tile in self.tiles(atlas)[1:]:
             tile[..., -1] = 0
-        self.tiles(mosaic)[2][..., -1, :] = 0
-        return mosaic
+        self.tiles(atlas)[2][..., -1, :] = 0
+        return atlas
 
     def joined(self, changes: Tensor, shares: Tensor) -> Tensor:
         """The change of the planes, ``(P, 1, H, W)``, for the ``(P, M)`` shares of all levels."""
@@ -59,11 +59,11 @@ class Mosaic(NamedTuple):
     def _lay_out(self, maps: list[Tensor], growth: float) -> Tensor:
         """Each level is scaled by ``growth`` more than the one before."""
         count, channels, height, width = maps[0].shape
-        mosaic = maps[0].new_zeros(count, channels, height, width * (3 + 2 * self.mirrored) // 2)
+        atlas = maps[0].new_zeros(count, channels, height, width * (3 + 2 * self.mirrored) // 2)
         for level, values in enumerate(maps[: LEVELS + self.mirrored]):
             placed = values * growth**level if level < LEVELS else values.flip(2, 3)
-            self.tiles(mosaic)[level].copy_(placed)
-        return mosaic
+            self.tiles(atlas)[level].copy_(placed)
+        return atlas
 
 
 def _maps(shares: Tensor, height: int, width: int) -> list[Tensor]:

@@ -60,7 +60,7 @@ def unwrap(image: Any, **options: Any) -> Contents:
     if opener := next((x for module, name, x in _OPENERS if _is(image, module, name)), None):
         values, options, outer = opener(image, options)
         values, options, inner = unwrap(values, **options)
-        return Contents(values, options, lambda result: outer(inner(result)))
+        return Contents(values=values, options=options, restore=lambda result: outer(inner(result)))
     if isinstance(image, np.ndarray) and type(image) not in (
         np.ndarray,
         np.ma.MaskedArray,
@@ -69,7 +69,7 @@ def unwrap(image: Any, **options: Any) -> Contents:
         return _open_subclass(image, options)
     if isinstance(image, list | tuple) and any(map(np.ma.isMaskedArray, image)):
         image = np.ma.stack(image)  # np.asarray would drop their masks.
-    return Contents(image, options, lambda result: result)
+    return Contents(values=image, options=options, restore=lambda result: result)
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -85,7 +85,9 @@ def _open_subclass(image: Any, options: dict[str, Any]) -> Contents:
         return copy
 
     values = _masked(np.asarray(image), getattr(image, "mask", None))
-    return Contents(values, _in_unit(options, getattr(image, "unit", None)), restore)
+    return Contents(
+        values=values, options=_in_unit(options, getattr(image, "unit", None)), restore=restore
+    )
 
 
 def _open_nddata(image: Any, options: dict[str, Any]) -> Contents:
@@ -95,7 +97,11 @@ def _open_nddata(image: Any, options: dict[str, Any]) -> Contents:
         details = {name: getattr(image, name) for name in ("mask", "wcs", "meta", "unit", "psf")}
         return type(image)(np.asarray(result), **details, copy=True)
 
-    return Contents(_masked(image.data, image.mask), _in_unit(options, image.unit), restore)
+    return Contents(
+        values=_masked(image.data, image.mask),
+        options=_in_unit(options, image.unit),
+        restore=restore,
+    )
 
 
 def _masked(values: np.ndarray, mask: Any) -> np.ndarray:
@@ -129,7 +135,9 @@ def _open_pandas(table: Any, options: dict[str, Any]) -> Contents:
             copy.isetitem(k, column.mask(frame.iloc[:, k].isna().to_numpy()).array)
         return copy.iloc[:, 0].rename(table.name) if table.ndim == 1 else copy
 
-    return Contents(_masked(table.to_numpy(common, na_value=0), absent), options, restore)
+    return Contents(
+        values=_masked(table.to_numpy(common, na_value=0), absent), options=options, restore=restore
+    )
 
 
 def _open_pillow(image: Any, options: dict[str, Any]) -> Contents:
@@ -154,7 +162,11 @@ def _open_pillow(image: Any, options: dict[str, Any]) -> Contents:
     if samples.ndim == 3 and options.get("axes") is None and options.get("channel_axis") is None:
         options = options | {"channel_axis": -1}
     clear = image.info.get("transparency")  # 16-bit grey has no mode with opacity.
-    return Contents(_masked(colours, None if clear is None else colours == clear), options, restore)
+    return Contents(
+        values=_masked(colours, None if clear is None else colours == clear),
+        options=options,
+        restore=restore,
+    )
 
 
 def _open_xarray(array: Any, options: dict[str, Any]) -> Contents:
@@ -171,7 +183,11 @@ def _open_xarray(array: Any, options: dict[str, Any]) -> Contents:
             options["joint"] = options["axes"][axis : axis + 1]
     if "spacing" in options and options["spacing"] is None:
         options["spacing"] = _spacing(array, _space(array.dims, options))
-    return Contents(array.data, _with_marks(array, options), lambda result: array.copy(data=result))
+    return Contents(
+        values=array.data,
+        options=_with_marks(array, options),
+        restore=lambda result: array.copy(data=result),
+    )
 
 
 def _with_marks(array: Any, options: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from PIL import Image
 
 from tests import image_files as files
 from tv_param import denoise, measure_noise
-from tv_param.denoising.arrays.containers import unwrap
+from tv_param.denoising.containers import unwrap
 
 ALPHA = 0.05
 COLOUR = files.noisy_picture(4)
@@ -230,5 +230,5 @@ def test_dasks_masks_are_found_in_the_chunks():
 def test_none_of_those_libraries_is_imported():
     program = "import sys, tv_param.denoising; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "tv_param.denoising.arrays.containers" in loaded
+    assert "tv_param.denoising.containers" in loaded
     assert not {"xarray", "pandas", "h5py", "zarr", "astropy", "dask"} & set(loaded)

@@ -34,7 +34,7 @@ _ERROR, _LEAST_LEFT = 0.02, 0.2
 _HEAVIEST = 20
 
 
-def train_general(
+def train_from_scenes(
     patches: RunPatches,
     settings: RunSettings,
     device: torch.device | str,
@@ -120,7 +120,7 @@ def _fit(
     """HPGCG on the true error."""
     side = settings.patch_size or ADAPTING_SIDE
     batches = scaled_batches(predictor, pairs, side)
-    scale = Scale(side, PAPER_NOISE, 1.0)
+    scale = Scale(side=side, noise=PAPER_NOISE, peak=1.0)
     trainer = HPGCGTrainer(
         predictor,
         lam=settings.lam or settings.recipe.lam(scale),

@@ -12,11 +12,11 @@ from tv_param.pipeline.grid import Box
 Index = Sequence[np.ndarray]
 
 
-class Tally(NamedTuple):
+class BlockStats(NamedTuple):
     """What one block holds."""
 
     extremes: list[np.ndarray]  # each channel's least and greatest value, if it has any
-    twins: list[int]  # for each channel, the first that equals it
+    duplicate_of: list[int]  # for each channel, the first that equals it
     places: np.ndarray | slice  # which of the sample's values follow
     values: np.ndarray
     valid: np.ndarray | None
@@ -24,7 +24,7 @@ class Tally(NamedTuple):
     logs: tuple[float, int]  # the sum of the logarithms of a map's positive σ, and their count
 
 
-class Census(NamedTuple):
+class ArrayStats(NamedTuple):
     """What the whole holds.
 
     Attributes:
@@ -46,13 +46,13 @@ class Census(NamedTuple):
     sample_sigma: np.ndarray | None
 
 
-def tally(
+def measure_block(
     values: np.ndarray,
     valid: np.ndarray | None,
     box: Box,
     index: Index,
     sigma: np.ndarray | None = None,
-) -> Tally:
+) -> BlockStats:
     """Look at the ``(C, *space)`` values that fill ``box``."""
     values = np.ascontiguousarray(values)
     data = [plane if valid is None else plane[valid[k]] for k, plane in enumerate(values)]
@@ -65,7 +65,7 @@ def tally(
             and np.array_equal(data[j], data[k])
         )
 
-    twins = [next((j for j in range(k) if equal(j, k)), k) for k in range(len(values))]
+    duplicate_of = [next((j for j in range(k) if equal(j, k)), k) for k in range(len(values))]
     places, within = _within(index, box)
     # np.ravel_multi_index would broadcast each axis first, and take three times as long.
     flat = np.ravel(sum(x * math.prod(values.shape[2 + axis :]) for axis, x in enumerate(within)))
@@ -78,9 +78,9 @@ def tally(
         np.empty(0) if sigma is None else sigma[(sigma > 0) & (True if valid is None else valid)]
     )
     logs = float(np.log(positive).sum(dtype=np.float64)), len(positive)
-    return Tally(
+    return BlockStats(
         extremes=extremes,
-        twins=twins,
+        duplicate_of=duplicate_of,
         places=places,
         values=pick(values),
         valid=None if valid is None else pick(valid),
@@ -105,19 +105,21 @@ def _within(index: Index, box: Box) -> tuple[np.ndarray | slice, Index]:
     return np.ravel_multi_index(places, shape), [np.broadcast_to(x, shape)[places] for x in local]
 
 
-def combine(tallies: Sequence[Tally], index: Index) -> Census:
+def combine(block_stats: Sequence[BlockStats], index: Index) -> ArrayStats:
     """For blocks that cover the array once."""
-    channels, dtype = len(tallies[0].values), tallies[0].values.dtype
-    seen = [np.concatenate([x.extremes[k] for x in tallies]) for k in range(channels)]
+    channels, dtype = len(block_stats[0].values), block_stats[0].values.dtype
+    seen = [np.concatenate([x.extremes[k] for x in block_stats]) for k in range(channels)]
     varying = [k for k, x in enumerate(seen) if x.size and x.min() != x.max()]
-    repeated = all(x.twins[k] == x.twins[varying[0]] for x in tallies for k in varying)
+    repeated = all(
+        x.duplicate_of[k] == x.duplicate_of[varying[0]] for x in block_stats for k in varying
+    )
     sources = {k: varying[0] if repeated else k for k in varying}
     solved = sorted(set(sources.values()))
 
     shape = len(solved), *np.broadcast_shapes(*(x.shape for x in index))
     sample, valid = np.empty(shape, dtype), np.ones(shape, bool)
-    mapped = None if tallies[0].sigma is None else np.empty(shape, tallies[0].sigma.dtype)
-    for block in tallies:
+    mapped = None if block_stats[0].sigma is None else np.empty(shape, block_stats[0].sigma.dtype)
+    for block in block_stats:
         for row, channel in enumerate(solved):
             sample[row].reshape(-1)[block.places] = block.values[channel]
             if block.valid is not None:
@@ -125,9 +127,9 @@ def combine(tallies: Sequence[Tally], index: Index) -> Census:
             if mapped is not None and block.sigma is not None:
                 mapped[row].reshape(-1)[block.places] = block.sigma[channel]
     extremes = np.array([[seen[k].min(), seen[k].max()] for k in solved], dtype)
-    total, count = np.sum([x.logs for x in tallies], 0)
+    total, count = np.sum([x.logs for x in block_stats], 0)
     sigma = math.exp(total / count) if count else 0.0
-    return Census(
+    return ArrayStats(
         sources=sources,
         extremes=extremes,
         sample=sample,

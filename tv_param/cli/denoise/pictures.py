@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.denoising.denoiser import Denoiser
+from tv_param.denoising.denoiser import TileDenoiser
 from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.report import Outcome
 from tv_param.denoising.tiles.layout import Block, ChannelPlace, Storage
@@ -19,7 +19,7 @@ _AXIS_NAMES = {"T": "time", "C": "channel"}
 _EVEN = 1.001
 
 
-class Frame(NamedTuple):
+class FrameSource(NamedTuple):
     """Some channels of one page, or of the pages of one volume."""
 
     pages: list[int]
@@ -29,7 +29,7 @@ class Frame(NamedTuple):
 class Part(NamedTuple):
     """What is denoised together: one frame, or several that show one scene."""
 
-    frames: list[Frame]
+    frames: list[FrameSource]
     label: str  # Tells it from the file's other parts, if there are any.
     spacing: Sequence[float] | None  # Along Z, Y and X.
     trusted: bool  # Whether the user gave that, and not the file.
@@ -64,14 +64,20 @@ def split(
             what = "the frames of one scene" if len(run) > 1 else "a volume"
             raise ValueError(f"its pages differ in size or type, so they are not {what}")
         dtype, marks = first.pixels.dtype, () if first.no_data is None else (first.no_data,)
-        storage = Storage(dtype, dtype, first.unit, first.significant_bits or first.bits, marks)
+        storage = Storage(
+            dtype=dtype,
+            result=dtype,
+            white=first.unit,
+            bits=first.significant_bits or first.bits,
+            nodata=marks,
+        )
         groups = [[group] for group in first.channel_groups()]
         if by_band:
             groups = [[slice(band, band + 1) for band in range(first.pixels.shape[2])]]
         for group in groups:
             band = f"band {group[0].stop}" if group[0].stop - group[0].start == 1 else "colour"
             label = (names if len(runs) > 1 else []) + ([band] if len(groups) > 1 else [])
-            frames = [Frame(depth, channels) for channels in group for depth in run.tolist()]
+            frames = [FrameSource(depth, channels) for channels in group for depth in run.tolist()]
             distances = spacing or steps.get(run[0, 0])
             (page_place, count), bands = along_c.get(run[0, 0], (0, 1)), first.pixels.shape[2]
             parts.append(
@@ -189,10 +195,10 @@ def volume_remarks(picture: Picture, has_spacing: bool) -> list[str]:
 
 
 def denoise_part(
-    denoiser: Denoiser,
+    denoiser: TileDenoiser,
     picture: Picture,
     part: Part,
-    on_tile: Callable[[Frame, Box, np.ndarray], None],
+    on_tile: Callable[[FrameSource, Box, np.ndarray], None],
     on_done: Callable[[Outcome, np.ndarray], None],
 ) -> Outcome:
     """Replace the pixels of one part. ``on_tile`` gets each frame's finished boxes and weights.
@@ -207,7 +213,7 @@ def denoise_part(
         storage,
         part.spacing,
         trusted=part.trusted,
-        joint=True,
+        has_frames=True,
         alone=part.alone,
         place=part.place,
     )

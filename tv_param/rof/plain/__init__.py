@@ -1,1 +1,0 @@
-"""The penalty and its iteration in plain torch operations, for autograd and any exporter."""
