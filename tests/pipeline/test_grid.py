@@ -6,7 +6,7 @@ import torch
 
 from tests.pictures import gaussian
 from tv_param import estimate_sigma
-from tv_param.denoising.tiles.stats import combine, tally
+from tv_param.denoising.tiles.stats import combine, measure_block
 from tv_param.noise.cells import cell_index
 from tv_param.noise.samples import block_index
 from tv_param.pipeline.grid import Grid, cut
@@ -41,7 +41,7 @@ def test_blocks_in_any_order_give_the_census_of_the_whole(space, make):
     boxes = [x.core for x in Grid(cut(space, overlaps, 8, 500), overlaps).windows()][::-1]
 
     def census():
-        return combine([tally(values[:, *x], valid[:, *x], x, index) for x in boxes], index)
+        return combine([measure_block(values[:, *x], valid[:, *x], x, index) for x in boxes], index)
 
     assert census().sources == {0: 0, 2: 2, 3: 3}
     values[2] = np.where(valid[0], values[0], 9)
