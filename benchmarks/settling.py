@@ -17,7 +17,8 @@ from tv_param import (
     QuadraticAlphaPredictor,
 )
 from tv_param.data import cartoons, load_images
-from tv_param.training.kernels import cpu, reference
+from tv_param.training.kernels import cpu
+from tv_param.training.kernels.reference import PlainPasses
 
 CASES = [
     ("Quadratic", QuadraticAlphaPredictor, 16, 26_000, {}),
@@ -27,14 +28,17 @@ CASES = [
 
 
 def fit(settle, trainer, batch):
-    with patch.object(cpu, "settle", settle):
+    with patch.object(cpu, "run_dual_steps", settle):
         start = time.process_time()
         iterations = trainer.fit([batch]).iterations
         return time.process_time() - start, iterations
 
 
 def rows():
-    images, kernels = load_images(cartoons("test")), (cpu.settle, reference.settle)
+    images, kernels = (
+        load_images(cartoons("test")),
+        (cpu.run_dual_steps, PlainPasses().run_dual_steps),
+    )
     for name, model, side, count, options in CASES:
         batch = PatchDataset(images, side, max_patches=count).batch(range(count))
         trainer = HPGCGTrainer(model(), **options)

@@ -86,3 +86,14 @@ def test_the_switches_stay_until_the_last_thread_leaves(tf32):
     leave.set()
     thread.join()
     assert meanwhile == ("ieee", "ieee")
+
+
+def test_a_switch_that_followed_the_general_one_still_does():
+    torch.backends.mkldnn.matmul.fp32_precision, torch.backends.fp32_precision = "none", "tf32"
+    try:
+        with full_precision():
+            assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+        torch.backends.fp32_precision = "ieee"
+        assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision, torch.backends.cudnn.allow_tf32 = "none", True

@@ -72,7 +72,10 @@ def _switch_to_full() -> Callable[[], None]:
         torch.set_float32_matmul_precision(products)
         cudnn.allow_tf32 = convolutions
         for operation, precision in zip(operations, precisions, strict=True):
-            operation.fp32_precision = precision
+            # A switch that says "none" follows a more general one, and reads as that one does.
+            operation.fp32_precision = "none"
+            if operation.fp32_precision != precision:
+                operation.fp32_precision = precision
 
     switch("highest", False, ["ieee"] * len(operations))
     return partial(switch, products, convolutions, own)

@@ -13,5 +13,9 @@ class OverfitWarning(UserWarning):
     """A fit has too few examples for its parameters."""
 
 
+class WorseThanConstantWarning(UserWarning):
+    """A fit has more error than the best single weight."""
+
+
 class CheckpointWarning(UserWarning):
     """A run could not resume from where it was asked to."""

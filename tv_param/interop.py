@@ -1,5 +1,7 @@
 """What a network may hand over in place of an ordinary, finite tensor."""
 
+import sys
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -41,6 +43,12 @@ def widened(tensor: Tensor) -> Tensor:
 def is_readable(tensor: Tensor) -> bool:
     """Whether its values exist, and Python may look at them."""
     return not (is_traced() or torch.jit.is_tracing() or tensor.is_meta or is_captured(tensor))
+
+
+def has_free_size(sizes: Sequence[int]) -> bool:
+    """Whether a program is being exported for any value of one of these sizes, and not to ONNX."""
+    is_free = any(isinstance(size, torch.SymInt) for size in sizes)
+    return is_free and not ("torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export())
 
 
 def is_captured(tensor: Tensor) -> bool:

@@ -257,3 +257,21 @@ def test_nabla_and_its_adjoint_obey_the_spacing(spacing):
     torch.testing.assert_close(prior(x), slopes.norm(dim=-1).flatten(1).sum(1))
     field = scene(*slopes.shape, dtype=torch.float64)
     torch.testing.assert_close(prior.nabla_adjoint(field), theirs.nabla_adjoint(field / steps))
+
+
+@pytest.mark.parametrize("form", ["tuple", "tensor"])
+def test_the_anisotropic_prior_with_a_map_for_each_axis_agrees_with_cvxpy(form):
+    x = scene(1, 1, 5, 6, dtype=torch.float64)
+    maps = torch.rand(2, 5, 6, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
+    weight = tuple(maps) if form == "tuple" else maps[None, None]
+    prior = TVPrior(weight=weight, isotropic=False, spacing=(2, 1), tol=1e-6)
+    u = cp.Variable((5, 6), value=x[0, 0].numpy())
+    g = cp.sum(cp.multiply(maps[0, :-1].numpy() / 2, cp.abs(cp.diff(u, axis=0))))
+    g += cp.sum(cp.multiply(maps[1, :, :-1].numpy(), cp.abs(cp.diff(u, axis=1))))
+    assert prior(x).item() == pytest.approx(g.value)
+    for gamma in 0.1, 0.2:  # The second starts from the first.
+        cp.Problem(cp.Minimize(cp.sum_squares(u - x[0, 0].numpy()) / 2 + gamma * g)).solve(
+            "CLARABEL"
+        )
+        np.testing.assert_allclose(prior.prox(x, gamma=gamma)[0, 0], u.value, atol=1e-4)
+    torch.testing.assert_close(prior.grad(x), torch.func.grad(lambda x: prior(x).sum())(x))

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.models.samples import KINDS, noise, random_predictor, shapes
-from tv_param import AlphaPredictor, TVDenoiseLayer, load_predictor, save_predictor
+from tv_param import AlphaPredictor, TVDenoiseLayer, load_predictor, save_predictor, tv_denoise
 from tv_param.models import AutoAlphaPredictor
 from tv_param.models.predictors import TrainedOn
 
@@ -46,6 +46,13 @@ def test_a_file_of_format_2_keeps_its_record_and_its_blind_weights(monkeypatch):
     torch.testing.assert_close(alpha, recorded["rich"], atol=1e-6, rtol=5e-3)
 
 
+def test_a_file_of_format_3_poses_the_problem_that_it_was_fitted_to():
+    layer = TVDenoiseLayer(load_predictor(FIXTURES / "format-3-constant.safetensors"), 1e-5)
+    noisy = noise(1, 3, 4, 5, 6)
+    expected = tv_denoise(noisy, 0.25, 1e-5, isotropic=False, spacing=(2, 0.5, 0.5))
+    torch.testing.assert_close(layer(noisy), expected, atol=1e-3, rtol=0)
+
+
 def test_an_automatic_model_comes_back_whole(tmp_path):
     predictor = AutoAlphaPredictor()
     predictor.A.data = torch.eye(len(predictor.A))
@@ -76,7 +83,7 @@ def test_a_custom_model_needs_its_feature_map_and_restores_its_parameters(tmp_pa
 @pytest.mark.parametrize(
     ("metadata", "tensors", "message"),
     [
-        ({"format_version": "3"}, {}, "newer"),
+        ({"format_version": "4"}, {}, "newer"),
         ({"trained_on": json.dumps({"sigma": 1})}, {}, "damaged"),
         ({"format": "other"}, {}, "not a tv-param model"),
         ({"kind": "cubic"}, {}, "damaged"),

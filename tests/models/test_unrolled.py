@@ -128,7 +128,7 @@ def test_what_cannot_hold_the_operator_points_to_unrolled(monkeypatch):
         torch.func.hessian(lambda x: layer(x).sum())(NOISY[0, 0, :3, :3])
     monkeypatch.setattr("tv_param.rof.ops.is_captured", lambda _: True)
     with pytest.raises(NotImplementedError, match=f"CUDA graph.*{advice}"):
-        tv_denoise(NOISY, 0.1)
+        tv_denoise(NOISY.clone().requires_grad_(), 0.1)
 
 
 @pytest.mark.parametrize(

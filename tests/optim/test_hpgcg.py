@@ -133,3 +133,29 @@ def test_the_manuals_example_reaches_the_optimum():
     assert names["result"].converged
     assert objective.value == pytest.approx(optimum, rel=1e-3)
     assert (abs(sparse.value) > 1).tolist() == (names["spikes"] != 0).tolist()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e6])
+def test_an_oracle_with_the_wrong_sign_is_an_error(scale):
+    b = scale * torch.tensor([3.0, 0.5, -2.0])
+    problem = CompositeProblem(
+        grad_f=lambda u: u - b,
+        argmin=lambda u, gradient: scale * gradient.sign(),
+        D_f=lambda u, v: (u - v).square().sum() / 2,
+    )
+    with pytest.raises(ValueError, match="cannot be negative"):
+        hpgcg(problem, torch.zeros(3))
+
+
+def test_complex_points_reach_the_projection_onto_the_unit_discs():
+    b = torch.tensor([3j, 0.5 - 0.5j, -3 + 4j])
+    problem = CompositeProblem(
+        grad_f=lambda u: u - b,
+        argmin=lambda u, gradient: (v := u - gradient / 2) / v.abs().clamp_min(1),
+        D_f=lambda u, v: (u - v).abs().square().sum() / 2,
+        P=lambda u: 2 * u,
+    )
+    found = hpgcg(problem, torch.zeros_like(b), tol=1e-7).point
+    torch.testing.assert_close(found, b / b.abs().clamp_min(1), atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="start at a complex one"):
+        hpgcg(problem, torch.zeros(3))

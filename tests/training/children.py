@@ -18,6 +18,7 @@ from tv_param.training.store import patches as store
 DATA = patches(count=21)
 OPTIONS = {"tol": 0, "max_iter": 4}
 ROUNDS = {"objective": "error", "tol": 1e-3, "max_iter": 100}
+KIND = {"isotropic": False, "spacing": (4, 2, 2), "tol": 1e-9}
 PATIENCE = 120
 
 
@@ -76,7 +77,12 @@ def every_case(rank, folder):
     cases["pixel", "corrective", "padded"] = summary("pixel", padded)
     cases["pixel", "corrective", "empty"] = summary("pixel", share(rank, cut=0))
     cases["pixel", "corrective", "error"] = summary("pixel", share(rank), **ROUNDS)
+    cases["constant", "corrective", "volumes"] = summary("constant", volumes(share(rank)), **KIND)
     return cases
+
+
+def volumes(data):
+    return tuple(torch.stack([x, x.mT], 2).expand(-1, 2, -1, -1, -1) for x in data)
 
 
 def bad_share(rank, folder):

@@ -26,11 +26,14 @@ def assert_same_run(outcome, expected):
 
 def test_two_ranks_match_one_for_uneven_padded_and_empty_shares(tmp_path):
     codes, (first, second) = launch(children.every_case, tmp_path, ranks=2)
-    assert (codes, len(first)) == ([0, 0], 9), first
+    assert (codes, len(first)) == ([0, 0], 10), first
     for case, outcome in first.items():
         assert torch.equal(outcome["A"], second[case]["A"])
         options = children.ROUNDS if "error" in case else {"method": case[1]}
-        assert_same_run(outcome, children.summary(case[0], children.DATA, **options))
+        data = children.DATA
+        if "volumes" in case:
+            data, options = children.volumes(data), children.KIND
+        assert_same_run(outcome, children.summary(case[0], data, **options))
 
 
 def test_bad_input_on_one_rank_stops_all(tmp_path):

@@ -4,6 +4,7 @@ import math
 import operator
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from torch import Tensor
 from tv_param.data.pool import PixelPool
 from tv_param.data.sources import Entry, Source, open_source
 from tv_param.files.colour import to_light
+from tv_param.files.picture import Picture
 from tv_param.files.reader import NotAnImageError, read_picture
 from tv_param.limits import DEFAULT_LIMITS, Limits
 from tv_param.text import printable
@@ -34,13 +36,14 @@ class Skipped(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ImageSet:
-    """A sequence of (C, H, W) float32 images, made by :func:`load_images`.
+    """A sequence of (C, H, W) float32 images, or of volumes, made by :func:`load_images`.
 
     Attributes:
         names: The path of each image within its source, as printable text.
         skipped: The name and cause of each image of the source that could not be read.
         channels: C, which is 1 for grey and 3 for colour.
         reduce, invert, bits: How they were read.
+        spacing: For volumes, the ratios of the spacing that their files give, if any.
     """
 
     names: list[str]
@@ -51,6 +54,7 @@ class ImageSet:
     reduce: float = 1.0
     invert: bool = False
     bits: int | None = None
+    spacing: tuple[float, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -68,8 +72,12 @@ class ImageSet:
 
     @property
     def shapes(self) -> np.ndarray:
-        """The (N, 2) heights and widths."""
+        """The (N, 2) heights and widths, after the depths if they are volumes."""
         return self._pool.shapes[self._slots]
+
+    @property
+    def spatial_dims(self) -> int:
+        return int(self._pool.shapes.shape[1])
 
     def subset(self, indices: Iterable[int]) -> "ImageSet":
         """Return the images at ``indices``, sharing their pixels with this set."""
@@ -86,10 +94,13 @@ class ImageSet:
         order = np.random.default_rng(seed).permutation(len(self))
         return self.subset(sorted(order[held_out:])), self.subset(sorted(order[:held_out]))
 
-    def _cut(self, images: np.ndarray, rows: np.ndarray, lefts: np.ndarray) -> np.ndarray:
-        """Return (N, C, p, p) values, given N images, (N, p) rows and N first columns."""
+    def _cut(
+        self, images: np.ndarray, rows: np.ndarray, lefts: np.ndarray, size: int
+    ) -> np.ndarray:
+        """Return (N, C, R, size) values, given N images, (N, R) rows and N first columns."""
         slots = (self._slots[images, None] + np.arange(self.channels)).ravel()
-        patches = self._pool.patches(slots, *(x.repeat(self.channels, 0) for x in (rows, lefts)))
+        rows, lefts = rows.repeat(self.channels, 0), lefts.repeat(self.channels, 0)
+        patches = self._pool.patches(slots, rows, lefts, size)
         return patches.reshape(len(images), self.channels, *patches.shape[1:])
 
 
@@ -102,6 +113,7 @@ def load_images(
     bits: int | None = None,
     limits: Limits = DEFAULT_LIMITS,
     colour: bool = False,
+    volumes: bool = False,
 ) -> ImageSet:
     """Read every image of a folder, a zip archive or :func:`cartoons`, as grey or as RGB.
 
@@ -117,6 +129,7 @@ def load_images(
         bits: The bits in use in 16-bit files, such as 12, so that their white is 1.
         limits: The largest files and archive to accept.
         colour: Give every image three channels. A grey one is repeated in them.
+        volumes: Read each stack of pages as one volume.
 
     Example:
         >>> from tv_param.data import cartoons
@@ -126,6 +139,8 @@ def load_images(
     """
     if not 1 <= reduce < math.inf:
         raise ValueError(f"reduce must be at least 1, not {reduce}")
+    if volumes and reduce != 1:
+        raise ValueError("reduce shrinks images, and cannot be used on volumes")
     if bits is not None and not 1 <= bits <= 16:
         raise ValueError(f"bits must be between 1 and 16, not {bits}")
     place = source if isinstance(source, Source) else Source(Path(source))
@@ -133,6 +148,7 @@ def load_images(
     names: list[str] = []
     skipped: list[Skipped] = []
     dark: list[bool] = []
+    spacings: list[tuple[float, ...] | None] = []
 
     def decode(entries: list[Entry]) -> Iterator[np.ndarray]:
         size = 0
@@ -140,8 +156,12 @@ def load_images(
             name = printable(entry.name)
             try:
                 with entry.open() as stream:
-                    pages = read_picture(stream, entry.name, limits, bits).pages
+                    picture = read_picture(stream, entry.name, limits, bits)
+                pages = picture.pages
                 images = [[_reduced(x, reduce) for x in to_light(page, colour)] for page in pages]
+                if volumes:
+                    images = _as_volumes(picture, images)
+                    spacings.append(_spacing_of(picture))
             except NotAnImageError:
                 continue
             except (ValueError, OSError) as error:
@@ -178,7 +198,33 @@ def load_images(
         reduce=reduce,
         invert=invert,
         bits=bits,
+        spacing=_common_spacing(spacings),
     )
+
+
+def _as_volumes(picture: Picture, pages: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+    """From each page's channels, each volume's."""
+    runs = [run for stack in picture.stacks for _, run in stack.volumes() if len(run) > 1]
+    if not runs:
+        raise ValueError("it holds no stack of pages, and so no volume")
+    return [[np.stack(x) for x in zip(*(pages[k] for k in run), strict=True)] for run in runs]
+
+
+def _spacing_of(picture: Picture) -> tuple[float, ...] | None:
+    """The ratios of its spacing, if it gives one for all three axes and they differ."""
+    steps = [picture.stacks[0].spacing.get(name, 0.0) for name in "ZYX"]
+    ratios = tuple(round(step / min(steps), 3) for step in steps) if all(steps) else None
+    return None if ratios == (1, 1, 1) else ratios
+
+
+def _common_spacing(spacings: list[tuple[float, ...] | None]) -> tuple[float, ...] | None:
+    if len(counts := Counter(spacings)) > 1:
+        warnings.warn(
+            f"the volumes' spacings have {len(counts)} different ratios, and a model is fitted to "
+            f"one; that is {counts.most_common(1)[0][0] or 'even'} unless spacing (--spacing) says",
+            stacklevel=3,
+        )
+    return counts.most_common(1)[0][0] if counts else None
 
 
 def _inverted(image: np.ndarray) -> np.ndarray:

@@ -23,7 +23,8 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
     """Square patches with noise: item i is (clean + σ_i n_i, clean), each (C, p, p) float32.
 
     By default n_i is standard normal, and the sum is not clipped. It depends only on ``seed`` and
-    i, so shuffling, workers and the number of processes do not change it.
+    i, so shuffling, workers and the number of processes do not change it. An ``ImageSet`` of
+    volumes gives cubes.
 
     Args:
         folder: A folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``.
@@ -78,6 +79,9 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
             _whole("max_patches", max_patches)
 
         self.images = _loaded(folder, colour)
+        axes = self.images.spatial_dims
+        if axes != 2 and noise != "white":
+            raise ValueError(f"the noise {noise!r} is for images; signals and volumes get white")
         self.skipped = list(self.images.skipped)
         self.partners: ImageSet | None = None
         if noisy is not None:
@@ -87,13 +91,13 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
 
         grids = np.maximum((self.images.shapes - self.patch_size) // self.stride + 1, 0)
         counts = grids.prod(axis=1)
-        too_small = f"smaller than a patch of {patch_size}×{patch_size} pixels"
+        too_small = f"smaller than a patch of {'×'.join([str(patch_size)] * axes)} pixels"
         self.skipped += [Skipped(self.images.names[i], too_small) for i in np.where(counts == 0)[0]]
         if not counts.any():
             raise ValueError(f"no patches: every image is unreadable or {too_small}")
-        self._across = grids[:, 1]
+        self._grids, self._shapes = grids, self.images.shapes
         self._firsts = np.concatenate([[0], counts.cumsum()])
-        self._length = int(counts.sum()) * (4 if flips else 1)
+        self._length = int(counts.sum()) * (2**axes if flips else 1)
         self._kept = None
         if max_patches is not None and max_patches < self._length:
             generator = np.random.default_rng(self.seed)
@@ -114,7 +118,7 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
     def batch(self, indices: Indices) -> tuple[Tensor, Tensor]:
         """Return the (noisy, clean) patches at ``indices``, each stacked as (N, C, p, p)."""
         chosen = self._checked(indices)
-        shape = self.images.channels, self.patch_size, self.patch_size
+        shape = self.images.channels, *[self.patch_size] * self.images.spatial_dims
         noisy = np.empty((len(chosen), *shape), np.float32)
         clean = np.empty_like(noisy)
         step = max(1, _CHUNK_VALUES // math.prod(shape))
@@ -166,13 +170,20 @@ class PatchDataset(Dataset[tuple[Tensor, Tensor]]):
     def _cut(self, images: ImageSet, indices: np.ndarray) -> np.ndarray:
         """Return the (N, C, p, p) patches of a set. The mirrored ones follow all the plain ones."""
         owners, place, flip = self._locate(indices)
-        down, across = np.divmod(place, self._across[owners])
-        upside_down, mirrored = flip >= 2, flip % 2 == 1
-        rows = down[:, None] * self.stride + np.arange(self.patch_size)
-        rows[upside_down] = rows[upside_down, ::-1]
-        patches = images._cut(owners, rows, across * self.stride)
+        size, axes = self.patch_size, images.spatial_dims
+        place, across = np.divmod(place, self._grids[owners, -1])
+        # Each axis before the last multiplies the patch's rows, and has one bit of ``flip``.
+        rows = np.zeros((len(owners), 1), np.int64)
+        for bit, axis in enumerate(reversed(range(axes - 1)), 1):
+            place, step = np.divmod(place, self._grids[owners, axis])
+            along = step[:, None] * self.stride + np.arange(size)
+            along = np.where((flip >> bit & 1)[:, None], along[:, ::-1], along)
+            along = along * self._shapes[owners, axis + 1 : -1].prod(1, keepdims=True)
+            rows = (along[:, :, None] + rows[:, None]).reshape(len(owners), -1)
+        patches = images._cut(owners, rows, across * self.stride, size)
+        mirrored = flip % 2 == 1
         patches[mirrored] = patches[mirrored, ..., ::-1]
-        return patches
+        return patches.reshape(*patches.shape[:2], *[size] * axes)
 
 
 def _loaded(source: SourceLike | ImageSet, colour: bool) -> ImageSet:

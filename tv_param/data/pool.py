@@ -17,7 +17,9 @@ _LEVELS = (np.arange(256) / 255).astype(np.float32)
 
 
 class PixelPool:
-    """(H, W) float32 images in one buffer, at a byte a pixel wherever that loses nothing.
+    """Float32 arrays in one buffer, at a byte a pixel wherever that loses nothing.
+
+    They are all signals, all images or all volumes, of one channel.
 
     A large pool lives in a temporary memory-mapped file, so a process holds only what it reads.
     Workers map the same file, whether they are forked or spawned.
@@ -41,7 +43,7 @@ class PixelPool:
                 self._map(os.dup(file.fileno()))
             else:
                 self._buffer = np.frombuffer(file.read(), np.uint8)
-        columns = np.array(table, np.int64).reshape(-1, 4)
+        columns = np.array(table, np.int64) if table else np.empty((0, 4), np.int64)
         self._starts, self._compact = columns[:, 0], columns[:, 1].astype(bool)
         self.shapes = columns[:, 2:]
 
@@ -63,16 +65,20 @@ class PixelPool:
 
     def image(self, slot: int) -> np.ndarray:
         """Return a copy of one image."""
-        height, width = self.shapes[slot]
-        span = slice(self._starts[slot], self._starts[slot] + height * width)
+        shape = self.shapes[slot]
+        span = slice(self._starts[slot], self._starts[slot] + shape.prod())
         if self._compact[slot]:
-            return _LEVELS[self._buffer[span]].reshape(height, width)
-        return self._buffer.view(np.float32)[span].reshape(height, width).copy()
+            return _LEVELS[self._buffer[span]].reshape(shape)
+        return self._buffer.view(np.float32)[span].reshape(shape).copy()
 
-    def patches(self, slots: np.ndarray, rows: np.ndarray, lefts: np.ndarray) -> np.ndarray:
-        """Return (N, p, p) values, given N images, (N, p) rows and N first columns."""
-        size = rows.shape[1]
-        starts = (self._starts[slots] + lefts)[:, None] + rows * self.shapes[slots, 1:]
+    def patches(
+        self, slots: np.ndarray, rows: np.ndarray, lefts: np.ndarray, size: int
+    ) -> np.ndarray:
+        """Return (N, R, size) values, given N arrays, (N, R) rows and N first columns.
+
+        A volume's rows are counted through all its slices.
+        """
+        starts = (self._starts[slots] + lefts)[:, None] + rows * self.shapes[slots, -1:]
 
         def cut(dtype: type, chosen: np.ndarray | slice) -> np.ndarray:
             return sliding_window_view(self._buffer.view(dtype), size)[starts[chosen]]
@@ -80,7 +86,7 @@ class PixelPool:
         compact = self._compact[slots]
         if compact.all():
             return cut(np.uint8, slice(None)) / np.float32(255)
-        values = np.empty((len(slots), size, size), np.float32)
+        values = np.empty((*rows.shape, size), np.float32)
         values[compact] = cut(np.uint8, compact) / np.float32(255)
         values[~compact] = cut(np.float32, ~compact)
         return values

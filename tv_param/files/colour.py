@@ -8,7 +8,7 @@ from PIL import Image, ImageCms
 
 from tv_param.files.page import Page, quantise
 
-_LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
 # Neighbours in a ramp of colours are at most this many of 255 levels apart; in a palette, far more.
 _RAMP_STEP = 16
 CLASS_PALETTE = "its palette gives each value a colour of its own"
@@ -85,7 +85,7 @@ def to_light(page: Page, colour: bool = False) -> np.ndarray:
         if colour and values.shape[2] == 3:
             light = np.moveaxis(values, 2, 0)
         else:
-            light = values @ _LUMA if page.colours == "rgb" else values.mean(axis=2)
+            light = values @ LUMA if page.colours == "rgb" else values.mean(axis=2)
         if page.opacity is not None:
             cover = page.opacity[rows] / page.white
             light = cover * light + (1 - cover)

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from tv_param.integrations.messages import needing, warn_unused
 from tv_param.integrations.prox import Prox, as_real_samples, join_complex, split_complex
 from tv_param.models.files import PRETRAINED, load_model
+from tv_param.models.given import ByAxis
 from tv_param.models.layer import TVDenoiseLayer
 from tv_param.rof import total_variation
 from tv_param.rof.arguments import as_spacing, as_weights
-from tv_param.rof.operators import Spacing, divergence, gradient, per_sample
+from tv_param.rof.operators import Spacing, divergence, gradient, over_field, per_sample
 from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 from tv_param.rof.variation import lengths
 
@@ -37,6 +38,8 @@ class TVPrior(deepinv.optim.TVPrior):
             A parameter is trained with the model, and its negative values count as zero.
         coupled: Whether ``|·|`` spans the channels. Set it for MRI, where DeepInverse holds a
             complex image as two channels. The parts of a complex dtype are always coupled.
+        isotropic: If false, g is ``Σ_c Σ_j Σ_k w_jk |∂_k x_c|_j`` over the spatial axes k. The
+            weight may then be ``(B, 1, d, ...)``, or a tuple with one for each axis.
         spacing: The size of a pixel along each spatial axis, which divides the differences.
         tol: The largest RMS error of a prox, as in ``solve_rof``.
         max_iter: The most iterations for a prox.
@@ -49,14 +52,16 @@ class TVPrior(deepinv.optim.TVPrior):
     """
 
     weight: Tensor | None
+    isotropic = True  # For priors that were pickled without it.
 
     def __init__(
         self,
         def_crit: float | None = None,
         n_it_max: int | None = None,
         *,
-        weight: Tensor | None = None,
+        weight: Tensor | Sequence[float | Tensor] | None = None,
         coupled: bool = False,
+        isotropic: bool = True,
         spacing: Spacing = None,
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
@@ -64,11 +69,16 @@ class TVPrior(deepinv.optim.TVPrior):
     ) -> None:
         super().__init__()
         warn_unused(def_crit=def_crit, n_it_max=n_it_max)
-        if isinstance(weight, nn.Parameter):
+        if isinstance(weight, tuple | list) and not isotropic:
+            self.register_buffer("weight", None)
+            for part in weight:
+                _checked_weight(torch.as_tensor(part).detach())
+            self.by_axis = ByAxis(weight)
+        elif isinstance(weight, nn.Parameter):
             self.weight = weight
         else:
             self.register_buffer("weight", None if weight is None else _checked_weight(weight))
-        self.coupled, self.spacing = coupled, spacing
+        self.coupled, self.isotropic, self.spacing = coupled, isotropic, spacing
         self.solver = Prox(tol, max_iter, warm_start)
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -77,7 +87,12 @@ class TVPrior(deepinv.optim.TVPrior):
         weights = self._weighted(per_sample(_as_numbers(1.0, x, "weight").expand(len(x)), x), x)
         parts, weights, coupled = as_real_samples(x, weights, self.coupled)
         each = total_variation(
-            parts, weights, coupled=coupled, spacing=self.spacing, spatial_dims=x.ndim - 2
+            parts,
+            weights,
+            coupled=coupled,
+            isotropic=self.isotropic,
+            spacing=self.spacing,
+            spatial_dims=x.ndim - 2,
         )
         return each if len(each) == len(x) else each.view(len(x), -1).sum(1)
 
@@ -85,15 +100,16 @@ class TVPrior(deepinv.optim.TVPrior):
         """``argmin_u ½‖u − x‖² + γ g(u)``, for one γ or one a sample."""
         _check_images(x)
         steps = per_sample(_as_numbers(gamma, x, "gamma").expand(len(x)), x)
-        return self.solver(x, self._weighted(steps, x), self.coupled, self.spacing)
+        return self.solver(x, self._weighted(steps, x), self.coupled, self.spacing, self.isotropic)
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The subgradient ``−div(w ∇x / |∇x|)``, to which flat pixels add nothing."""
         _check_images(x)
         slopes = self.nabla(x)
-        sizes = lengths(slopes.abs().movedim(-1, 2), self.coupled)[:, :, 0]
-        factor = self._weighted(1 / sizes.masked_fill(sizes == 0, torch.inf), x)
-        return self.nabla_adjoint(slopes * factor.unsqueeze(-1)).to(x.dtype)
+        sizes = lengths(slopes.abs().movedim(-1, 2), self.coupled, self.isotropic)
+        weights = over_field(self._weighted(per_sample(sizes.new_ones(len(x)), x), x), x)
+        factor = weights / sizes.masked_fill(sizes == 0, torch.inf)
+        return self.nabla_adjoint(slopes * factor.movedim(2, -1)).to(x.dtype)
 
     def nabla(self, x: Tensor) -> Tensor:
         """``∇x`` at this prior's spacing, without the weight: ``(B, C, *space, d)``."""
@@ -112,11 +128,15 @@ class TVPrior(deepinv.optim.TVPrior):
         return f"coupled={self.coupled}, tol={self.solver.tol}"
 
     def _weighted(self, values: Tensor, x: Tensor) -> Tensor:
-        if self.weight is None:
-            return values
-        weight = self.weight.clamp_min(0) if isinstance(self.weight, nn.Parameter) else self.weight
+        """``(B, 1, ...)`` values times the weight, with an axis for d if TV is anisotropic."""
+        weight: Any = 1.0 if self.weight is None else self.weight
+        if (by_axis := getattr(self, "by_axis", None)) is not None:
+            weight = by_axis(values)
+        elif isinstance(weight, nn.Parameter):
+            weight = weight.clamp_min(0)
         try:
-            return values * as_weights(weight, values[:, :1].expand(x.shape))
+            weights = as_weights(weight, values.expand(x.shape), isotropic=self.isotropic)
+            return weights * (values if self.isotropic else values.unsqueeze(2))
         except ValueError as error:
             raise ValueError(f"weight does not suit x of shape {tuple(x.shape)}: {error}") from None
 
@@ -169,7 +189,7 @@ def _check_images(x: Tensor) -> None:
         raise ValueError(f"x must be (B, C, H, W) or (B, C, D, H, W), not {tuple(x.shape)}")
 
 
-def _checked_weight(weight: Tensor) -> Tensor:
+def _checked_weight(weight: Any) -> Tensor:
     if not isinstance(weight, Tensor) or weight.is_complex():
         found = weight.dtype if isinstance(weight, Tensor) else type(weight).__name__
         raise TypeError(f"weight must be a real tensor, not {found}")

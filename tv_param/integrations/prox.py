@@ -1,5 +1,6 @@
 """TV and its prox as an outer algorithm needs them: complex images, and a warm start."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from tv_param.rof import solve_rof
 from tv_param.rof.arguments import check_stopping
-from tv_param.rof.operators import Spacing
+from tv_param.rof.operators import Spacing, over_field
 from tv_param.torch_state import is_traced
 
 
@@ -54,22 +55,39 @@ class Prox:
         return {**self.__dict__, "_last": None}
 
     def __call__(
-        self, images: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing = None
+        self,
+        images: Tensor,
+        alpha: Tensor,
+        coupled: bool,
+        spacing: Spacing = None,
+        isotropic: bool = True,
     ) -> Tensor:
         """``images`` is ``(B, C, *space)``; ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
 
-        The two parts of a complex channel always share their edges.
+        The two parts of a complex channel always share their edges. If not ``isotropic``, α has
+        the dual's axis of components.
         """
-        solved = self._solve(*as_real_samples(images, alpha, coupled), spacing)
+        solved = self._solve(*as_real_samples(images, alpha, coupled), spacing, isotropic)
         channels = images.shape[1] * (1 + images.is_complex())
         return join_complex(solved.view(len(images), channels, *images.shape[2:]), images)
 
-    def _solve(self, batch: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing) -> Tensor:
+    def _solve(
+        self, batch: Tensor, alpha: Tensor, coupled: bool, spacing: Spacing, isotropic: bool
+    ) -> Tensor:
+        solve = partial(
+            solve_rof,
+            batch,
+            alpha,
+            self.tol,
+            self.max_iter,
+            coupled,
+            spacing=spacing,
+            isotropic=isotropic,
+        )
         # A traced tensor must not outlive its trace.
         if is_traced():
-            return solve_rof(batch, alpha, self.tol, self.max_iter, coupled, spacing=spacing).image
-        start = self._start(batch, alpha.detach())
-        result = solve_rof(batch, alpha, self.tol, self.max_iter, coupled, start, spacing=spacing)
+            return solve().image
+        result = solve(dual=self._start(batch, alpha.detach()))
         self.iterations += max(result.iterations.tolist(), default=0)
         self._last = (result.dual, alpha.detach().clone()) if self.warm_start else None
         return result.image
@@ -85,4 +103,4 @@ class Prox:
         if torch.equal(before, alpha):
             return dual
         # On an edge the dual is as long as α, so it grows and shrinks with it.
-        return (dual * (alpha / before).unsqueeze(2)).nan_to_num_(0, 0, 0)
+        return (dual * over_field(alpha / before, batch)).nan_to_num_(0, 0, 0)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.host import view_of
+from tv_param.interop import has_free_size
 from tv_param.models.features import LearnedFeatures, LocalStatistics, RichStatistics
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.recipe import Recipe
-from tv_param.noise.white import as_levels, estimate_sigma
+from tv_param.noise.white import as_levels, estimate_sigma, signal_sigma
 from tv_param.pipeline.grid import in_windows
+from tv_param.rof.arguments import check_spatial_dims
 from tv_param.rof.operators import per_sample, safe_root
 
 #: An image is never taken to span more than this many σ, which keeps the features finite.
@@ -29,18 +31,14 @@ class _Standardised(nn.Module):
         self.features = features
 
     def forward(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
-        if noisy.ndim != 4 or noisy.shape[1] != 1:
-            raise ValueError(
-                f"this model takes grey images of shape (B, 1, H, W), not {tuple(noisy.shape)}; "
-                "TVDenoiseLayer applies it to colour"
-            )
         levels = per_sample(as_levels(sigma, noisy), noisy)
         return safe_root(levels) * self.features(_standardise(noisy, levels))
 
 
 def _standardise(grey: Tensor, levels: Tensor) -> Tensor:
-    centred = grey - grey.mean((2, 3), keepdim=True)
-    contrast = centred.detach().abs().amax((2, 3), keepdim=True)
+    space = list(range(2, grey.ndim))
+    centred = grey - grey.mean(space, keepdim=True)
+    contrast = centred.detach().abs().amax(space, keepdim=True)
     unit = torch.maximum(levels, contrast / _LARGEST_CONTRAST)
     return centred / unit.masked_fill(unit == 0, 1)
 
@@ -59,6 +57,7 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         rich: With width 0, take seventeen statistics and not eleven.
         calibration: For real noise, its RMS over what ``estimate_sigma`` finds. The model then
             measures σ itself, and ``uses_sigma`` is False. A run on pairs sets it.
+        spatial_dims: 1 for signals or 3 for volumes, with the eleven fixed statistics.
 
     Example:
         >>> AdaptiveAlphaPredictor()(torch.rand(2, 1, 20, 30), sigma=0.1).shape
@@ -66,6 +65,7 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
     """
 
     grey_only = True
+    spatial_dims: int = 2
     rich = False  # For layers that were pickled without it.
     # Its features need room around a pixel, and every pixel is an example, so few patches do.
     recipe = Recipe(
@@ -79,7 +79,11 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         *,
         rich: bool = False,
         calibration: float | None = None,
+        spatial_dims: int = 2,
     ) -> None:
+        check_spatial_dims(spatial_dims)
+        if spatial_dims != 2 and (rich or width):
+            raise ValueError("rich and width choose features of images, and need spatial_dims=2")
         if rich and width:
             raise ValueError("rich chooses fixed features, and width learned ones; give only one")
         if width != 0:
@@ -91,11 +95,13 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         features = LearnedFeatures(width, rounds) if width else fixed()
         super().__init__(_Standardised(features), features.count, uses_sigma=True)
         self.width, self.rounds, self.rich = width, rounds, rich
+        self.spatial_dims = spatial_dims
+        self.fitted_to = self._unfitted
         self.calibrate(calibration)
 
     @classmethod
-    def untrained(cls, patch_size: int, objective: str) -> Self:
-        return cls(rich=objective == "error")
+    def untrained(cls, patch_size: int, objective: str, spatial_dims: int = 2) -> Self:
+        return cls(rich=objective == "error" and spatial_dims == 2, spatial_dims=spatial_dims)
 
     def calibrate(self, calibration: float | None) -> None:
         """Set ``calibration``. None returns to white noise, whose σ the caller supplies."""
@@ -105,12 +111,19 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
 
     def settings(self) -> dict[str, Any]:
         options = {"rich": self.rich, "calibration": self.calibration}
+        options["spatial_dims"] = None if self.spatial_dims == 2 else self.spatial_dims
         return {"width": self.width, "rounds": self.rounds} | {
             name: value for name, value in options.items() if value
         }
 
     def features(self, noisy: Tensor, sigma: Tensor | None = None) -> Tensor:
-        blind = sigma is None and self.calibration is not None
+        if noisy.ndim != 2 + self.spatial_dims or noisy.shape[1] != 1:
+            axes = ("L", "H, W", "D, H, W")[self.spatial_dims - 1]
+            raise ValueError(
+                f"this model takes grey images of shape (B, 1, {axes}), not {tuple(noisy.shape)}; "
+                "TVDenoiseLayer applies it to colour"
+            )
+        blind = sigma is None and (self.calibration is not None or self.spatial_dims == 1)
         return super().features(noisy, self._measure(noisy) if blind else sigma)
 
     def unrolled(self, iterations: int) -> Self:
@@ -121,12 +134,16 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         return model
 
     def _measure(self, grey: Tensor) -> Tensor:
-        return (self.calibration or 1) * estimate_sigma(grey)
+        found = signal_sigma(grey[:, 0], None) if grey.ndim == 3 else estimate_sigma(grey)
+        return (self.calibration or 1) * found
 
     def _weigh_grey(self, grey: Tensor, sigma: Tensor | None) -> Tensor:
         levels = per_sample(self._measure(grey) if sigma is None else sigma, grey)
         # Standardise before the model's dtype can round the data, and before it is cut up.
         standard = _standardise(grey, levels)
+        # A graph for any size cannot hold a loop over windows.
+        if self.spatial_dims != 2 or has_free_size(grey.shape[2:]):
+            return levels * self(standard, 1.0)
         margin = 16 + 4 * math.ceil(self.rounds / 2)
         (alpha,) = in_windows(
             lambda box: [self(standard[..., box[0], box[1]], 1.0)], grey.shape[2:], _WINDOW, margin

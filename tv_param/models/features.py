@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tv_param.noise.white import cosine_basis
+from tv_param.padding import crop_to
 from tv_param.rof import tv_denoise
 from tv_param.rof.operators import gradient, inner
 from tv_param.rof.unrolled import unroll
@@ -35,9 +36,9 @@ class LocalStatistics(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         if self.iterations is None:
-            pilot = tv_denoise(image, _PILOT_ALPHA, _PILOT_TOL)
+            pilot = tv_denoise(image, _PILOT_ALPHA, _PILOT_TOL, spatial_dims=image.ndim - 2)
         else:
-            alpha = image.new_full((1, 1, 1, 1), _PILOT_ALPHA)
+            alpha = image.new_full([1] * image.ndim, _PILOT_ALPHA)
             pilot = unroll(image, alpha, self.iterations, True, None)
         return (1 + torch.cat(self.measures(image, pilot), 1)).reciprocal()
 
@@ -87,7 +88,7 @@ def _filter_blocks(image: Tensor, pilot: Tensor) -> Tensor:
         functional.conv_transpose2d(values, kernel, stride=_STRIDE, padding=margin)
         for values, kernel in ((noisy * removed * weights, filters[1:]), (weights, filters[:1]))
     )
-    return image - (noise / (_BLOCK * total))[..., :height, :width]
+    return image - crop_to(noise / (_BLOCK * total), height, width)
 
 
 def _slope(image: Tensor) -> Tensor:
@@ -97,9 +98,21 @@ def _slope(image: Tensor) -> Tensor:
 
 
 def _blur(image: Tensor, times: int) -> Tensor:
+    """The mean of each pixel's neighbours within one step along every axis, so many times."""
     for _ in range(times):
-        image = functional.avg_pool2d(image, 3, 1, 1, count_include_pad=False)
+        if image.ndim == 3:
+            image = _box(image.unsqueeze(2), (1, 3)).squeeze(2)
+        elif image.ndim == 4:
+            image = _box(image, (3, 3))
+        else:  # avg_pool3d is slower, and refuses a volume of fewer than three slices.
+            slices = _box(image.flatten(1, 2), (3, 3)).view_as(image)
+            image = _box(slices.flatten(3), (3, 1)).view_as(image)
     return image
+
+
+def _box(image: Tensor, sides: tuple[int, int]) -> Tensor:
+    padding = sides[0] // 2, sides[1] // 2
+    return functional.avg_pool2d(image, sides, 1, padding, count_include_pad=False)
 
 
 class LearnedFeatures(nn.Module):
@@ -159,7 +172,7 @@ class LearnedFeatures(nn.Module):
         quarters = self.head(energy + self.mix(energy).relu_())
         # This is pixel_shuffle, whose own backward pass fails on an empty batch.
         pixels = quarters.unflatten(1, (1, 2, 2)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
-        return pixels[..., :height, :width]
+        return crop_to(pixels, height, width)
 
 
 def _energy(responses: Tensor, gain: float) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from tv_param.atomic import atomic_write
 from tv_param.models.predictors import KINDS, AlphaPredictor, FeatureMap, TrainedOn
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PRETRAINED = ("photo", "cartoon", "quadratic", "auto", "auto-1", "auto-2")
 
 _FORMAT = "tv-param-model"
@@ -52,12 +52,16 @@ def save_predictor(predictor: AlphaPredictor, path: str | os.PathLike[str]) -> N
 def load_predictor(
     path: str | os.PathLike[str], *, feature_map: FeatureMap | None = None
 ) -> AlphaPredictor:
-    """Read a file of ``save_predictor``, on the CPU and in the dtype it was saved in.
+    """Read a file of ``save_predictor``, or the model in a folder that training wrote.
+
+    The predictor is on the CPU, and in the dtype that it was saved in.
 
     No code runs, and no more memory is taken than the file's tensors need. A file cannot hold
     code, so a model with a feature map of your own needs that ``feature_map`` again; if it is a
     module, its saved parameters are restored.
     """
+    if Path(path).is_dir():
+        path = Path(path, "model.safetensors")
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no model file at {path}")
     try:
@@ -120,8 +124,6 @@ def load_model(source: str | os.PathLike[str], invert: bool = False) -> AlphaPre
     if isinstance(source, str) and source in PRETRAINED:
         return oriented(load_pretrained(source), invert, learned=False)
     path = Path(source)
-    if path.is_dir():
-        path /= "model.safetensors"
     if not path.exists():
         raise FileNotFoundError(
             f"the model {path} is neither a file nor one of {', '.join(PRETRAINED)}"

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.host import needs_host, view_of
-from tv_param.interop import in_form_of, may_overflow, spoil, widened, without_overflow
+from tv_param.interop import in_form_of, is_readable, may_overflow, spoil, widened, without_overflow
 from tv_param.models.files import load_pretrained
 from tv_param.models.given import GivenWeight, LearnableWeight, WeightSource, hold
 from tv_param.models.predictors import AlphaPredictor, check_count
 from tv_param.models.scripted import Scripted
+from tv_param.models.sharded import refuse_sharded
 from tv_param.noise.white import as_levels
 from tv_param.pipeline import Denoised, Options
 from tv_param.rof.arguments import as_batch, as_spacing, check_spatial_dims, check_stopping
@@ -46,7 +47,8 @@ class TVDenoiseLayer(nn.Module):
             divides the differences, as in ``solve_rof``.
         spatial_dims: How many of the last axes are space: 1 for ``(B, C, L)``, or 3 for
             ``(C, D, H, W)``.
-        isotropic: If false, penalise each axis by itself. It is not for an ``AlphaPredictor``.
+        isotropic: If false, penalise each axis by itself. An ``AlphaPredictor`` brings this,
+            and its spacing and axes, from the problem that it was fitted to.
         joint: For an ``AlphaPredictor``: ``"T"`` denoises the frames of a ``(B, C, T, H, W)`` clip
             together, and ``"C"`` the bands of a ``(B, C, H, W)`` cube, as ``denoise`` does.
         check: Where the model ``"auto"`` measures the noise and removes something that does not
@@ -89,8 +91,10 @@ class TVDenoiseLayer(nn.Module):
         parts = predictor if isinstance(predictor, tuple | list) else [predictor]
         if isotropic and parts is predictor:
             raise TypeError("a predictor for each axis needs isotropic=False")
-        if not isotropic and any(isinstance(part, AlphaPredictor) for part in parts):
-            raise ValueError("an AlphaPredictor has learned isotropic TV, and needs isotropic=True")
+        if parts is predictor and any(isinstance(part, AlphaPredictor) for part in parts):
+            raise ValueError("an AlphaPredictor weighs all axes, and cannot be given for one")
+        if isinstance(predictor, AlphaPredictor) and not isotropic and _is_fitted(predictor):
+            predictor.fitted_to.check_isotropy(isotropic)
         if joint not in (None, "T", "C"):
             raise ValueError(f'joint must be "T", "C" or None, not {joint!r}')
         if joint and (patchwise or not isinstance(predictor, AlphaPredictor)):
@@ -281,7 +285,13 @@ class TVDenoiseLayer(nn.Module):
         )
 
 
+def _is_fitted(predictor: AlphaPredictor) -> bool:
+    """A new one may yet be fitted to anything, or be loaded with anything."""
+    return is_readable(predictor.A) and bool(predictor.A.any())
+
+
 def _model_of(source: WeightSource, dtype: torch.dtype | None) -> AlphaPredictor | GivenWeight:
+    refuse_sharded(source)
     return source if isinstance(source, AlphaPredictor) else GivenWeight(source, dtype)
 
 
@@ -296,9 +306,11 @@ def _run(
     spacing: Spacing,
     joint: str | None,
 ) -> Denoised:
+    model = _model_of(source, images.dtype if isinstance(images, Tensor) else None)
+    if isinstance(model, AlphaPredictor) and model.fitted_to.spatial_dims == 1:
+        spatial_dims = spatial_dims or 1
     batch = as_batch(images, "images", (spatial_dims or 2) + 1 if joint == "T" else spatial_dims)
     batch = batch[:, None] if joint == "C" else batch
-    model = _model_of(source, images.dtype)
     spacing = as_spacing(
         usual_spacing if spacing is None else spacing, batch[:, :, 0] if joint else batch
     )

@@ -17,10 +17,11 @@ class Scale:
     side: int
     noise: float  # The root mean square of noisy − clean.
     peak: float  # 1, unless the images are floating point with larger values.
+    spatial_dims: int = 2
 
     @property
     def area(self) -> float:
-        return self.side**2 / PAPER_SIDE**2
+        return self.side**self.spatial_dims / PAPER_SIDE**2
 
     @property
     def variance(self) -> float:
@@ -48,6 +49,7 @@ class Recipe:
         has_network: Whether ``cls(width, rounds)`` is a model whose features those steps learn.
         calibrates: Whether pairs teach it a ``calibration``.
         measures: Whether it measures each patch's noise itself, and so needs few, large patches.
+        signal_length, volume_side: The default ``patch_size`` for signals and for volumes.
 
     Example:
         >>> Recipe(patch_size=32, max_patches=400, objective="error").stages
@@ -65,3 +67,5 @@ class Recipe:
     has_network: bool = False
     calibrates: bool = False
     measures: bool = False
+    signal_length: int = 256
+    volume_side: int = 24

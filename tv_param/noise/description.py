@@ -60,7 +60,7 @@ class Noise(NamedTuple):
     @classmethod
     def white(cls, sigma: Tensor) -> Self:
         """White noise of one level in each plane, for ``(P,)`` values of σ."""
-        zeros = sigma.new_zeros(len(sigma), BRIGHTNESS_KNOTS + 1 + PLACE_KNOTS**2)
+        zeros = sigma.new_zeros(sigma.shape[0], BRIGHTNESS_KNOTS + 1 + PLACE_KNOTS**2)
         curve, field = _split(zeros)
         levels = sigma[:, None].expand(-1, SCALES)
         return cls(

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tv_param.interop import has_free_size
+
 #: For each axis, positions on the CPU that broadcast to ``(N, h, w)``: N pieces of an array.
 Index = Sequence[Tensor]
 
@@ -36,7 +38,12 @@ def block_index(space: Sequence[int]) -> Index:
         return stretch_index(space[0])
     *depth, height, width = space
     rows, columns = _range(height), _range(width)
-    if (stride := block_stride(height, width)) > _PITCH and min(height, width) >= BLOCK:
+    is_fixed = not has_free_size(space)
+    if (
+        is_fixed
+        and (stride := block_stride(height, width)) > _PITCH
+        and min(height, width) >= BLOCK
+    ):
         strips = [_strips(size, stride) for size in (height, width)]
         if block_stride(len(strips[0]), len(strips[1])) == _PITCH:
             rows, columns = strips

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.interop import is_readable, without_autocast
+from tv_param.interop import has_free_size, is_readable, without_autocast
 from tv_param.noise.samples import BLOCK, block_stride
+from tv_param.opaque import opaque_operator
 from tv_param.rof.arguments import as_batch
 from tv_param.rof.operators import root_mean_square, safe_root
 
@@ -44,6 +45,10 @@ def estimate_sigma(images: Tensor) -> Tensor:
         0.1
     """
     batch = as_batch(images, "images")
+    return _estimate_op(batch) if has_free_size(batch.shape[2:]) else _estimate(batch)
+
+
+def _estimate(batch: Tensor) -> Tensor:
     height, width = min(BLOCK, batch.shape[-2]), min(BLOCK, batch.shape[-1])
     if height * width < 3 or batch.shape[0] == 0:
         return batch.new_zeros(batch.shape[0])
@@ -67,6 +72,10 @@ def estimate_sigma(images: Tensor) -> Tensor:
     low, high = ((power.gather(1, order) * share).sum(1) for power in (low, high))
     clean = (blank.to(batch.dtype).mean(1) > _QUIET_SHARE) & (low > _WHITE * high)
     return safe_root(high.masked_fill(clean, 0)) * unit
+
+
+# The blocks' stride depends on the size, so a program for any size holds this as one operator.
+_estimate_op = opaque_operator("estimate_sigma", _estimate, lambda x: x.new_empty(x.shape[0]))
 
 
 def typical_sigma(pieces: Tensor, valid: Tensor | None = None) -> Tensor:

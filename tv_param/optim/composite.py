@@ -11,7 +11,9 @@ from tv_param.optim.loop import Proposal
 
 @dataclass(frozen=True)
 class CompositeProblem:
-    """``min f(u) + g(u)`` over real tensors of one shape. See :func:`hpgcg` for an example.
+    """``min f(u) + g(u)`` over tensors of one shape. See :func:`hpgcg` for an example.
+
+    They may be complex. The inner product is then ``Re Σ conj(x) y``, and ∇f is as in autograd.
 
     Attributes:
         grad_f: ``u -> ∇f(u)``.
@@ -35,9 +37,13 @@ class CompositeProblem:
         if self.P is not None:
             proximity = _inner(change, _shaped_like(point, self.P(change), "P")) / 2
         residual = _inner(gradient, change) - proximity
+        size = _inner(gradient.abs(), point.abs() + target.abs()) + proximity
         if self.g is not None:
-            residual += float(self.g(point)) - float(self.g(target))
-        return Proposal(target=target, residual=residual, proximity=proximity)
+            before, after = float(self.g(point)), float(self.g(target))
+            residual, size = residual + before - after, size + abs(before) + abs(after)
+        # An argmin that is itself an iteration may be right to only half of the digits.
+        rounding = size * torch.finfo(point.dtype).eps ** 0.5
+        return Proposal(target=target, residual=residual, proximity=proximity, rounding=rounding)
 
     def curvature(self, point: Tensor, target: Tensor) -> float:
         return float(self.D_f(point, target))
@@ -47,7 +53,7 @@ class CompositeProblem:
 
 
 def _inner(first: Tensor, second: Tensor) -> float:
-    return (first * second).sum(dtype=torch.float64).item()
+    return (first.conj() * second).real.sum(dtype=torch.float64).item()
 
 
 def _shaped_like(point: Tensor, value: Tensor, name: str) -> Tensor:
@@ -55,4 +61,6 @@ def _shaped_like(point: Tensor, value: Tensor, name: str) -> Tensor:
         raise ValueError(
             f"{name} returned shape {tuple(value.shape)} for a point of {tuple(point.shape)}"
         )
+    if value.is_complex() and not point.is_complex():
+        raise ValueError(f"{name} returned complex values for a real point; start at a complex one")
     return value

@@ -11,6 +11,9 @@ from tv_param.errors import ConvergenceWarning
 Point = TypeVar("Point")
 Target = TypeVar("Target")
 
+#: Where a problem does not know its own rounding, this share of its first D stands in.
+_USUAL_ROUNDING = 1e-5
+
 
 @dataclass(frozen=True)
 class Proposal(Generic[Target]):
@@ -20,11 +23,13 @@ class Proposal(Generic[Target]):
         target: a minimiser ``v`` of ``⟨∇f(u), v⟩ + ½‖v − u‖²_P + g(v)``.
         residual: ``D(u) = ⟨∇f(u), u − v⟩ + g(u) − g(v) − ½‖u − v‖²_P``.
         proximity: ``½‖u − v‖²_P``.
+        rounding: how far below zero rounding alone may take the residual, if that is known.
     """
 
     target: Target
     residual: float
     proximity: float
+    rounding: float | None = None
 
 
 class Problem(Protocol[Point, Target]):
@@ -86,7 +91,8 @@ def hpgcg(
         u = u + θ (v − u)
 
     ``P = L·I`` gives forward-backward splitting and ``P = 0`` gives Frank-Wolfe. The objective
-    never rises, and the residual ``D(u) ≥ 0`` vanishes exactly at the minimisers.
+    never rises, and the residual ``D(u) ≥ 0`` vanishes exactly at the minimisers. A clearly
+    negative D proves that v was no minimiser, and raises a ``ValueError``.
 
     Args:
         problem: a :class:`CompositeProblem`, or any object with the methods of :class:`Problem`.
@@ -114,11 +120,12 @@ def hpgcg(
     """
     check_stopping_rule(tol, max_iter)
     point, step, iteration = start, None, first_iteration
-    residuals = []
+    residuals: list[float] = []
     while True:
         proposal = problem.propose(point)
         _require_finite("the residual D", proposal.residual, iteration)
-        residual = max(proposal.residual, 0.0)  # Rounding can take it below zero.
+        _require_not_negative(proposal, residuals[0] if residuals else 0.0, tol, iteration)
+        residual = max(proposal.residual, 0.0)
         residuals.append(residual)
         if callback is not None:
             callback(Iterate(iteration=iteration, point=point, residual=residual, step=step))
@@ -140,6 +147,19 @@ def hpgcg(
     return HPGCGResult(
         point=point, converged=residual <= tol, iterations=iteration, residuals=residuals
     )
+
+
+def _require_not_negative(
+    proposal: Proposal[Target], first: float, tol: float, iteration: int
+) -> None:
+    """``v = u`` would give D = 0, so a true minimiser cannot give less."""
+    rounding = _USUAL_ROUNDING * max(first, 1) if proposal.rounding is None else proposal.rounding
+    if proposal.residual < -max(rounding, tol):
+        raise ValueError(
+            f"the residual D is {proposal.residual:.3g} at iteration {iteration}, and cannot be "
+            "negative: the subproblem's solution is no minimiser; check its sign, and that it "
+            "uses the same g and P"
+        )
 
 
 def _require_finite(name: str, value: float, iteration: int) -> None:

@@ -31,6 +31,11 @@ def as_batch(images: Tensor, name: str = "noisy", spatial_dims: int | None = Non
             f"{name} must be a torch.Tensor, not {type(images).__name__}; "
             "convert an array with torch.from_numpy"
         )
+    if images.is_complex():
+        raise TypeError(
+            f"{name} must be real, not {images.dtype}; stack its .real and .imag as two coupled "
+            "channels, or use denoise, which takes complex values"
+        )
     if not images.is_floating_point():
         raise TypeError(
             f"{name} must be real floating point, not {images.dtype}; convert it with .float(), "

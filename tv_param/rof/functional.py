@@ -15,6 +15,7 @@ from tv_param.rof.operators import Spacing
 from tv_param.rof.ops import solve_differentiably
 from tv_param.rof.problem import ROFProblem
 from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL, SolverSettings
+from tv_param.rof.strategy import divide, split_spacing
 
 # ``torch.fx.symbolic_trace`` records these calls, and does not follow them.
 torch.fx.wrap("as_batch")
@@ -181,20 +182,39 @@ def _solve_signals(
     return row._replace(image=row.image.squeeze(2), dual=dual)
 
 
-def relax(noisy: Tensor, alpha: Tensor, dual: Tensor, steps: int) -> Tensor:
+def relax(
+    noisy: Tensor,
+    alpha: Tensor,
+    dual: Tensor,
+    steps: int,
+    *,
+    spacing: Spacing = None,
+    isotropic: bool = True,
+) -> Tensor:
     """Run ``steps`` iterations from ``dual``, update it in place and return the image.
 
     For inner loops: it checks only shapes, certifies nothing and never waits for the device.
     ``noisy`` is ``(B, C, *space)``, and ``alpha`` is ``(B, 1, *space)`` or ``(B, 1, 1, ...)``.
+    ``spacing`` and ``isotropic`` are those of ``solve_rof``.
     """
     if len(noisy) == 0:
         return torch.empty_like(noisy)
-    weights, start = as_weights(alpha, noisy).contiguous(), as_dual(dual, noisy).contiguous()
-    problem = ROFProblem(noisy.contiguous(), weights, start=start)
+    weights, start = as_weights(alpha, noisy, isotropic=isotropic), as_dual(dual, noisy)
+    unit, ratios = split_spacing(as_spacing(spacing, noisy), noisy.shape[2:])
+    data, is_signal = noisy, noisy.ndim == 3
+    if is_signal:
+        data, weights, ratios = noisy.unsqueeze(2), weights.flatten(1, -2).unsqueeze(2), (1.0, 1.0)
+        start = torch.stack([torch.zeros_like(start), start], 2)
+    problem = ROFProblem(
+        data=data.contiguous(),
+        weight=divide(weights, unit).contiguous(),
+        start=divide(start, unit).contiguous(),
+        spacing=ratios,
+    )
     limit = np.full(len(noisy), steps, np.int64)
     solution = select_backend(noisy.device).solve(problem, limit, target=None, keep_dual=True)
-    dual.copy_(solution.kept_dual)
-    return solution.image
+    dual.copy_(divide(solution.kept_dual[:, :, 1] if is_signal else solution.kept_dual, 1 / unit))
+    return solution.image.view(noisy.shape)
 
 
 def solve(like: Tensor, batch: Tensor, alpha: Alpha, *flat: Any) -> ROFResult:

@@ -24,6 +24,10 @@ def unroll(
         weights, shared = weights.unsqueeze(2), shared + [2]  # noqa: RUF005
     # Without its offset, the data loses no digits in the differences.
     data = batch - batch.detach().mean(list(range(2, batch.dim())), keepdim=True)
+    # In this unit no square leaves the dtype's range. It is a constant, so it has no gradient.
+    unit = data.detach().abs().flatten(1).amax(1).view([-1] + [1 for _ in range(axes + 1)])
+    unit = torch.where(unit > 0, unit, torch.ones_like(unit))
+    data, weights = data / unit, (weights / unit.unsqueeze(2)).clamp(max=1e15)
     image, change = data, torch.zeros_like(data)
     dual = torch.stack([change for _ in range(axes)], 2)
     for count in range(iterations):
@@ -31,7 +35,7 @@ def unroll(
         image = image + friction * (data + change - image)
         dual = _project(dual + step * _gradient(image, steps), weights, shared)
         change = _divergence(dual, steps)
-    return batch + change
+    return batch + unit * change
 
 
 def _project(field: Tensor, weights: Tensor, shared: list[int]) -> Tensor:

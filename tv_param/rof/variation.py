@@ -7,7 +7,14 @@ from torch import Tensor
 
 from tv_param.interop import is_readable
 from tv_param.rof.arguments import Alpha, as_batch, as_spacing, as_weights
-from tv_param.rof.operators import Spacing, gradient, grouped_inner, over_field, safe_root
+from tv_param.rof.operators import (
+    Spacing,
+    gradient,
+    grouped_inner,
+    over_field,
+    per_sample,
+    safe_root,
+)
 
 
 def total_variation(
@@ -43,7 +50,10 @@ def _weighted_sum(
     batch = as_batch(x, "x", axes)
     weights = over_field(as_weights(alpha, batch, coupled, isotropic), batch)
     slopes = gradient(batch, as_spacing(spacing, batch))
-    return (weights * lengths(slopes, bool(coupled), bool(isotropic))).flatten(1).sum(1)
+    # In this unit no square leaves the dtype's range.
+    unit = slopes.detach().abs().flatten(1).amax(1).clamp_min(torch.finfo(batch.dtype).tiny)
+    sizes = lengths(slopes / per_sample(unit, slopes), bool(coupled), bool(isotropic))
+    return unit * (weights * sizes).flatten(1).sum(1)
 
 
 def lengths(field: Tensor, coupled: bool, isotropic: bool = True) -> Tensor:

@@ -1,6 +1,6 @@
 """Learn a predictor from images, or from pairs of noisy and clean patches."""
 
-from tv_param.errors import CheckpointWarning, OverfitWarning
+from tv_param.errors import CheckpointWarning, OverfitWarning, WorseThanConstantWarning
 from tv_param.training.refinement.true_error import refine
 from tv_param.training.report import Report, TrainingResult
 from tv_param.training.run.choice import TrainedModel
@@ -20,6 +20,7 @@ __all__ = [
     "TensorBoardLogger",
     "TrainedModel",
     "TrainingResult",
+    "WorseThanConstantWarning",
     "refine",
     "train_model",
 ]

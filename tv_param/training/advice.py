@@ -26,14 +26,15 @@ def penalties_to_try(predictor: AlphaPredictor, patches: int, noise: float) -> l
     size = len(predictor.A)
     if predictor.patch_size is None or patches >= _ample(size):
         return [0.0]
-    chance = predictor.patch_size**2 * math.prod([noise] * 3) * math.sqrt(size / patches)
+    pixels = predictor.patch_size ** (predictor.spatial_dims or 2)
+    chance = pixels * math.prod([noise] * 3) * math.sqrt(size / patches)
     return [float(f"{factor * chance:.2g}") for factor in PENALTY_FACTORS]
 
 
 def check_amount(store: PatchStore, predictor: AlphaPredictor) -> None:
     """For a fit without a penalty. All ranks must call it."""
     layout, size = store.layout, len(predictor.A)
-    each = layout.height * layout.width if layout.per_pixel else 1
+    each = layout.pixels if layout.per_pixel else 1
     if size == 1 or store.total * each >= _ample(size):
         return
     (power,) = store.sweep(lambda c: [c.sigma.square().sum()], reads=[Chunk.sigma], sums=[()])
@@ -50,7 +51,9 @@ def check_amount(store: PatchStore, predictor: AlphaPredictor) -> None:
 
 def check_order(noisy: Tensor, clean: Tensor) -> None:
     """The best weight makes the first as smooth as the second, and so is zero if it already is."""
-    first, second = (total_variation(x, spatial_dims=2).mean().item() for x in (noisy, clean))
+    first, second = (
+        total_variation(x, spatial_dims=x.ndim - 2).mean().item() for x in (noisy, clean)
+    )
     if 0 < second < math.inf and first <= second:
         warnings.warn(
             f"the first patches of the pairs are no rougher than the second (TV {first:.3g} "

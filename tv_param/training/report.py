@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.models.fitted import FittedTo
 from tv_param.rof.operators import divergence
 from tv_param.training.store.chunk import Chunk
 from tv_param.training.store.patches import PatchStore
@@ -56,6 +57,7 @@ class Report:
     round: int = 0
     beta: float = math.inf
     error: float | None = None
+    _fitted: FittedTo = field(default_factory=FittedTo, repr=False)
 
     @property
     def rank(self) -> int:
@@ -80,8 +82,14 @@ class Report:
             self._store.read(each, indices)
             for each in (Chunk.clean, Chunk.noisy, Chunk.alpha, Chunk.dual)
         )
+        # The store's weights and dual fields are those for a finest step of 1.
+        step = self._fitted.finest_step
         return Patches(
-            clean=clean, noisy=noisy, current=noisy + divergence(dual), alpha=alpha, dual=dual
+            clean=clean,
+            noisy=noisy,
+            current=noisy + divergence(dual, self._fitted.ratios),
+            alpha=step * alpha,
+            dual=step * dual,
         )
 
 

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
@@ -52,7 +52,8 @@ class TensorBoardLogger(_Events):
     """A callback that logs D, the objective, the step size, A's rank, α and grids of patches.
 
     A resumed run carries on the same curves. Use it on one rank only. For rounds on the true error
-    it adds the round, β and that error, and ``held_out(A)`` if such a function is given.
+    it adds the round, β and that error. It also draws ``held_out(A)``, if given such a function.
+    Of a volume it shows the middle slice, and of signals a picture with one in each row.
 
     Example:
         >>> import tempfile
@@ -86,9 +87,10 @@ class TensorBoardLogger(_Events):
             writer.add_scalar("rounds/beta", report.beta, step)
         if report.error is not None:
             writer.add_scalar("error/training", report.error, step)
-            if self.held_out is not None:
-                writer.add_scalar("error/held_out", self.held_out(report.A), step)
-        if step >= self._next_detail or report.last:
+        is_detailed = step >= self._next_detail or report.last
+        if self.held_out and (report.error is not None or (is_detailed and not report.round)):
+            writer.add_scalar("error/held_out", self.held_out(report.A), step)
+        if is_detailed:
             self._next_detail = int(step * DETAIL_GROWTH)
             writer.add_scalar("hpgcg/rank", report.rank, step)
             if report.num_patches:
@@ -113,6 +115,22 @@ class RefinementLogger(_Events):
                 writer.add_image("refinement/maps", grid, step)
 
 
+def log_hparams(
+    folder: str | os.PathLike[str], settings: Mapping[str, Any], metrics: Mapping[str, Any]
+) -> None:
+    """Give a finished run a row in TensorBoard's table of runs."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    shown = {
+        name: value if isinstance(value, int | float | str) else str(value)
+        for name, value in settings.items()
+        if value is not None
+    }
+    figures = {f"final/{name}": x for name, x in metrics.items() if isinstance(x, int | float)}
+    with SummaryWriter(os.fspath(folder)) as writer:
+        writer.add_hparams(shown, figures, run_name=".", global_step=metrics.get("iterations"))
+
+
 def _log_patches(writer: "SummaryWriter", report: Report, first: bool) -> None:
     step, one = report.iteration, report.patches(1)
     count = min(HISTOGRAM_PATCHES, HISTOGRAM_VALUES // one.clean.numel() + 1)
@@ -132,5 +150,9 @@ def _grid(images: Tensor, across: int, levels: tuple[float, float]) -> Tensor:
     # Imported here because torchvision takes a second to load.
     from torchvision.utils import make_grid
 
+    if images.ndim == 5:
+        images = images[:, :, images.shape[2] // 2]
+    elif images.ndim == 3:
+        images = images.transpose(0, 1)[None]
     shown = images if images.shape[1] == 3 else images.mean(1, keepdim=True)
     return make_grid(shown, across, normalize=True, value_range=levels, pad_value=0.5)

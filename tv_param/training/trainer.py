@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,14 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
 from tv_param.host import copy_on_host, needs_host
 from tv_param.models import AlphaPredictor
-from tv_param.optim import Iterate, hpgcg
 from tv_param.optim.loop import check_stopping_rule
+from tv_param.rof.arguments import check_spatial_dims
+from tv_param.rof.operators import Spacing
 from tv_param.training.advice import check_amount
+from tv_param.training.baseline import check_against_constant
 from tv_param.training.checkpoints.manager import (
     Checkpoints,
     Progress,
@@ -27,16 +27,16 @@ from tv_param.training.checkpoints.manager import (
     parameter_checksum,
 )
 from tv_param.training.convex.corrective import CorrectiveProblem
-from tv_param.training.convex.problem import LearningProblem, Point
+from tv_param.training.convex.problem import LearningProblem
 from tv_param.training.convex.rounds import Rounds, start_at
-from tv_param.training.convex.schedule import WARM_BETA, Schedule
+from tv_param.training.convex.schedule import LAST_BETA, WARM_BETA, Schedule
+from tv_param.training.fit import Fit
 from tv_param.training.group import Group
-from tv_param.training.process_state import deferred_signals, plain_arithmetic
+from tv_param.training.process_state import plain_arithmetic
 from tv_param.training.report import Report, TrainingResult
 from tv_param.training.store.chunk import PatchLayout, Shapes
 from tv_param.training.store.loading import load_store
 from tv_param.training.store.memory import Allocator
-from tv_param.training.store.patches import StopRequested
 
 METHODS = {"corrective": CorrectiveProblem, "paper": LearningProblem}
 DEFAULT_MAX_ITER = {"corrective": 200, "paper": 100_000}
@@ -55,6 +55,10 @@ class HPGCGTrainer:
 
     from ``A = 0`` and ``v = 0``, in the predictor's dtype and on its device. For Apple's MPS,
     that is the CPU.
+
+    TV is that of ``solve_rof``, with coupled channels. The predictor's ``fitted_to`` records its
+    kind, so that ``TVDenoiseLayer`` poses the same problem. A fit that has more error than the best
+    constant α draws a ``WorseThanConstantWarning``.
 
     That objective is a loose bound on the error, and smooths photographs too little. With
     ``objective="error"`` more rounds of it follow, until ``‖u − clean‖²`` stops falling. In each,
@@ -86,6 +90,8 @@ class HPGCGTrainer:
         checkpoint_every: the interval in seconds; 0 saves every iteration.
         distributed: if ``torch.distributed`` is initialised, train one model on the patches of
             all ranks' loaders.
+        spatial_dims: how many axes of space a patch has. Only signals need it said.
+        isotropic, spacing: as in ``solve_rof``. Anisotropic TV has the same α for all axes.
 
     Example:
         >>> from torch.utils.data import DataLoader
@@ -115,6 +121,9 @@ class HPGCGTrainer:
     checkpoint_dir: str | os.PathLike[str] | None = None
     checkpoint_every: float = 300.0
     distributed: bool = True
+    spatial_dims: int | None = None
+    isotropic: bool = True
+    spacing: Spacing = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.predictor, AlphaPredictor):
@@ -140,6 +149,14 @@ class HPGCGTrainer:
             raise ValueError(f"checkpoint_every must not be negative, got {self.checkpoint_every}")
         if not all(map(callable, self.callbacks)):
             raise TypeError("every callback must be callable")
+        check_spatial_dims(self.spatial_dims)
+        if self.spatial_dims and self.predictor.spatial_dims not in (None, self.spatial_dims):
+            raise ValueError(
+                f"spatial_dims is {self.spatial_dims}, but the predictor takes "
+                f"{self.predictor.spatial_dims}; give its constructor the same"
+            )
+        if self.predictor.recipe.measures and (self.spacing is not None or not self.isotropic):
+            raise ValueError("this model poses its own problems; leave out spacing and isotropic")
         check_stopping_rule(self.tol, self._max_iter)
 
     def fit(
@@ -152,10 +169,10 @@ class HPGCGTrainer:
         """Read ``loader`` once, train, and write the result into ``predictor.A``.
 
         Args:
-            loader: yields ``(noisy, clean)`` batches, each ``(B, C, H, W)``. A model of grey
-                images takes each channel as a patch of its own.
+            loader: yields ``(noisy, clean)`` batches, each ``(B, C, *space)``. A model of grey
+                images takes each channel as a patch of its own, and the layer then does too.
             resume: carry on from the last checkpoint, or warn and start afresh if there is none.
-                Different patches or settings are refused; ``max_iter`` may change.
+                Different patches or settings are refused; ``max_iter`` and ``tol`` may change.
             settings: more named values, fit for JSON, that a resumed run must share.
         """
         self.__post_init__()
@@ -164,6 +181,7 @@ class HPGCGTrainer:
             twin = replace(self, predictor=copy_on_host(self.predictor))
             result = twin.fit(loader, resume=resume, settings=settings)
             self.predictor.A.detach().copy_(twin.predictor.A.detach())
+            self.predictor.fitted_to = twin.predictor.fitted_to
             return result
         group = Group(device, self.distributed)
         budget = None if self.memory_budget is None else int(self.memory_budget)
@@ -171,15 +189,25 @@ class HPGCGTrainer:
             with group.together("prepare its folders"):
                 folder, scratch = self._prepare_folders(resume)
             allocator = Allocator(device, budget, scratch)
-            store = load_store(
-                loader, self.predictor, self._extra_fields, allocator, group, self.both_noisy
+            store, fitted = load_store(
+                loader,
+                self.predictor,
+                self._extra_fields,
+                allocator,
+                group,
+                both_noisy=self.both_noisy,
+                spatial_dims=self.spatial_dims,
+                isotropic=self.isotropic,
+                spacing=self.spacing,
             )
+            # The fit is made with a finest step of 1, so the units of the spacing do not slow it.
+            step = fitted.finest_step
             cleanup.callback(store.close)
             if not self.penalty:
                 check_amount(store, self.predictor)
             exact = self.line_search or self.method == "corrective"
             problem = METHODS[self.method](
-                store, lam=self.lam, tol=self.tol, penalty=self.penalty, line_search=exact
+                store, lam=self.lam, tol=self.tol, penalty=self.penalty * step, line_search=exact
             )
             checkpoints = None
             if folder is not None:
@@ -187,10 +215,17 @@ class HPGCGTrainer:
                 checkpoints = Checkpoints(folder, self.checkpoint_every, store, fixed)
             restored = checkpoints.restore() if checkpoints and resume else None
             resumed_from = restored.iteration if restored else None
-            progress = restored or self._start(problem)
+            progress = restored or self._start(problem, step)
+            if progress.converged and progress.residuals[-1] > self.tol:
+                _reopen(progress, problem)
             if not progress.converged:
-                _Fit(
-                    trainer=self,
+                Fit(
+                    predictor=self.predictor,
+                    fitted=fitted,
+                    max_iter=self._max_iter,
+                    warm_start=self.warm_start,
+                    both_noisy=self.both_noisy,
+                    callbacks=self.callbacks,
                     problem=problem,
                     progress=progress,
                     checkpoints=checkpoints,
@@ -205,7 +240,11 @@ class HPGCGTrainer:
                     stacklevel=2,
                 )
             schedule = progress.schedule
-            self.predictor.A.copy_(progress.matrix if schedule is None else schedule.best)
+            matrix = step * (progress.matrix if schedule is None else schedule.best)
+            if progress.converged and not idle:
+                check_against_constant(store, self.predictor, fitted, matrix, self._advice)
+            self.predictor.A.copy_(matrix)
+            self.predictor.fitted_to = fitted
         return TrainingResult(
             converged=progress.converged,
             iterations=progress.iteration,
@@ -222,14 +261,21 @@ class HPGCGTrainer:
         default = DEFAULT_MAX_ITER[self.method] * (1 if self.objective == "gap" else FITS_IN_ROUNDS)
         return default if self.max_iter is None else self.max_iter
 
+    @property
+    def _advice(self) -> str:
+        """For a fit that loses to a constant."""
+        if self.objective == "gap":
+            return "the gap is only a bound on the error, so try objective='error'"
+        return "lower tol or penalty, or give the predictor a feature that is constant"
+
     def _extra_fields(self, layout: PatchLayout) -> Shapes:
         own = METHODS[self.method].extra_fields(layout)
         return own if self.objective == "gap" else own | Rounds.extra_fields(layout)
 
-    def _start(self, problem: LearningProblem) -> Progress:
+    def _start(self, problem: LearningProblem, finest_step: float) -> Progress:
         matrix = torch.zeros(self.predictor.A.shape).double()
         if self.warm_start:
-            matrix = start_at(problem, self.predictor.A.detach().cpu().double())
+            matrix = start_at(problem, self.predictor.A.detach().cpu().double() / finest_step)
         if self.objective == "gap":
             return Progress(matrix)
         schedule = Schedule(matrix, matrix)
@@ -250,7 +296,8 @@ class HPGCGTrainer:
             "start (checksum)": self.predictor.A.double().sum().item() if self.warm_start else 0,
             "line_search": self.line_search,
             "lam": float(self.lam),
-            "tol": float(self.tol),
+            "isotropic": bool(self.isotropic),
+            "spacing": None if self.spacing is None else [float(step) for step in self.spacing],
             "penalty": float(self.penalty),
         }
 
@@ -273,119 +320,10 @@ class HPGCGTrainer:
         return folder, scratch
 
 
-@dataclass
-class _Fit:
-    """Drives ``hpgcg``, and keeps ``progress`` at the last iteration that it reported."""
-
-    trainer: HPGCGTrainer
-    problem: LearningProblem
-    progress: Progress
-    checkpoints: Checkpoints | None
-    clock: float
-    rounds: Rounds | None = None
-
-    def finish(self) -> None:
-        if self.checkpoints is None:
-            self._iterate()
-            return
-        store, stopped = self.problem.store, False
-        store.at_report = self.progress.iteration >= 0
-        with deferred_signals(lambda: setattr(store, "stop_requested", True)):
-            try:
-                self._iterate()
-            except StopRequested:
-                stopped = True
-            self.checkpoints.save(self.progress)
-        if stopped:  # Another rank got the signal, or its handler returned.
-            raise KeyboardInterrupt
-
-    def _iterate(self) -> None:
-        trainer, progress, schedule = self.trainer, self.progress, self.progress.schedule
-        self.problem.memory = dict(progress.memory)
-        if schedule is None:
-            self._fit(progress.matrix, max(0, progress.iteration))
-            return
-        self.rounds = Rounds(
-            problem=self.problem,
-            predictor=trainer.predictor,
-            schedule=schedule,
-            penalty=trainer.penalty,
-            both_noisy=trainer.both_noisy,
-        )
-        if not schedule.ended:
-            self._fit(progress.matrix, max(0, progress.iteration))
-        while not progress.converged and progress.iteration < trainer._max_iter:
-            first = progress.iteration + 1
-            progress.schedule = replace(schedule)  # What is saved if a stop cuts ``begin`` short.
-            matrix = self.rounds.begin(progress.matrix, first)
-            progress.schedule = schedule
-            self._fit(matrix, first)
-        if not progress.converged and progress.residuals[-1] <= self._tol:
-            warnings.warn(
-                f"HPGCG stopped after {progress.iteration} iterations, while the error was still "
-                "falling; raise max_iter",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-
-    @property
-    def _tol(self) -> float:
-        """A warm start stands in for round 0, which then only measures it."""
-        schedule = self.progress.schedule
-        skipped = schedule is not None and schedule.number == 0 and self.trainer.warm_start
-        return sys.float_info.max if skipped else self.trainer.tol
-
-    @property
-    def _min_iter(self) -> int:
-        """A small β moves the target so little that D may start within the tolerance."""
-        schedule = self.progress.schedule
-        return schedule.began + 1 if schedule is not None and schedule.number else 0
-
-    def _fit(self, matrix: Tensor, first: int) -> None:
-        hpgcg(
-            self.problem,
-            self.problem.point_at(matrix),
-            tol=self._tol,
-            max_iter=self.trainer._max_iter,
-            callback=self._record,
-            first_iteration=first,
-            min_iter=self._min_iter,
-        )
-
-    def _record(self, state: Iterate[Point]) -> None:
-        progress, store, schedule = self.progress, self.problem.store, self.progress.schedule
-        fitted = state.residual <= self._tol and state.iteration >= self._min_iter
-        exhausted, error = state.iteration >= self.trainer._max_iter, None
-        if self.rounds is not None and (fitted or exhausted):
-            error = self.rounds.end(state.point.matrix, fitted)
-        progress.converged = fitted and (schedule is None or not schedule.next_beta)
-        if state.iteration == progress.iteration:
-            return  # The run that was resumed has reported it.
-        number, beta = (0, math.inf) if schedule is None else (schedule.number, schedule.beta)
-        progress.matrix, progress.memory = state.point.matrix, dict(self.problem.memory)
-        progress.residuals.append(state.residual)
-        progress.objectives.append(state.point.objective / (beta if number else 1))
-        progress.seconds += time.perf_counter() - self.clock
-        store.at_report = True
-        last = progress.converged or exhausted
-        report = Report(
-            iteration=state.iteration,
-            residual=state.residual,
-            objective=progress.objectives[-1],
-            step=state.step,
-            elapsed=progress.seconds,
-            A=progress.matrix.clone(),
-            last=last,
-            num_patches=store.count,
-            _store=store,
-            round=number,
-            beta=beta,
-            error=error,
-        )
-        for callback in self.trainer.callbacks:
-            callback(report)
-        self.clock = time.perf_counter()
-        if self.checkpoints is not None and not last:
-            store.stop_if_agreed()
-            if self.checkpoints.is_due():
-                self.checkpoints.save(progress)
+def _reopen(progress: Progress, problem: LearningProblem) -> None:
+    """Go on with a finished run under a tighter tol. Its checkpoint has no dual fields."""
+    progress.matrix = start_at(problem, progress.matrix)
+    progress.converged, progress.reopened = False, True
+    if progress.schedule is not None:
+        progress.schedule.next_beta = LAST_BETA
+        progress.memory.pop("history", None)  # Those gradients belong to the last round's target.

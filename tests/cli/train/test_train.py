@@ -144,7 +144,8 @@ def test_torchrun_gives_the_model_of_one_process(train, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Converged") == 1
-    assert len(list((tmp_path / "shared").rglob("events.out.tfevents.*"))) == 1
+    writers = {x.name.split(".")[-2] for x in (tmp_path / "shared").rglob("events.out.tfevents.*")}
+    assert len(writers) == 1  # That part of the name is the process.
     shared = json.loads((tmp_path / "shared/metrics.json").read_text())
     assert shared["objective"] == pytest.approx(alone["objective"], rel=1e-4)
     assert shared["mse_u"] == pytest.approx(alone["mse_u"], rel=2e-3)

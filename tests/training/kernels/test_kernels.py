@@ -11,10 +11,12 @@ import torch
 
 from tv_param.rof import solve_rof
 from tv_param.rof.operators import divergence, gradient, magnitude
-from tv_param.training.kernels import cpu, reference
+from tv_param.training.kernels import cpu
+from tv_param.training.kernels.reference import PlainPasses
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 HAS_TRITON = find_spec("triton") is not None
+reference = PlainPasses()
 ON_GPU = pytest.mark.skipif(not (HAS_TRITON and torch.cuda.is_available()), reason="needs a GPU")
 BACKENDS = [("reference", "cpu"), ("cpu", "cpu"), pytest.param("cuda", "cuda", marks=ON_GPU)]
 SHAPES = [(16, 16), (1, 1), (1, 9), (7, 1), (3, 5), (17, 19), (4, 48)]
@@ -34,7 +36,9 @@ def patches(shape, per_pixel, dtype, count=3):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("per_pixel", [False, True])
 def test_passes_follow_their_definitions(name, device, dtype, per_pixel):
-    backend = import_module(f"tv_param.training.kernels.{name}")
+    backend = (
+        reference if name == "reference" else import_module(f"tv_param.training.kernels.{name}")
+    )
     tolerance = 2e-5 if dtype == torch.float32 else 1e-12
 
     def check(actual, expected):

@@ -82,7 +82,9 @@ def test_sweeps_stay_on_their_device_and_never_read_a_value(kind, method, monkey
             shadow = {name: field.to("meta") for name, field in chunk.items()}
             with monkeypatch.context() as patch, OnlyMeta():
                 patch.setattr(PatchStore, "_is_resident", lambda *_: True)
-                patch.setattr(reference, "relax", lambda *_: None)  # It has its own such test.
+                patch.setattr(
+                    reference, "relax", lambda *_, **__: None
+                )  # It has its own such test.
                 assert all(r.is_meta for r in visit(self, shadow, function, reads, writes))
             replayed[function.__qualname__] += 1
         return visit(self, chunk, function, reads, writes)
@@ -90,7 +92,7 @@ def test_sweeps_stay_on_their_device_and_never_read_a_value(kind, method, monkey
     to_device, uploaded = PatchStore.to_device, {}
     monkeypatch.setattr(PatchStore, "to_device", upload)
     monkeypatch.setattr(PatchStore, "visit", replay)
-    monkeypatch.setattr(problem, "backend_for", lambda *_: reference)
+    monkeypatch.setattr(problem, "passes_for", lambda *_: reference.PlainPasses())
     monkeypatch.setattr(forms, "BLOCK", 4)
     fit(kind, patches(), method=method, max_iter=1)
     assert len(replayed) >= (4 if method == "paper" else 7)

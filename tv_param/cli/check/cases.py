@@ -9,7 +9,9 @@ from torch import Tensor
 
 from tv_param.models import TVDenoiseLayer
 from tv_param.rof import solve_rof, tv_denoise
-from tv_param.training.kernels import backend_for, reference
+from tv_param.training.kernels import passes_for
+from tv_param.training.kernels.reference import PlainPasses
+from tv_param.training.store.chunk import PatchLayout
 
 # Images are compared by what was taken out of them. Rounding may move the iteration at which a
 # solve stops.
@@ -46,10 +48,9 @@ def _differentiate(device: torch.device, _: bool) -> list[Tensor]:
 
 
 def _train(per_pixel: bool, device: torch.device, plain: bool) -> list[Tensor]:
-    kernels, noisy = (
-        reference if plain else backend_for(device, 1),
-        picture(5, 1, 19, 21).to(device),
-    )
+    layout = PatchLayout(channels=1, space=(19, 21), num_features=1, per_pixel=per_pixel)
+    kernels = PlainPasses() if plain else passes_for(device, layout)
+    noisy = picture(5, *layout.image).to(device)
     alpha = 0.1 * (noisy if per_pixel else noisy[..., :1, :1]).abs()
     dual, slope = noisy.new_zeros(5, 1, 2, 19, 21), torch.empty_like(alpha)
     kernels.advance(noisy, dual, alpha, 0.1)

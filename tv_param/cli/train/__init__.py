@@ -1,20 +1,43 @@
 """Learn the TV weight from a folder of images."""
 
 import argparse
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from tv_param.cli.options import add_device_argument, add_limit_arguments, add_source_arguments
 
 
-class DefaultWord(str):
-    """A default, which can be told from the same word on the command line."""
+class _Given(argparse.Action):
+    """Stores a flag and notes that it was given, so that it can override a settings file."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: argparse.Namespace, values: Any, *_: Any
+    ) -> None:
+        setattr(args, self.dest, True if self.nargs == 0 else values)
+        args.given = args.given | {self.dest}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags: dict[str, argparse.Action] = {}
+
+    def noted(**options: Any) -> argparse.Action:
+        return flags.setdefault(options["dest"], _Given(**options))
+
+    parser.register("action", None, noted)
+    parser.register("action", "store_true", partial(noted, nargs=0, default=False))
+    parser.set_defaults(flags=flags, given=frozenset())
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE.toml",
+        help="take the settings from this file, such as the settings.toml of an earlier run; "
+        "flags override it (default: none)",
+    )
     parser.add_argument(
         "--model",
         choices=("quadratic", "constant", "adaptive", "auto"),
-        default=DefaultWord("quadratic"),
+        default="quadratic",
         help="the paper's one α a patch, a single α, one α a pixel, or a general model for real "
         "noise, which takes hours (default: that of --init, or %(default)s)",
     )
@@ -34,7 +57,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--resume",
         action="store_true",
-        help="carry on the latest run in --out from its last checkpoint (default: a new run)",
+        help="carry on the latest run in --out from its last checkpoint, with its own settings; "
+        "a lower --tol takes a finished run further (default: a new run)",
     )
     add_device_argument(parser)
     _add_data_arguments(parser)
@@ -87,10 +111,29 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--colour", action="store_true", help="read the images as RGB (default: as grey)")
     add(
+        "--volume",
+        action="store_true",
+        help="read each stack of pages as a volume, and fit 3-D TV (default: page by page)",
+    )
+    add(
+        "--spacing",
+        type=float,
+        nargs="+",
+        metavar="STEP",
+        help="distances between any pages, the rows and the columns (default: the ratios in the "
+        "volumes' files, or else even)",
+    )
+    add(
+        "--anisotropic",
+        action="store_true",
+        help="penalise the differences along each axis by themselves (default: isotropic TV)",
+    )
+    add(
         "--patch-size",
         type=int,
         metavar="N",
-        help="side of a patch, in pixels (default: 16; 48 for the adaptive model and 128 for auto)",
+        help="side of a patch, in pixels (default: 16; 48 for the adaptive model and 128 for auto; "
+        "in volumes 24, or 6 for the quadratic model)",
     )
     add(
         "--stride",
@@ -169,7 +212,7 @@ def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=0,
         metavar="N",
-        help="then take this many gradient steps on the true error (default: 0, or 26000 for a new "
+        help="then take this many gradient steps on the true error (default: 0, or 30000 for a new "
         "auto model)",
     )
     add(
@@ -177,14 +220,14 @@ def _add_refinement_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         default=0,
         metavar="N",
-        help="steps that train the auto model's noise meter before that (default: 30000)",
+        help="steps that train the auto model's noise meter before that (default: 24000)",
     )
     add(
         "--volume-steps",
         type=int,
         default=0,
         metavar="N",
-        help="steps that then teach the auto model to read across slices (default: 11000)",
+        help="steps that then teach the auto model to read across slices (default: 6000)",
     )
     add(
         "--width",

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from tv_param.atomic import atomic_write
 from tv_param.cli.messages import report, say
+from tv_param.cli.train import config
 from tv_param.cli.train.output import claim_run, run_folder
 from tv_param.training import HPGCGTrainer, Monitor, Report, RunSettings, TrainingResult
 from tv_param.training.checkpoints.manager import list_checkpoints
@@ -31,7 +33,9 @@ class Console(Monitor):
         device: torch.device,
         group: Group,
         leave: Callable[[], None],
+        recorded: str,
     ) -> None:
+        self.recorded = recorded  # The text of settings.toml.
         self.settings, self.resume, self.device = settings, resume, device
         self.group, self.leave, self.shown = group, leave, group.rank == 0
 
@@ -42,16 +46,23 @@ class Console(Monitor):
             number = claim_run(folder, self.resume) if self.shown else 0
         self.run = run_folder(folder, self.group.gather([number])[0][0])
         if self.shown:
+            if not (self.run / config.NAME).exists():  # A resumed run may yet refuse a change.
+                with atomic_write(self.run / config.NAME) as temporary:
+                    config.write_text(self.recorded, temporary)
             training, side, ranks = patches.training, patches.scale.side, self.group.size
             for name, cause in training.skipped:
                 report(f"skipped {name}: {cause}")
-            what = f"{len(training):,} patches of {side}×{side}"
+            sides = "×".join([str(side)] * patches.problem.spatial_dims)
+            what = f"{len(training):,} patches of {sides}"
+            sources = "volumes" if patches.problem.spatial_dims == 3 else "images"
             say(
                 f"Training the {self.settings.model} model "
                 f"on {'scenes' if self.settings.from_scenes else what} "
-                f"from {len(training.images):,} images, on {self.device.type}"
+                f"from {len(training.images):,} {sources}, on {self.device.type}"
                 f"{f' in {ranks} processes' if ranks > 1 else ''}."
             )
+            if sources == "images" and any(x.endswith("[2]") for x in training.images.names):
+                say("Each page of a file is an image. To fit 3-D TV to stacks, add --volume.")
             say(f"To watch it: tensorboard --logdir {folder}")
         return self.run
 

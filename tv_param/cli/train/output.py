@@ -14,13 +14,18 @@ def run_folder(out: Path, number: int) -> Path:
     return out / f"run-{number:03}"
 
 
+def latest_run(out: Path) -> int:
+    """Its number, or zero if there is none."""
+    matches = (re.fullmatch(r"run-(\d+)", path.name) for path in out.glob("run-*"))
+    return max((int(match[1]) for match in matches if match), default=0)
+
+
 def claim_run(out: Path, resume: bool) -> int:
     """The number of the latest run if there is one to resume, or else of a new folder."""
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"--out must be a folder, and {out} is a file")
     out.mkdir(parents=True, exist_ok=True)
-    matches = (re.fullmatch(r"run-(\d+)", path.name) for path in out.iterdir())
-    number = max((int(match[1]) for match in matches if match), default=0)
+    number = latest_run(out)
     if not (resume and number):
         number += 1
         run_folder(out, number).mkdir()

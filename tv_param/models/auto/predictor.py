@@ -148,6 +148,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
     feature_map: AutoFeatures
     needs_check = True
+    spatial_dims = 2
     recipe = Recipe(
         patch_size=64,
         max_patches=400,
@@ -166,7 +167,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         super().__init__(AutoFeatures(revision), DESIGNS[revision].features, uses_sigma=True)
 
     @classmethod
-    def untrained(cls, patch_size: int, objective: str) -> Self:
+    def untrained(cls, patch_size: int, objective: str, spatial_dims: int = 2) -> Self:
         return cls(REVISION)
 
     def settings(self) -> dict[str, Any]:
@@ -200,7 +201,9 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     def make_run(self, options: Options, space: Sequence[int], spacing: Spacing) -> Run:
         """A volume's result is blended with that of windows of its slices."""
         if self._revised and len(space) == 3 and not options.joint:
-            return DepthRun(self, options, space, spacing)
+            return DepthRun(
+                self, self.fitted_to.options_for(options, space, spacing), space, spacing
+            )
         return super().make_run(options, space, spacing)
 
     def sample_index(self, space: Sequence[int], options: Options, blind: bool) -> Index:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from tv_param.errors import CheckpointWarning
+from tv_param.models.predictors import FITTED_KEY
 from tv_param.training.checkpoints.archive import (
     Archive,
     DamagedCheckpointError,
@@ -28,8 +29,8 @@ from tv_param.training.store.patches import PatchStore
 CHECKSUM = " (checksum)"
 # The other fields follow from these and the patches.
 SAVED_FIELDS = (Chunk.dual, Chunk.alpha)
-# Version 1 did not record these settings, because they had no other value.
-IMPLIED = {"objective": "gap"}
+# Earlier releases did not record these settings, because they had no other value.
+IMPLIED = {"objective": "gap", "isotropic": True, "spacing": None}
 # One to fall back on if the newest is damaged.
 KEPT = 2
 # The interval stretches so that writing takes at most this share of the time.
@@ -48,6 +49,7 @@ class Progress:
     seconds: float = 0.0
     converged: bool = False
     schedule: Schedule | None = None  # Of the rounds on the true error.
+    reopened: bool = False  # Whether it had converged, under a looser tol.
 
     @property
     def iteration(self) -> int:
@@ -185,7 +187,7 @@ def parameter_checksum(predictor: nn.Module) -> str:
     """Of everything that shapes the features."""
     checksum = 0
     for name, tensor in sorted(predictor.state_dict().items()):
-        if name != "A" and isinstance(tensor, Tensor):
+        if name not in ("A", FITTED_KEY) and isinstance(tensor, Tensor):
             checksum = zlib.crc32(tensor.cpu().reshape(-1).view(torch.uint8).numpy().data, checksum)
     return f"{checksum:08x}"
 

@@ -4,6 +4,7 @@ Over ``A ⪰ 0`` and dual fields with ``|v| ≤ α = zᵀAz``, minimise the mean
 ``½‖noisy + div v‖² + Σ α |∇clean|``, plus ``penalty · trace(A)``.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,8 +12,9 @@ import torch
 from torch import Tensor
 
 from tv_param.optim import Proposal
+from tv_param.rof.operators import divergence
 from tv_param.training.convex import quadratic_forms as forms
-from tv_param.training.kernels import backend_for
+from tv_param.training.kernels import passes_for
 from tv_param.training.store.chunk import Chunk, Field, PatchLayout, Shapes
 from tv_param.training.store.patches import PatchStore
 
@@ -61,6 +63,9 @@ class LearningProblem:
     ``D`` is the paper's residual, and the run ends once it is at most ``tol``. The norm of P is
     ``λ‖A − Ã‖²``. ``D_f`` is the paper's bound, or with ``line_search`` the exact curvature. Where
     each pixel has its own features, c and α are maps, and the sum runs over the pixels too.
+
+    Nothing here needs one channel or two axes. TV is any sum of norms of ``∇u``, and the dual
+    field lies in the product of their unit balls, scaled by α.
     """
 
     def __init__(
@@ -68,7 +73,7 @@ class LearningProblem:
     ) -> None:
         self.store, self.lam, self.penalty, self.line_search = store, lam, penalty, line_search
         self.tol = tol
-        self.kernels = backend_for(store.device, store.layout.channels)
+        self.kernels = passes_for(store.device, store.layout)
         (variance,) = store.sweep(
             lambda chunk: [chunk.sigma.double().square().sum()], reads=[Chunk.sigma], sums=[()]
         )
@@ -82,6 +87,10 @@ class LearningProblem:
     @staticmethod
     def extra_fields(layout: PatchLayout) -> Shapes:
         return {}
+
+    def image_of(self, noisy: Tensor, dual: Tensor) -> Tensor:
+        """``u = noisy + div dual``."""
+        return noisy + divergence(dual, self.store.layout.spacing)
 
     def point_at(self, matrix: Tensor) -> Point:
         """Measure the dual fields and weights that are in the store."""
@@ -110,6 +119,7 @@ class LearningProblem:
             ),
             residual=residual,
             proximity=proximity,
+            rounding=math.inf,  # The subproblem is solved exactly, so any shortfall is rounding.
         )
 
     def curvature(self, point: Point, target: Vertex) -> float:
@@ -123,10 +133,9 @@ class LearningProblem:
         )
         if self.line_search:
             return distance.item() / 2
-        # The paper's L/2 (‖v − ṽ‖² + ‖A − Ã‖²) with L = 8/N.
-        return (
-            4 * (distance + (point.matrix - target.matrix).square().sum() / self.store.total).item()
-        )
+        # The paper's L/2 (‖v − ṽ‖² + ‖A − Ã‖²) with L = ‖∇‖²/N, which is 8/N for an image.
+        squares = distance + (point.matrix - target.matrix).square().sum() / self.store.total
+        return 2 * self.store.layout.stiffness * squares.item()
 
     def move(self, point: Point, target: Vertex, step: float) -> Point:
         def update(chunk: Chunk) -> None:

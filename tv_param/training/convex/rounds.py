@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from tv_param.models import AlphaPredictor
-from tv_param.rof.operators import divergence
 from tv_param.training.convex import quadratic_forms as forms
 from tv_param.training.convex.corrective import TRIAL_FIELDS
 from tv_param.training.convex.problem import LearningProblem, Point
@@ -64,7 +63,7 @@ class Rounds:
 
     def end(self, matrix: Tensor, fitted: bool) -> float:
         """The mean ``‖u − clean‖²``. A round that was cut short stays open, to be resumed."""
-        error = self._error(lambda chunk: chunk.noisy + divergence(chunk.dual))
+        error = self._error(lambda chunk: self.problem.image_of(chunk.noisy, chunk.dual))
         merit = error / 2 + self.penalty * matrix.trace().item()
         self.schedule.offer(matrix, merit)
         if fitted:
@@ -116,7 +115,7 @@ class Rounds:
             noisy, dual, target = chunk.noisy, chunk.trial_dual, chunk.trial_target
             alpha, slope = chunk.trial_alpha.copy_(chunk[weights]), chunk.trial_slope
             kernels.run_dual_steps(noisy, chunk.dual, alpha, steps, dual)
-            solved = noisy + divergence(dual)
+            solved = problem.image_of(noisy, dual)
             residual, pull = self.predictor.residuals(solved, noisy, chunk.clean, chunk.mixing)
             # This is the clean patch, unless the predictor joins several solutions.
             goal, unreached = solved - pull, _energy(residual) - _energy(pull)
@@ -129,7 +128,7 @@ class Rounds:
                     kernels.run_dual_steps(data, dual, alpha, steps, own := torch.empty_like(dual))
                 kernels.measure(data, own, alpha, zero, slope)
                 target.sub_(slope, alpha=share / (1 + b))
-                reached = (data + divergence(own)) / (1 + b)
+                reached = problem.image_of(data, own) / (1 + b)
                 offset += share * (_energy(reached - noisy) + b * _energy(reached - goal))
             return [kernels.measure(noisy, dual, alpha, target, slope).sum(0), offset]
 

@@ -43,10 +43,10 @@ class SecantModel:
     def __init__(self, problem: LearningProblem, whitening: Whitening) -> None:
         self.problem, self.store, self.whitening = problem, problem.store, whitening
         layout = self.store.layout
-        self.pixels = layout.height * layout.width
+        self.pixels = layout.pixels
         self.upper = torch.triu_indices(layout.num_features, layout.num_features)
         self.stride = min(self.pixels // 2, self.store.total * self.pixels // SAMPLED_PIXELS) + 1
-        while math.gcd(self.stride, layout.width) > 1:
+        while math.gcd(self.stride, layout.space[-1]) > 1:
             self.stride -= 1
 
     def suggest(self, point: Point, vertex: Vertex) -> Tensor:

@@ -94,7 +94,7 @@ class SlopeTables:
         # The floor gives knots to a patch without noise.
         chunk.unit.copy_(chunk.sigma.clamp(min=self.problem.noise / 10 or 1))
         dual = noisy.new_zeros(len(noisy), *self.store.layout.dual)
-        zero = noisy.new_zeros(len(noisy), 1, 1, 1)
+        zero = noisy.new_zeros(len(noisy), *self.store.layout.weights)
         slopes = noisy.new_empty(len(KNOTS), *zero.shape)
         for knot, slope in zip(KNOTS, slopes, strict=True):
             alpha = (knot * chunk.unit).view_as(zero)

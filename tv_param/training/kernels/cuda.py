@@ -11,11 +11,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tv_param.training.kernels.reference import (
-    run_dual_steps,
-)  # The solver has its own Triton kernel.
+from tv_param.training.kernels.reference import PlainPasses
 
 __all__ = ["advance", "distance", "measure", "run_dual_steps"]
+
+run_dual_steps = PlainPasses().run_dual_steps  # The solver has its own Triton kernel.
 
 BLOCK = 256
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tv_param.rof.backends import backend_name
 from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.packs import LANES, fma, load, load_some, prefetch, splat, store, total
 from tv_param.simd.threads import run_all, split_evenly
@@ -28,7 +29,8 @@ MIN_VALUES_A_THREAD = 1 << 17
 
 
 def suits(features: Tensor) -> bool:
-    return features.is_cpu and features.ndim == 2 and features.shape[1] >= MIN_FEATURES
+    is_wide = features.ndim == 2 and features.shape[1] >= MIN_FEATURES
+    return is_wide and backend_name(features.device) == "numba"
 
 
 def evaluate(features: Tensor, factor: Tensor, out: Tensor) -> None:

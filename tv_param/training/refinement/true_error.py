@@ -4,6 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -12,6 +13,7 @@ from torch.func import functional_call
 
 from tv_param.host import copy_on_host, needs_host
 from tv_param.models import AlphaPredictor
+from tv_param.rof.operators import per_sample
 from tv_param.training.pairs import Batch, PatchDenoiser, with_sigma
 from tv_param.training.refinement.checkpoints import Snapshots
 from tv_param.training.refinement.descent import (
@@ -51,8 +53,8 @@ def refine(
 
     Args:
         predictor: The model, usually as ``HPGCGTrainer`` left it.
-        draw: ``step -> (noisy, clean)``, each ``(B, 1, H, W)``. To resume, a step must always give
-            the same batch.
+        draw: ``step -> (noisy, clean)``, each ``(B, C, *space)``. To resume, a step must always
+            give the same batch.
         steps: How many steps to take.
         lr: Adam's largest learning rate.
         teacher: A trained model whose α the first few steps imitate, to start new features from.
@@ -98,7 +100,7 @@ def refine(
         if teacher is not None and step < imitation_steps:
             with torch.no_grad():
                 lesson = teacher(noisy, sigma)
-            objective = _relative((_as_map(alpha) - _as_map(lesson)).square(), sigma)
+            objective = _relative((_as_map(alpha, noisy) - _as_map(lesson, noisy)).square(), sigma)
         return Evaluation(objective=objective, loss=loss, picture=alpha)
 
     losses = descend(model.optimiser, evaluate, steps, lr, snapshots, resume, callback)
@@ -108,9 +110,10 @@ def refine(
 
 def _prepare(batch: Batch, predictor: AlphaPredictor) -> tuple[Tensor, Tensor, Tensor]:
     noisy, clean = batch[:2]
-    if noisy.shape != clean.shape or noisy.ndim != 4:
+    axes = ("L", "H, W", "D, H, W")[predictor.fitted_to.spatial_dims - 1]
+    if noisy.shape != clean.shape or noisy.ndim != 2 + predictor.fitted_to.spatial_dims:
         raise ValueError(
-            "noisy and clean must both be (B, C, H, W), "
+            f"noisy and clean must both be (B, C, {axes}), "
             f"not {tuple(noisy.shape)} and {tuple(clean.shape)}"
         )
     noisy, clean, sigma = with_sigma(batch, predictor)
@@ -119,14 +122,14 @@ def _prepare(batch: Batch, predictor: AlphaPredictor) -> tuple[Tensor, Tensor, T
     return noisy, clean, sigma
 
 
-def _as_map(alpha: Tensor) -> Tensor:
-    return alpha.view(-1, 1, 1, 1) if alpha.ndim == 1 else alpha
+def _as_map(alpha: Tensor, like: Tensor) -> Tensor:
+    return per_sample(alpha, like) if alpha.ndim == 1 else alpha
 
 
 def _relative(squares: Tensor, sigma: Tensor) -> Tensor:
     weights = torch.where(sigma > 0, sigma**_LEVEL_POWER, 0)
     noise = (weights * sigma.square()).sum().clamp_min(torch.finfo(sigma.dtype).tiny)
-    return (weights * squares.mean((1, 2, 3))).sum() / noise
+    return (weights * squares.flatten(1).mean(1)).sum() / noise
 
 
 class _Factored:
@@ -135,10 +138,13 @@ class _Factored:
     def __init__(self, predictor: AlphaPredictor, batch: tuple[Tensor, Tensor, Tensor]) -> None:
         self.model = copy.deepcopy(predictor)
         noisy, clean, sigma = batch
+        if not (predictor.grey_only or predictor.recipe.measures):
+            self.model.fitted_to = replace(predictor.fitted_to, channels=noisy.shape[1])
         with torch.no_grad():
             # In this unit L = I gives α ≈ σ, whatever the features, so one learning rate serves.
             size = self.model.problems(noisy, clean, sigma).features.square().sum(1).mean()
-            self.unit = torch.nan_to_num(sigma.mean() / size, 1.0, 1.0).clamp_min(1e-30)
+            typical = sigma.mean() * predictor.fitted_to.finest_step
+            self.unit = torch.nan_to_num(typical / size, 1.0, 1.0).clamp_min(1e-30)
             start = self.model.A / self.unit
             if not start.any():
                 start = torch.full_like(start, 1.2 / len(start))

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from tv_param.data import ImageSet
 from tv_param.models import estimate_sigma
+from tv_param.noise.white import signal_sigma
 
 # A median needs no more images than this.
 SAMPLED_IMAGES = 30
@@ -32,12 +33,19 @@ MOST_NAMED = 10
 
 def check_clean(images: ImageSet, added: float) -> None:
     """``added`` is the RMS of the noise that training will add."""
-    own = median(estimate_sigma(images[index]).item() for index in _sampled(images))
+    own = median(own_sigma(images[index]) for index in _sampled(images))
     if own > NOISY_SHARE * added:
         _warn(
             f"the images given as clean look noisy: σ is about {own:.2g}, beside the {added:.2g} "
             "that is added, so the model will learn to keep noise"
         )
+
+
+def own_sigma(image: Tensor) -> float:
+    """The level of white noise in a ``(C, *space)`` signal, image or volume."""
+    if image.ndim == 2:
+        return signal_sigma(image, None).square().mean().sqrt().item()
+    return estimate_sigma(image[None]).item()
 
 
 def check_noise(clean: ImageSet, noisy: ImageSet, both_noisy: bool) -> None:
@@ -88,6 +96,10 @@ def mismatch(clean: Tensor, noisy: Tensor) -> str | None:
 
 
 def _central_pair(clean: Tensor, noisy: Tensor) -> Tensor:
+    if clean.ndim == 2:
+        clean, noisy = clean[:, None], noisy[:, None]
+    elif clean.ndim == 4:
+        clean, noisy = clean[:, clean.shape[1] // 2], noisy[:, clean.shape[1] // 2]
     top, left = (max(0, side - LARGEST_SIDE) // 2 for side in clean.shape[1:])
     rows, columns = slice(top, top + LARGEST_SIDE), slice(left, left + LARGEST_SIDE)
     return torch.stack([clean[:, rows, columns], noisy[:, rows, columns]])

@@ -33,7 +33,7 @@ class Candidate:
 
 def choose(run: StageContext, fits: list[tuple[HPGCGTrainer, TrainingResult]]) -> TrainedModel:
     device = fits[0][0].predictor.A.device
-    validation = Validation(run.patches.draw(run.patches.validation), device)
+    validation = Validation(run.patches.draw(run.patches.validation), device, run.patches.problem)
     candidates = []
     for trainer, result in fits:
         name = run.settings.model + (f", penalty {trainer.penalty:g}" if trainer.penalty else "")

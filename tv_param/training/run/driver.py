@@ -5,14 +5,14 @@ import os
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from tv_param.arithmetic import host_by_default
-from tv_param.errors import OverfitWarning
+from tv_param.errors import OverfitWarning, WorseThanConstantWarning
 from tv_param.host import needs_host
 from tv_param.models import AlphaPredictor
 from tv_param.simd.deferral import compiling_at_once
@@ -21,13 +21,13 @@ from tv_param.training.group import Group
 from tv_param.training.run.checks import check_clean, check_noise, check_pairs
 from tv_param.training.run.choice import TrainedModel, choose
 from tv_param.training.run.monitor import Monitor
-from tv_param.training.run.patches import Images, RunPatches, cut_patches
+from tv_param.training.run.patches import Images, RunPatches, cut_patches, read_images
 from tv_param.training.run.resuming import begun_from, is_of_version_1
 from tv_param.training.run.scenes import train_from_scenes
 from tv_param.training.run.settings import RunSettings
 from tv_param.training.run.stages import StageContext
 from tv_param.training.run.validation import HeldOutError
-from tv_param.training.tensorboard import TensorBoardLogger
+from tv_param.training.tensorboard import TensorBoardLogger, log_hparams
 from tv_param.training.trainer import HPGCGTrainer
 
 
@@ -52,9 +52,13 @@ def train_model(
     ``init`` names is among the candidates, or else the best constant α is.
 
     Args:
-        images: Clean images: a folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``.
+        images: Clean images: a folder, a zip archive, ``cartoons(...)`` or an ``ImageSet``. It may
+            also be a tensor, ``(N, C, H, W)`` or ``(N, C, D, H, W)``, or a torch ``Dataset`` whose
+            items are such images or ``(image, label)``. Unsigned integers of 8 and 16 bits are
+            scaled to [0, 1]. A model of grey images takes the brightness of RGB.
         settings: The model, the patches and the method; by default the paper's model.
-        noisy: Noisy versions of the images, under the same names. No noise is added then.
+        noisy: Noisy versions of the images, under the same names or in the same order. No noise
+            is added then.
         device: Where to train, and where the predictor ends up.
         folder: Where checkpoints and TensorBoard events go. By default there are none.
         resume: Carry on from the checkpoints in ``folder``.
@@ -82,7 +86,11 @@ def train_model(
         return trained
     group = Group(torch.device(device))
     with group.together("cut its patches"):
-        patches = cut_patches(images, noisy, settings)
+        clean = read_images(images, settings)
+        if clean.spatial_dims != 2:
+            settings = replace(settings, spatial_dims=clean.spatial_dims)
+        partners = None if noisy is None else read_images(noisy, settings)
+        patches = cut_patches(clean, partners, settings)
         start = _starting_model(settings, patches, device)
         trainers = _make_trainers(settings, patches, start, device)
         if group.rank == 0 and not settings.from_scenes:
@@ -99,11 +107,12 @@ def train_model(
         monitor.choosing()
         if group.rank:
             return None
-        return train_from_scenes(patches, settings, device, folder, resume, monitor)
+        trained = train_from_scenes(patches, settings, device, folder, resume, monitor)
+        return _logged(trained, settings, folder)
     if resume and folder and is_of_version_1(folder):
         # Such a run knew only the gap, and gave each patch of a pair its own σ.
         settings = replace(settings, objective=settings.objective or "gap")
-        patches = replace(cut_patches(images, noisy, settings), estimates=None)
+        patches = replace(cut_patches(clean, partners, settings), estimates=None)
         trainers = _make_trainers(settings, patches, start, device)
     fits = []
     for number, trainer in enumerate(trainers, 1):
@@ -112,12 +121,12 @@ def train_model(
             callbacks = [stack.enter_context(monitor.fitting(trainer))]
             if folder and group.rank == 0:
                 events = folder / f"penalty-{trainer.penalty:g}" if len(trainers) > 1 else folder
-                held_out = None
-                if trainer.objective == "error":
-                    held_out = HeldOutError(trainer.predictor, patches.draw(patches.watched))
+                watched = patches.draw(patches.watched)
+                held_out = HeldOutError(trainer.predictor, watched, patches.problem)
                 callbacks.append(stack.enter_context(TensorBoardLogger(events, held_out)))
-            # The held-out patches will show whether it overfits.
-            stack.enter_context(warnings.catch_warnings(action="ignore", category=OverfitWarning))
+            # The held-out patches will show whether it overfits, or loses to a constant.
+            for category in OverfitWarning, WorseThanConstantWarning:
+                stack.enter_context(warnings.catch_warnings(action="ignore", category=category))
             batches = patches.batches(group.rank, group.size)
             result = replace(trainer, callbacks=callbacks).fit(
                 batches, resume=resume, settings=labels
@@ -133,7 +142,16 @@ def train_model(
         monitor=monitor,
         start=start,
     )
-    return None if group.rank else choose(run, fits)
+    return None if group.rank else _logged(choose(run, fits), settings, folder)
+
+
+def _logged(trained: TrainedModel, settings: RunSettings, folder: Path | None) -> TrainedModel:
+    if folder is not None:
+        shown = {field.name: getattr(settings, field.name) for field in fields(settings)}
+        if isinstance(settings.init, AlphaPredictor):
+            shown["init"] = type(settings.init).__name__
+        log_hparams(folder, shown, trained.metrics)
+    return trained
 
 
 def _starting_model(
@@ -142,7 +160,11 @@ def _starting_model(
     images = patches.training.images
     start = settings.start(images.invert)
     if start is not None:
-        start.to(device).fit_channels(images.channels)  # The layer would do this for colour.
+        # The layer would do this for colour.
+        start.to(device).fit_channels(images.channels / start.fitted_to.channels)
+        own, wanted = start.fitted_to, patches.problem
+        start.fitted_to = replace(wanted, channels=own.channels, coupled=own.coupled)
+        start.A.detach().mul_(wanted.finest_step / own.finest_step)
     return start
 
 
@@ -164,7 +186,9 @@ def _make_trainers(
     """One for each penalty. Algorithm 2 is too slow to run three times, so it gets one."""
     scale, predictor = patches.scale, copy.deepcopy(start)
     if predictor is None:
-        predictor = settings.kind.untrained(scale.side, settings.minimised).to(device)
+        # A kind of model that knows only images need not take that argument.
+        axes = {} if scale.spatial_dims == 2 else {"spatial_dims": scale.spatial_dims}
+        predictor = settings.kind.untrained(scale.side, settings.minimised, **axes).to(device)
     patches.calibrate(predictor)
     penalties = [settings.penalty or 0.0]
     if settings.penalty is None and settings.method == "corrective":
@@ -184,6 +208,9 @@ def _make_trainers(
             memory_budget=settings.memory_budget,
             scratch_dir=settings.scratch_dir,
             checkpoint_every=settings.checkpoint_every,
+            spatial_dims=scale.spatial_dims,
+            isotropic=patches.problem.isotropic,
+            spacing=patches.problem.spacing,
         )
         for penalty in penalties
     ]

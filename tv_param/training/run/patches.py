@@ -1,22 +1,29 @@
 """Cut a run's images into training and validation patches."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.utils.data import Dataset
 
-from tv_param.data import ImageSet, PatchDataset, load_images
+from tv_param.data import ImageSet, PatchDataset, Source, load_images
+from tv_param.data.datasets import gather_images
 from tv_param.data.images import SourceLike
 from tv_param.data.patches import Indices
-from tv_param.models import AlphaPredictor, estimate_sigma
+from tv_param.models import AlphaPredictor
+from tv_param.models.fitted import FittedTo
 from tv_param.models.recipe import PAPER_NOISE, Scale
 from tv_param.training.pairs import Batch, Captures
+from tv_param.training.run.checks import own_sigma
 from tv_param.training.run.settings import RunSettings
 
-Images = SourceLike | ImageSet
+Images = SourceLike | ImageSet | Dataset[Any] | Tensor
 
 VALIDATION_SHARE = 0.2
 # Every candidate and every trial constant solves all held-out patches, so they are bounded.
@@ -46,8 +53,14 @@ class RunPatches:
     crops: PatchDataset  # Every patch of the training images, at each offset and mirrored.
     scale: Scale
     span: float  # Of the clean values.
+    problem: FittedTo
     # For a model that reads σ and learns from pairs: ``estimate_sigma`` of each noisy image.
     estimates: dict[str, float] | None = None
+
+    @property
+    def pixels(self) -> int:
+        """Of a training patch."""
+        return int(self.training.patch_size**self.problem.spatial_dims)
 
     def draw(self, dataset: PatchDataset, indices: Indices | None = None) -> Batch:
         indices = range(len(dataset)) if indices is None else indices
@@ -60,7 +73,7 @@ class RunPatches:
         """One rank's share of the training patches, which touches only its own images."""
         count = len(self.training)
         share = range(count * rank // ranks, count * (rank + 1) // ranks)
-        size = max(1, BATCH_PIXELS // self.training.patch_size**2)
+        size = max(1, BATCH_PIXELS // self.pixels)
         for start in range(0, len(share), size):
             yield self.draw(self.training, share[start : start + size])
 
@@ -83,7 +96,7 @@ class RunPatches:
         return self.scale.noise / float(typical)
 
 
-def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> RunPatches:
+def cut_patches(images: ImageSet, noisy: ImageSet | None, settings: RunSettings) -> RunPatches:
     if noisy is not None and settings.sigma is not None:
         raise ValueError("sigma adds noise, and noisy brings its own; give only one")
     if noisy is not None and settings.from_scenes:
@@ -93,17 +106,18 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
         )
     if noisy is None and settings.both_noisy:
         raise ValueError("both_noisy (--both-noisy) needs noisy (--noisy), the other captures")
-    partners = None if noisy is None else _loaded(noisy, settings)
-    images, seed = _loaded(images, settings), settings.seed
+    seed, axes = settings.seed, images.spatial_dims
     size = settings.side_for(int(np.median(images.shapes.min(1))))
-    cut = partial(PatchDataset, patch_size=size, noisy=partners, noise=settings.noise)
+    cut = partial(PatchDataset, patch_size=size, noisy=noisy, noise=settings.noise)
 
     # Split only images that give patches, so that neither side comes out empty.
     everything = cut(images, sigma=0)
     paired = everything.images
     usable = paired.subset(i for i, shape in enumerate(paired.shapes) if min(shape) >= size)
     if len(usable) < 2:
-        raise ValueError("training needs at least two usable images, since one is held out")
+        raise ValueError(
+            "training needs at least two usable images or volumes, since one is held out"
+        )
     low, high = everything.batch(_sample(everything))[1].aminmax()
     span = (high - low).item()
     if noisy is None and not settings.from_scenes:
@@ -112,28 +126,43 @@ def cut_patches(images: Images, noisy: Images | None, settings: RunSettings) -> 
     kept, held_out = usable.split(
         share if settings.validation is None else settings.validation, seed
     )
-    most = settings.most_patches(images.channels)
+    most = settings.most_patches(images.channels, size**axes)
     training = cut(kept, seed=seed, stride=settings.stride, flips=settings.flips, max_patches=most)
     training.skipped = everything.skipped
     scored = min(MEASURED_SIDE, int(held_out.shapes.min())) if settings.recipe.measures else size
     held = partial(cut, held_out, seed=seed + 1)
     patches = RunPatches(
         training=training,
-        validation=held(patch_size=scored, max_patches=MAX_VALIDATION_PIXELS // scored**2 + 1),
-        watched=held(max_patches=WATCHED_PIXELS // size**2 + 1),
+        validation=held(patch_size=scored, max_patches=MAX_VALIDATION_PIXELS // scored**axes + 1),
+        watched=held(max_patches=WATCHED_PIXELS // size**axes + 1),
         crops=cut(kept, seed=seed + 2, stride=1, flips=True),
         scale=_measure(training, settings.both_noisy),
         span=span,
+        problem=FittedTo(
+            spatial_dims=axes,
+            isotropic=settings.isotropic,
+            spacing=images.spacing if settings.spacing is None else tuple(settings.spacing),
+        ),
     )
     if everything.partners is None or not settings.recipe.calibrates:
         return patches
-    found = (estimate_sigma(image).item() for image in everything.partners)
+    found = (own_sigma(image) for image in everything.partners)
     return replace(patches, estimates=dict(zip(paired.names, found, strict=True)))
 
 
-def _loaded(images: Images, settings: RunSettings) -> ImageSet:
-    if not isinstance(images, ImageSet):
-        images = load_images(images, split="train", colour=settings.reads_colour)
+def read_images(images: Images, settings: RunSettings) -> ImageSet:
+    """From any of the forms that ``train_model`` takes."""
+    if isinstance(images, Source | str | os.PathLike):
+        volumes = settings.spatial_dims == 3
+        images = load_images(images, split="train", colour=settings.reads_colour, volumes=volumes)
+    elif not isinstance(images, ImageSet):
+        channels = 3 if settings.from_scenes else None if settings.recipe.takes_colour else 1
+        images = gather_images(images, settings.spatial_dims, channels)
+    if settings.spatial_dims not in (None, images.spatial_dims):
+        raise ValueError(
+            f"spatial_dims is {settings.spatial_dims}, but the images have {images.spatial_dims} "
+            "axes of space; signals must come as a tensor or a dataset"
+        )
     if images.channels > 1 and not settings.recipe.takes_colour:
         raise ValueError(
             f"the {settings.model} model learns from grey images and then serves colour too; "
@@ -175,5 +204,8 @@ def _measure(training: PatchDataset, both_noisy: bool) -> Scale:
     if variance == 0:
         raise ValueError("the noisy patches equal the clean ones, so there is nothing to learn")
     return Scale(
-        side=training.patch_size, noise=variance**0.5, peak=max(1, clean.abs().max().item())
+        side=training.patch_size,
+        noise=variance**0.5,
+        peak=max(1, clean.abs().max().item()),
+        spatial_dims=training.images.spatial_dims,
     )

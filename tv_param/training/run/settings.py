@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from tv_param.models import AlphaPredictor, Recipe
 from tv_param.models.files import PRETRAINED, load_model, oriented
 from tv_param.models.predictors import KINDS
 from tv_param.noise.synthetic import check_kind
+from tv_param.rof.arguments import check_spatial_dims
 
 # A model that measures the noise of each patch needs room.
 ADAPTING_SIDE = 128
@@ -37,7 +39,8 @@ class RunSettings:
             scaled to images that are far from the range 0 to 1.
         noise: Its kind, as in ``PatchDataset``.
         colour: Read a folder as RGB. Only the constant and the automatic model learn from colour.
-        patch_size: By default 16, or 48 for the adaptive model.
+        patch_size: By default 16, or 48 for the adaptive model. For volumes it is 24, or 6 for
+            the quadratic model, and for signals 256 or 64.
         max_patches: By default all, or 1000 for the adaptive model and 500 on the true error.
         validation: The share of the images to hold out; by default 0.2, but at most 100 images.
         lam, tol: By default the paper's, scaled to the patches' size and noise.
@@ -49,6 +52,10 @@ class RunSettings:
             whose steps are given are run.
         volume_steps: Its steps for the layers that read across slices; by default 6,000.
         width, rounds: The network whose features those steps learn. Width 0 keeps the fixed ones.
+        spatial_dims: 3 reads each stack of pages in a folder as a volume, and 1 reads a tensor or
+            a dataset as signals. By default those hold images, or volumes if they have the axes.
+        isotropic, spacing: The kind of TV, as in ``solve_rof``. Volumes from files bring the
+            ratios of their own spacing.
 
     Example:
         >>> RunSettings("adaptive", sigma=(0.02, 0.2)).side
@@ -86,6 +93,10 @@ class RunSettings:
     rounds: int = 2
     volume_steps: int = 0
 
+    spatial_dims: int | None = None
+    isotropic: bool = True
+    spacing: Sequence[float] | None = None
+
     def __post_init__(self) -> None:
         """The second stage would notice its own faults only after the whole fit."""
         own = None if self._start is None else self._start.kind_name
@@ -106,6 +117,15 @@ class RunSettings:
                     f"not {steps!r}"
                 )
         check_kind(self.noise)
+        check_spatial_dims(self.spatial_dims)
+        is_papers = self.spatial_dims in (None, 2) and self.isotropic and self.spacing is None
+        if self.recipe.measures and not is_papers:
+            raise ValueError(
+                f"the {self.model} model learns from images under isotropic TV, and then serves "
+                "volumes too; leave out spatial_dims (--volume), spacing and isotropic"
+            )
+        if self.width and self.spatial_dims not in (None, 2):
+            raise ValueError("width sizes a network for images, not for signals or volumes")
         if self.from_scenes and self.objective is not None:
             raise ValueError("on scenes HPGCG fits the true error; objective needs init (--init)")
         if self.from_scenes and (self.sigma is not None or self.noise != "white"):
@@ -164,14 +184,21 @@ class RunSettings:
         if self._start is not None and self.recipe.measures:
             stride = self._start.footprint.stride
             return max(stride, min(ADAPTING_SIDE, room // stride * stride))
-        return getattr(self._start, "patch_size", None) or self.recipe.patch_size
+        usual = {
+            1: min(self.recipe.signal_length, room),
+            3: min(self.recipe.volume_side, room),
+        }.get(self.spatial_dims or 2, self.recipe.patch_size)
+        return getattr(self._start, "patch_size", None) or usual
 
-    def most_patches(self, channels: int) -> int | None:
+    def most_patches(self, channels: int, pixels: int | None = None) -> int | None:
+        """Patches of signals or volumes have so many ``pixels``, and in all as many as images'."""
         if self.max_patches is not None:
             return self.max_patches
         if self.recipe.measures and not self.from_scenes:
             return ADAPTING_PLANES // channels
         most = self.recipe.max_patches
+        if most and pixels and self.spatial_dims in (1, 3):
+            most = max(2, most * self.recipe.patch_size**2 // pixels)
         # Rounds sweep the patches ten times as often, and twice as many gain nothing.
         return most // 2 if most and self.minimised == "error" else most
 

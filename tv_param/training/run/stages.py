@@ -47,15 +47,19 @@ def second_stage(run: StageContext, fitted: AlphaPredictor) -> tuple[str, AlphaP
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             predictor = settings.network().to(fitted.A)
+        predictor.fitted_to = fitted.fitted_to
         name, teacher = "refined, with learned features", fitted
     run.patches.calibrate(predictor)
-    size = max(1, BATCH_PIXELS // crops.patch_size**2)
+    size = max(1, BATCH_PIXELS // run.patches.pixels)
+
+    # An instrument's noise may tell rows from columns, and so may a spacing.
+    problem = run.patches.problem
+    may_transpose = crops.partners is None and problem.spatial_dims > 1 and not problem.spacing
 
     def draw(step: int) -> Batch:
         indices = np.random.default_rng([settings.seed, step]).integers(len(crops), size=size)
         batch = run.patches.draw(crops, indices)
-        # An instrument's noise may tell rows from columns.
-        return (batch[0].mT, batch[1].mT) if step % 2 and crops.partners is None else batch
+        return (batch[0].mT, batch[1].mT) if step % 2 and may_transpose else batch
 
     progress = run.monitor.stepping("Refining", settings.refine_steps)
     with reporting(progress, folder and folder / "refinement") as callback:

@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
 from tv_param.models import AlphaPredictor
-from tv_param.rof import tv_denoise
-from tv_param.training.convex import quadratic_forms as forms
+from tv_param.models.fitted import FittedTo
+from tv_param.training.baseline import SOLVER_TOL, best_constant, weights_for
 from tv_param.training.pairs import Batch, PatchDenoiser, with_sigma
 from tv_param.training.store.loading import FEATURE_PIXELS
-
-# The solver's certificate overstates its error about ten times, so this leaves four digits.
-SOLVER_TOL = 3e-3
 
 
 @dataclass(frozen=True)
@@ -26,9 +23,12 @@ class Score:
 
 
 class Validation:
-    """Held-out patches, ``(B, C, H, W)``, to be scored on ``device``."""
+    """Held-out patches, ``(B, C, *space)``, to be scored on ``device`` under ``problem``."""
 
-    def __init__(self, batch: Batch, device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, batch: Batch, device: torch.device | str = "cpu", problem: FittedTo | None = None
+    ) -> None:
+        self.problem = problem or FittedTo()
         self.batch, self.noisy, self.clean = batch, batch[0].to(device), batch[1].to(device)
 
     @torch.no_grad()
@@ -57,22 +57,13 @@ class Validation:
     def best_constant(self) -> tuple[float, Score]:
         """The single α with the least error on these very patches: a hard baseline."""
         noise = (self.noisy - self.clean).square().mean().sqrt().item()
-        scores: dict[float, Score] = {}
 
-        def error(exponent: float) -> float:
-            if exponent not in scores:
-                scores[exponent] = self._score(
-                    tv_denoise(self.noisy, noise * 2**exponent, SOLVER_TOL)
-                )
-            return scores[exponent].mse_u
+        @cache
+        def score(alpha: float) -> Score:
+            return self._score(self.problem.denoise(self.noisy, alpha, SOLVER_TOL))
 
-        # Walk downhill in log α with finer and finer steps. The bounds stop it on a plateau.
-        best = -0.5
-        for step in (0.5, 0.125, 0.03125):
-            for move in (step, -step):
-                while -10 < best + move < 3 and error(best + move) < error(best):
-                    best += move
-        return noise * 2**best, scores[best]
+        alpha = best_constant(lambda alpha: score(alpha).mse_u, noise * self.problem.finest_step)
+        return alpha, score(alpha)
 
     def beats_constant(self, score: Score) -> bool:
         return score.mse_u < self.best_constant[1].mse_u
@@ -86,14 +77,13 @@ class HeldOutError:
     """``A ↦`` the mean ``‖u − clean‖²`` of some patches, as the trainer measures its own."""
 
     @torch.no_grad()
-    def __init__(self, predictor: AlphaPredictor, batch: Batch) -> None:
+    def __init__(self, predictor: AlphaPredictor, batch: Batch, kind: FittedTo) -> None:
+        self.kind = kind
         self.predictor, self.problems = predictor, predictor.problems(*with_sigma(batch, predictor))
 
     @torch.no_grad()
     def __call__(self, matrix: Tensor) -> float:
         noisy, clean, features, mixing = self.problems
-        alpha = noisy.new_empty(len(noisy), 1, *(features.shape[2:] or (1, 1)))
-        forms.evaluate(features, forms.triangular(forms.positive_factor(matrix)).to(noisy), alpha)
-        solved = tv_denoise(noisy, alpha, SOLVER_TOL)
+        solved = self.kind.denoise(noisy, weights_for(features, matrix, noisy), SOLVER_TOL)
         residual, _ = self.predictor.residuals(solved, noisy, clean, mixing)
         return residual.double().square().sum().item() / len(noisy)

@@ -1,5 +1,6 @@
 """What is kept for each patch, and in which shapes."""
 
+import math
 from dataclasses import dataclass
 from typing import Self, overload
 
@@ -52,26 +53,36 @@ Shapes = dict[Field, tuple[int, ...]]
 
 @dataclass(frozen=True)
 class PatchLayout:
-    """The shape of a patch, and how many features each of its weights has."""
+    """The shape of a patch, the kind of TV on it, and how many features each weight has."""
 
     channels: int
-    height: int
-    width: int
+    space: tuple[int, ...]
     num_features: int
     per_pixel: bool
     mixing: int = 0
+    isotropic: bool = True
+    spacing: tuple[float, ...] | None = None  # as multiples of the finest step
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.space)
 
     @property
     def image(self) -> tuple[int, ...]:
-        return (self.channels, self.height, self.width)
+        return (self.channels, *self.space)
 
     @property
     def dual(self) -> tuple[int, ...]:
-        return (self.channels, 2, self.height, self.width)
+        return (self.channels, len(self.space), *self.space)
 
     @property
     def weights(self) -> tuple[int, ...]:
-        return (1, self.height, self.width) if self.per_pixel else (1, 1, 1)
+        return (1, *(self.space if self.per_pixel else [1] * len(self.space)))
+
+    @property
+    def stiffness(self) -> float:
+        """A quarter of the bound on ``‖∇‖²``."""
+        return sum(step**-2 for step in self.spacing or [1] * len(self.space))
 
     def fields(self) -> Shapes:
         """What both methods keep for a patch."""

@@ -1,7 +1,8 @@
 """Drain a loader into a patch store, checking every batch on the way."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import astuple
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,10 +11,13 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from tv_param.models import AlphaPredictor
+from tv_param.models.fitted import FittedTo
 from tv_param.models.predictors import Problems
+from tv_param.rof.arguments import as_spacing
+from tv_param.rof.operators import Spacing
 from tv_param.training.advice import check_order
 from tv_param.training.group import Group
-from tv_param.training.kernels import backend_for
+from tv_param.training.kernels import Passes, passes_for
 from tv_param.training.pairs import Batch, Captures, noise_level, with_sigma
 from tv_param.training.store.chunk import Chunk, PatchLayout, Shapes
 from tv_param.training.store.memory import Allocator
@@ -21,6 +25,12 @@ from tv_param.training.store.patches import PatchStore
 
 # Features are computed this many pixels at a time, to bound the feature map's temporaries.
 FEATURE_PIXELS = 1 << 17
+_FORMS = {
+    None: "(B, C, H, W) or (B, C, D, H, W); signals (B, C, L) need spatial_dims=1",
+    1: "(B, C, L), as spatial_dims=1 says",
+    2: "(B, C, H, W), as spatial_dims=2 of the trainer or the predictor says",
+    3: "(B, C, D, H, W), as spatial_dims=3 of the trainer or the predictor says",
+}
 
 
 def load_store(
@@ -29,24 +39,41 @@ def load_store(
     extra_fields: Callable[[PatchLayout], Shapes],
     allocator: Allocator,
     group: Group,
+    *,
     both_noisy: bool = False,
-) -> PatchStore:
+    spatial_dims: int | None = None,
+    isotropic: bool = True,
+    spacing: Spacing = None,
+) -> tuple[PatchStore, FittedTo]:
     """Read ``loader`` once. The store's dual fields and weights start at zero."""
-    batches = _posed(_checked_batches(loader), predictor, both_noisy)
+    batches = _checked_batches(loader, spatial_dims or predictor.spatial_dims)
+    own, channels, posed = None, 0, iter(list[Problems]())
     with group.together("read its first batch"):
-        first = next(batches, None)
-        own = None if first is None else _layout_of(first, predictor)
+        if (batch := next(batches, None)) is not None:
+            channels, spacing = batch[0].shape[1], as_spacing(spacing, batch[0])
+            posed = _posed(chain([batch], batches), predictor, both_noisy)
+            first = next(posed)
+            own, posed = _layout_of(first, predictor), chain([first], posed)
     layout = _common_layout(own, group)
+    channels = max(count for (count,) in group.gather([channels]))
+    apart = predictor.grey_only and channels > 1
+    fitted = FittedTo(
+        channels=channels if apart else layout.channels,
+        spatial_dims=len(layout.space),
+        coupled=not apart,
+        isotropic=bool(isotropic),
+        spacing=None if spacing is None else tuple(map(float, spacing)),
+    )
+    layout = replace(layout, isotropic=fitted.isotropic, spacing=fitted.ratios)
     fields = layout.fields() | extra_fields(layout)
     store = PatchStore(layout, fields, predictor.A.dtype, allocator, group)
     with group.together("load its patches"):
-        if first is not None:
-            _fill(store, chain([first], batches))
+        _fill(store, posed)
     store.total = sum(count for (count,) in group.gather([store.count]))
-    return store
+    return store, fitted
 
 
-def _checked_batches(loader: Iterable[Any]) -> Iterator[Batch]:
+def _checked_batches(loader: Iterable[Any], spatial_dims: int | None) -> Iterator[Batch]:
     shape, remaining = None, _unpadded_count(loader)
     for number, batch in enumerate(loader):
         if not (
@@ -64,8 +91,13 @@ def _checked_batches(loader: Iterable[Any]) -> Iterator[Batch]:
                 f"batch {number}: noisy has shape {tuple(noisy.shape)} but clean has "
                 f"{tuple(clean.shape)}"
             )
-        if noisy.ndim != 4 or 0 in noisy.shape[1:]:
-            raise ValueError(f"batch {number} has shape {tuple(noisy.shape)}, not (B, C, H, W)")
+        if (
+            noisy.ndim - 2 not in ([spatial_dims] if spatial_dims else [2, 3])
+            or 0 in noisy.shape[1:]
+        ):
+            raise ValueError(
+                f"batch {number} has shape {tuple(noisy.shape)}, not {_FORMS[spatial_dims]}"
+            )
         shape = shape or tuple(noisy.shape[1:])
         if noisy.shape[1:] != shape:
             raise ValueError(
@@ -117,41 +149,43 @@ def _posed(
 
 
 def _layout_of(problems: Problems, predictor: AlphaPredictor) -> PatchLayout:
-    shape = problems.features[:1].shape
-    channels, height, width = problems.noisy.shape[1:]
-    size = len(predictor.A)
-    if shape not in ((1, size), (1, size, height, width)):
+    shape, size = problems.features[:1].shape, len(predictor.A)
+    channels, *space = problems.noisy.shape[1:]
+    if shape not in ((1, size), (1, size, *space)):
         raise ValueError(
             f"the features of one patch have shape {tuple(shape)}, not (1, {size}) or "
-            f"(1, {size}, {height}, {width})"
+            f"{(1, size, *space)}"
         )
     return PatchLayout(
         channels=channels,
-        height=height,
-        width=width,
+        space=tuple(space),
         num_features=size,
-        per_pixel=len(shape) == 4,
+        per_pixel=len(shape) > 2,
         mixing=problems.mixing.shape[1],
     )
 
 
 def _common_layout(own: PatchLayout | None, group: Group) -> PatchLayout:
     """A rank with an empty share takes the layout of the others."""
-    rows = {tuple(row) for row in group.gather(astuple(own) if own else [0] * 6) if any(row)}
-    if not rows:
+    numbers = [own.num_features, own.per_pixel, own.mixing, *own.image] if own else []
+    rows = group.gather(numbers + [0] * (7 - len(numbers)))
+    layouts = {
+        PatchLayout(
+            channels=channels,
+            space=tuple(filter(None, space)),
+            num_features=size,
+            per_pixel=bool(per_pixel),
+            mixing=mixing,
+        )
+        for size, per_pixel, mixing, channels, *space in rows
+        if size
+    }
+    if not layouts:
         raise ValueError("the loader is empty: there are no patches to train on")
-    if len(rows) > 1:
-        shapes = ", ".join(f"{row[:3]} with {row[3]} features" for row in sorted(rows))
-        raise ValueError(f"the ranks' patches differ: {shapes}")
-    channels, height, width, size, per_pixel, mixing = rows.pop()
-    return PatchLayout(
-        channels=channels,
-        height=height,
-        width=width,
-        num_features=size,
-        per_pixel=bool(per_pixel),
-        mixing=mixing,
-    )
+    if len(layouts) > 1:
+        shapes = sorted(f"{x.image} with {x.num_features} features" for x in layouts)
+        raise ValueError(f"the ranks' patches differ: {', '.join(shapes)}")
+    return layouts.pop()
 
 
 def _fill(store: PatchStore, batches: Iterable[Problems]) -> None:
@@ -162,7 +196,7 @@ def _fill(store: PatchStore, batches: Iterable[Problems]) -> None:
             chunk[field].copy_(values)
         store.visit(
             chunk,
-            _describe,
+            partial(_describe, passes_for(store.device, store.layout)),
             reads=(Chunk.noisy, Chunk.clean, Chunk.dual),
             writes=(Chunk.sigma, Chunk.target),
         )
@@ -186,12 +220,11 @@ def _regroup(batches: Iterable[Sequence[Tensor]], size: int) -> Iterator[list[Te
         yield [buffer[:filled] for buffer in buffers]
 
 
-def _describe(chunk: Chunk) -> None:
+def _describe(passes: Passes, chunk: Chunk) -> None:
     chunk.sigma.copy_(noise_level(chunk.noisy, chunk.clean))
     # With no dual field and no target, the slope is −|∇clean|.
-    kernels = backend_for(chunk.clean.device, chunk.clean.shape[1])
     zero = torch.zeros_like(chunk.target)
-    kernels.measure(chunk.clean, chunk.dual, zero, zero, chunk.target)
+    passes.measure(chunk.clean, chunk.dual, zero, zero, chunk.target)
     chunk.target.neg_()
 
 
