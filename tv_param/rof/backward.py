@@ -20,11 +20,15 @@ from tv_param.rof.problem import Array, Backend, ROFProblem
 from tv_param.rof.settings import SolverSettings
 from tv_param.rof.strategy import Task, bounded_alpha, carry_out, split_spacing
 
-# At the default tol these two keep the error below 2 %, even for white noise as the gradient.
-#: The edges settle later than the image, so the solution is first taken to this share of tol.
-_POLISH = 0.05
+# At the default tol these keep the error near 1 %, and below 2.5 % for white noise as the gradient.
+#: The edges settle later than the image, so the solution is first polished. That ends once its
+#: error is certified to this share of tol, and otherwise after this many times α / tol iterations,
+#: which is about twice as many as the solve took.
+_POLISH, _POLISH_LENGTH, _LEAST_POLISH = 0.05, 2.0, 12
+#: A box keeps the solver's own schedule, under which its gap falls fast. It seldom meets its limit.
+_BOX_LENGTH, _LEAST_FOR_BOX = 7.0, 64
 #: The linear iteration stops when z changes by this multiple of tol between two checks.
-_CHANGE = 4.0
+_CHANGE = 6.0
 
 
 def differentiate(
@@ -83,12 +87,12 @@ def _differentiate_coupled(
 
 
 def _polish(backend: Backend, task: Task, plan: Plan) -> tuple[Tensor, Array]:
-    """A closer dual, and whether it meets the plan's own goal."""
-    goal = _POLISH * plan.goal
-    # This takes about α / (4 · goal) iterations. Rounding may keep the gap from showing it, but
-    # the gradient needs no certificate, so a third more must do.
+    """A closer dual, and whether ``max_iter`` has left room for it."""
+    boxed = ROFProblem(data=task.noisy, weight=task.alpha).boxed
+    least, length = (_LEAST_FOR_BOX, _BOX_LENGTH) if boxed else (_LEAST_POLISH, _POLISH_LENGTH)
     with np.errstate(all="ignore"):
         alpha = np.sqrt(task.weights.mean[:, 0]) * np.sqrt(task.weights.high)
-        limit = np.fmin(plan.limit, 64 + alpha / (3 * goal)).astype(np.int64)
-    closer = carry_out(backend, task, plan._replace(goal=goal, limit=limit), keep_dual=True)
-    return closer.kept_dual, closer.residual <= plan.goal
+        limit = np.fmin(plan.limit, least + length * alpha / plan.goal).astype(np.int64)
+    shorter = plan._replace(goal=_POLISH * plan.goal, limit=limit)
+    closer = carry_out(backend, task, shorter, keep_dual=True, polishing=not boxed)
+    return closer.kept_dual, (limit < plan.limit) | (closer.residual <= plan.goal)

@@ -21,6 +21,10 @@ GAP_ALLOWANCE = 2.0
 SMALLEST_SQUARE = 1e-6
 #: The step τ at which the projection is linearised. At the exact solution any gives one result.
 PROBE_STEP = 0.25
+#: The three uses of the iteration, each with a schedule of its own.
+SOLVING, POLISHING, LINEAR = range(3)
+#: Polishing runs this long before its first check, since each check costs it its momentum.
+_FIRST_POLISH = 256
 
 
 class ROFProblem(NamedTuple):
@@ -53,6 +57,12 @@ class ROFProblem(NamedTuple):
     spacing: tuple[float, ...] | None = None  # for each axis; the least is 1
     incoming: Tensor | None = None  # (B, C, *space)
     incoming_scale: Array | None = None  # (B,), powers of two
+    polishing: bool = False  # whether ``start`` is a solution already, whose edges are wanted
+
+    @property
+    def stage(self) -> int:
+        """Which schedule the iteration follows."""
+        return LINEAR if self.incoming is not None else POLISHING if self.polishing else SOLVING
 
     @property
     def isotropic(self) -> bool:
@@ -156,25 +166,36 @@ def is_map(weight: Tensor, batch: Tensor) -> bool:
     return any(size != 1 for size in weight.shape[2 - batch.ndim :])
 
 
-def coefficients(
-    count: int, first: int, last: int, stiffness: float, linear: bool
-) -> tuple[float, float]:
-    """θ and σ of iteration ``count``, between the checks at ``first`` and ``last``.
+def coefficients(count: int, first: int, last: int, stiffness: float) -> tuple[float, float]:
+    """θ and σ of iteration ``count`` of a solve, between the checks at ``first`` and ``last``.
 
     The iteration is a heavy ball with friction θ and step θσ. It is linearly stable up to
     ``θσ‖∇‖² = 4 − 2θ``, three times FISTA's limit, and takes nine tenths of that. θ falls as
     ``1 / count``, and rises to 1 again before a check: that damps the ripples in ``f + div v``,
-    which make up most of the gap. A linear problem returns u, which has none.
+    which make up most of the gap.
     """
-    if linear:
-        before, after = 4 / (count + 4), 4 / (count + 5)
-    else:
-        before = 1.0 if count == first else max(3 / (count + 3), 2 / (last - count + 2))
-        after = max(3 / (count + 4), 2 / (last - count + 1))
+    before = 1.0 if count == first else max(3 / (count + 3), 2 / (last - count + 2))
+    after = max(3 / (count + 4), 2 / (last - count + 1))
     return before, 0.9 * (1 / after - 0.5) / stiffness
 
 
-def next_check(count: int, residual: float, target: float, limit: int, linear: bool) -> int:
+def derivative_coefficients(
+    count: int, first: int, last: int, stiffness: float, stage: int
+) -> tuple[float, float]:
+    """The same for the two stages of the backward pass.
+
+    Polishing starts near the solution, so θ starts low and only rises. That leaves ripples which
+    spoil the gap, but finds the edges in half the iterations. A linear problem returns u, which
+    has no ripples, so its θ only falls.
+    """
+    if stage == LINEAR:
+        before, after = 3 / (count + 3), 3 / (count + 4)
+    else:
+        before, after = 1.0 if count == first else 1 / (last - count + 1), 1 / (last - count)
+    return before, 0.9 * (1 / after - 0.5) / stiffness
+
+
+def next_check(count: int, residual: float, target: float, limit: int, stage: int) -> int:
     """When to measure a sample again, or ``count`` if it stops.
 
     A residual falls about as ``count^-1.4``, so the aim is a little beyond where that meets the
@@ -185,8 +206,10 @@ def next_check(count: int, residual: float, target: float, limit: int, linear: b
     if not residual > target:
         return count
     excess = residual / target
+    if count == 0 and stage == POLISHING:
+        return min(limit, _FIRST_POLISH)
     if count == 0:
         return min(limit, 20 if excess > 40 else 16 if excess > 2 else 8)
-    ratio = 1.3 if linear else max(1.2, 1.1 * min(excess, 1e30) ** 0.7)
+    ratio = 1.3 if stage == LINEAR else max(1.2, 1.1 * min(excess, 1e30) ** 0.7)
     ratio **= 1 / math.ceil(math.log(ratio) / math.log(3))
     return min(limit, 4 * math.ceil(count * ratio / 4))

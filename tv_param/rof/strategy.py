@@ -106,7 +106,9 @@ def bounded_alpha(task: Task, plan: Plan) -> Tensor:
     return task.alpha.minimum(per_sample(bound, task.alpha))
 
 
-def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
+def carry_out(
+    backend: Backend, task: Task, plan: Plan, keep_dual: bool, polishing: bool = False
+) -> Solution:
     """Iterate as planned. The residual comes back in the data's units."""
     noisy, alpha, start = task.noisy, task.alpha, task.start
     target = np.maximum(plan.goal / plan.scale, sys.float_info.min)
@@ -122,6 +124,7 @@ def carry_out(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solu
         scale=plan.scale,
         start=start,
         spacing=task.spacing,
+        polishing=polishing,
     )
     if plan.ordinary or noisy.dtype == torch.float64 or not plan.precise.any():
         solution = backend.solve(problem, plan.limit, target, keep_dual)

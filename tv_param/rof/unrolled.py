@@ -31,7 +31,7 @@ def unroll(
     image, change = data, torch.zeros_like(data)
     dual = torch.stack([change for _ in range(axes)], 2)
     for count in range(iterations):
-        friction, step = coefficients(count, 0, iterations, stiffness, False)
+        friction, step = coefficients(count, 0, iterations, stiffness)
         image = image + friction * (data + change - image)
         dual = _project(dual + step * _gradient(image, steps), weights, shared)
         change = _divergence(dual, steps)

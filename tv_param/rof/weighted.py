@@ -36,7 +36,7 @@ def solve_weighted(
     while True:
         stop = min(max_iter, max(24, count * 3 // 2))
         for number in range(count, stop):
-            friction, step = coefficients(number, count, stop, stiffness, linear=False)
+            friction, step = coefficients(number, count, stop, stiffness)
             image.lerp_(torch.addcmul(noisy, variance, divergence(dual, spacing)), friction)
             dual.addcmul_(steps, gradient(image, spacing), value=step)
             dual *= (bound / (magnitude(dual).unsqueeze(2) + TINY)).clamp_max_(1)

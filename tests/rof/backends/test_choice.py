@@ -17,7 +17,8 @@ from tv_param.rof import backends
 from tv_param.rof.backends import backend_name, cpu, reference, select_backend
 from tv_param.training import kernels
 from tv_param.training.kernels import cpu as cpu_passes
-from tv_param.training.kernels import reference as plain_passes
+from tv_param.training.kernels.reference import PlainPasses
+from tv_param.training.store.chunk import PatchLayout
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 
@@ -47,6 +48,10 @@ def gpu(monkeypatch):
     return gpu
 
 
+def passes(device, channels):
+    return kernels.passes_for(device, PatchLayout(channels, (4, 4), 1, per_pixel=False))
+
+
 def no_headers(_):
     raise subprocess.CalledProcessError(1, "gcc")
 
@@ -68,7 +73,7 @@ def test_one_that_does_not_gives_way_to_torch_with_one_warning(fault, cause, lau
     vars(gpu).update(fault)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         assert [select_backend(CUDA) for _ in range(3)] == [reference] * 3
-    assert kernels.backend_for(CUDA, 1) is plain_passes
+    assert passes(CUDA, 1) == PlainPasses()
     assert (len(caught), gpu.launches) == (1, launches)
     set_backend("triton")
     with pytest.raises(ValueError, match=cause):
@@ -79,7 +84,7 @@ def test_one_that_does_not_gives_way_to_torch_with_one_warning(fault, cause, lau
 def test_without_triton_torch_is_used_in_silence(monkeypatch):
     monkeypatch.setattr(backends, "find_spec", lambda _: None)
     assert select_backend(CUDA) is reference
-    assert kernels.backend_for(CUDA, 1) is plain_passes
+    assert passes(CUDA, 1) == PlainPasses()
 
 
 def test_an_argument_comes_before_the_setting_and_that_before_the_variable(gpu, monkeypatch):
@@ -109,9 +114,9 @@ def test_the_choice_reaches_layers_arrays_and_commands(tmp_path, monkeypatch):
 
 
 def test_the_choice_reaches_the_trainer(monkeypatch):
-    assert [kernels.backend_for(CPU, channels) for channels in (1, 3)] == [cpu_passes, plain_passes]
+    assert [passes(CPU, channels) for channels in (1, 3)] == [cpu_passes, PlainPasses()]
     fused, _ = toys.fit("constant", toys.patches(4))
-    for entry in "measure", "distance", "advance", "settle":
+    for entry in "measure", "distance", "advance", "run_dual_steps":
         monkeypatch.setattr(cpu_passes, entry, lambda *_: pytest.fail("Numba ran"))
     set_backend("torch")
     assert toys.fit("constant", toys.patches(4))[0].item() == pytest.approx(fused.item(), rel=0.02)

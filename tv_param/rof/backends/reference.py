@@ -1,5 +1,7 @@
 """The iteration in plain torch. It runs on any device, and the fused back ends must match it."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,12 +10,14 @@ from tv_param.rof.operators import divergence, gradient, grouped_inner, over_fie
 from tv_param.rof.problem import (
     PROBE_STEP,
     SMALLEST_SQUARE,
+    SOLVING,
     TINY,
     Array,
     ROFProblem,
     Solution,
     Summary,
     coefficients,
+    derivative_coefficients,
     next_check,
 )
 
@@ -131,7 +135,7 @@ class Iteration:
             residual[due], last[due] = measured[due], count
             for sample in np.flatnonzero(due).tolist():
                 now, goal = float(measured[sample]), float(target[sample])
-                coming[sample] = next_check(count, now, goal, limit[sample], linear)
+                coming[sample] = next_check(count, now, goal, limit[sample], self.problem.stage)
             if coming.max() <= count:
                 return residual, coming
             stop = int(coming[coming > count].min())
@@ -139,10 +143,12 @@ class Iteration:
     def _advance(self, first: int, stop: int, last: Array, coming: Array) -> None:
         """Samples that lie between the same two checks share their coefficients."""
         spans, owners = np.unique(np.stack([last, coming], 1), axis=0, return_inverse=True)
-        settings = self.problem.stiffness, self.normal is not None
+        rule = partial(coefficients, stiffness=self.problem.stiffness)
+        if (stage := self.problem.stage) != SOLVING:
+            rule = partial(derivative_coefficients, stiffness=self.problem.stiffness, stage=stage)
         for start in range(first, stop, _LONGEST_STRETCH):
             table = [
-                [coefficients(k, a, b, *settings) if k < b else (0, 0) for a, b in spans.tolist()]
+                [rule(k, a, b) if k < b else (0, 0) for a, b in spans.tolist()]
                 for k in range(start, min(stop, start + _LONGEST_STRETCH))
             ]
             self.iterate(self._to_device(np.array(table).transpose(0, 2, 1)[..., owners.ravel()]))

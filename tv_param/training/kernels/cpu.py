@@ -58,7 +58,7 @@ def run_dual_steps(noisy: Tensor, dual: Tensor, alpha: Tensor, steps: int, out: 
     On 16×16 patches the solver's own kernel takes twice as long. ``benchmarks/settling.py``
     measures what that would cost a fit.
     """
-    schedule = np.array([coefficients(count, 0, steps, 2.0, False) for count in range(steps)])
+    schedule = np.array([coefficients(count, 0, steps, 2.0) for count in range(steps)])
     _launch(_settle, [noisy, dual, alpha, out], schedule)
 
 

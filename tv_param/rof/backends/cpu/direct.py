@@ -15,7 +15,7 @@ from tv_param.rof.backends.cpu.driver import ABSENT, complete
 from tv_param.rof.backends.cpu.stages import FlatBatch
 from tv_param.rof.backends.cpu.transfer import FlatProblem, summarise_samples
 from tv_param.rof.plan import GOAL, LENGTHS, SCALE, Plan, SolveLimits, fill_plan
-from tv_param.rof.problem import Array, Solution, Summary
+from tv_param.rof.problem import SOLVING, Array, Solution, Summary
 from tv_param.rof.settings import SolverSettings
 from tv_param.simd.compiler import inline, kernel
 
@@ -55,6 +55,7 @@ def solve_directly(
             data=data, weight=weight, offset=offset.ravel(), scale=plan.scale, start=field
         ),
         mapped=weight.size > samples,
+        stage=SOLVING,
         incoming=absent,
         incoming_scale=none,
         image=image.ravel(),

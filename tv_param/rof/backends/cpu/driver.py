@@ -79,6 +79,7 @@ def _describe(
             start=flat(problem.start),
         ),
         mapped=problem.mapped,
+        stage=problem.stage,
         incoming=flat(problem.incoming),
         incoming_scale=figures(problem.incoming_scale),
         image=flat(image),

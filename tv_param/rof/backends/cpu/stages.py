@@ -14,7 +14,7 @@ from tv_param.rof.backends.cpu.state import State, boxed
 from tv_param.rof.backends.cpu.stencils import BLOCK_PACKS, linearise, sum_errors, to_residual
 from tv_param.rof.backends.cpu.transfer import FlatProblem, read_rows, write_rows
 from tv_param.rof.backends.cpu.wavefront import Blocking, Region, advance
-from tv_param.rof.problem import Array, coefficients, next_check
+from tv_param.rof.problem import SOLVING, Array, coefficients, derivative_coefficients, next_check
 from tv_param.simd.compiler import inline, kernel
 from tv_param.simd.crew import CREW_SLOTS, all_finished, claim, dismissed, finish, give_way, post
 from tv_param.simd.packs import given
@@ -32,6 +32,7 @@ _PATIENCE = 1 << 22
 #: The passes over a shared sample are cut finer than its bands, in case a thread comes late.
 _PARTS_A_BAND = 8
 _coefficients, _next_check = inline(coefficients), inline(next_check)
+_derivative_coefficients = inline(derivative_coefficients)
 
 
 class FlatBatch(NamedTuple):
@@ -39,6 +40,7 @@ class FlatBatch(NamedTuple):
 
     problem: FlatProblem
     mapped: bool
+    stage: int  # as in ``ROFProblem``
     incoming: Array
     incoming_scale: Array
     image: Array
@@ -78,7 +80,9 @@ def work(
             parts = _PARTS_A_BAND * bands if bands > 1 and stage != _AVERAGE else 1
             if stage == _BANDS:
                 spent += (
-                    _schedule(state, sync_state, schedule, bands) * state.packs * state.channels
+                    _schedule(state, batch, sync_state, schedule, bands)
+                    * state.packs
+                    * state.channels
                 )
             sync_state[_PARTS] = (
                 bands if stage == _BANDS else bands + 1 if stage == _WEDGES else parts
@@ -112,7 +116,7 @@ def _next_stage(state: State, batch: FlatBatch, sync_state: Array, sums: Array, 
         values = state.packs // state.strides[0] * state.width * state.channels
         residual = to_residual(sums, values, linear)
         sync_state[_CHECK] = _next_check(
-            count, residual, batch.target[sample], batch.limit[sample], linear
+            count, residual, batch.target[sample], batch.limit[sample], batch.stage
         )
         sync_state[_CHECKED], batch.residual[sample] = count, residual
     batch.iterations[sample] = count
@@ -122,7 +126,9 @@ def _next_stage(state: State, batch: FlatBatch, sync_state: Array, sums: Array, 
 
 
 @inline
-def _schedule(state: State, sync_state: Array, schedule: Array, bands: int) -> int:
+def _schedule(
+    state: State, batch: FlatBatch, sync_state: Array, schedule: Array, bands: int
+) -> int:
     """Choose the next iterations, and return how many they are."""
     # Wedges must not meet.
     slabs = state.packs // state.strides[-1]
@@ -132,14 +138,13 @@ def _schedule(state: State, sync_state: Array, schedule: Array, bands: int) -> i
     length = -(-left // -(-left // longest))
     sync_state[_STOP] = count + length
     x, y, z = state.couplings
+    first, last, stiffness = sync_state[_CHECKED], sync_state[_CHECK], x * x + y * y + z * z
     for index in range(length):
-        schedule[2 * index], schedule[2 * index + 1] = _coefficients(
-            count + index,
-            sync_state[_CHECKED],
-            sync_state[_CHECK],
-            x * x + y * y + z * z,
-            given(state.linear),
-        )
+        if batch.stage == SOLVING:
+            pair = _coefficients(count + index, first, last, stiffness)
+        else:
+            pair = _derivative_coefficients(count + index, first, last, stiffness, batch.stage)
+        schedule[2 * index], schedule[2 * index + 1] = pair
     return length
 
 
