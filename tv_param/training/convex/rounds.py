@@ -3,7 +3,7 @@
 With ``M_β(α) = min_u ½‖u − ξ‖² + β/2 ‖u − u†‖² + Σ α|∇u|``, the loss ``(M_β − M_0) / β`` lies
 between ``1 / (1 + β)`` times the error ``½‖u^α − u†‖²`` and that error. Fixing u at its minimiser
 ``u_β`` for the current α bounds the loss from above, and leaves the paper's problem with ``u_β``
-in place of u†. ``docs/reference/true-error.md`` has the derivation.
+in place of u†. ``docs/true-error.md`` has the derivation.
 """
 
 import math
