@@ -34,7 +34,9 @@ def low_rank_and_spikes(side: int = 1000, mu: float = 0.5) -> Case:
 
     def hybrid(u: Tensor, gradient: Tensor) -> Tensor:
         left, _, right = torch.svd_lowrank(gradient[0], q=6, niter=4)
-        return torch.stack([-radius * left[:, :1] @ right[:, :1].T, softshrink(u[1] - gradient[1], mu)])
+        return torch.stack(
+            [-radius * left[:, :1] @ right[:, :1].T, softshrink(u[1] - gradient[1], mu)]
+        )
 
     def proximal(u: Tensor, gradient: Tensor) -> Tensor:
         left, values, right = torch.linalg.svd(u[0] - gradient[0] / 2)
@@ -61,7 +63,9 @@ def low_rank_and_spikes(side: int = 1000, mu: float = 0.5) -> Case:
 def lasso_and_simplex(rows: int = 100, columns: int = 200, mu: float = 0.01) -> Case:
     """``½‖Bx + Cw − y‖² + μ‖x‖₁``, where w lies in the simplex."""
     matrix = torch.randn(rows, 2 * columns) / rows**0.5
-    truth = torch.stack([torch.randn(columns), torch.rand(columns)]) * (torch.rand(2, columns) < 0.05)
+    truth = torch.stack([torch.randn(columns), torch.rand(columns)]) * (
+        torch.rand(2, columns) < 0.05
+    )
     truth[1] /= truth[1].sum()
     target, step = matrix @ truth.flatten(), torch.linalg.matrix_norm(matrix, 2).item() ** -2
 
@@ -89,7 +93,9 @@ def lasso_and_simplex(rows: int = 100, columns: int = 200, mu: float = 0.01) -> 
     return objective, torch.stack([torch.zeros(columns), torch.ones(columns) / columns]), methods
 
 
-def trace(objective: Callable, start: Tensor, problem: CompositeProblem) -> list[tuple[float, float]]:
+def trace(
+    objective: Callable, start: Tensor, problem: CompositeProblem
+) -> list[tuple[float, float]]:
     """The seconds and the objective at each iteration."""
     points, began = [], time.perf_counter()
 
@@ -104,7 +110,10 @@ def trace(objective: Callable, start: Tensor, problem: CompositeProblem) -> list
 
 
 def rows() -> Iterator[list[str]]:
-    cases = {"Low rank and spikes, 1000×1000": low_rank_and_spikes, "LASSO and simplex": lasso_and_simplex}
+    cases = {
+        "Low rank and spikes, 1000×1000": low_rank_and_spikes,
+        "LASSO and simplex": lasso_and_simplex,
+    }
     for name, build in cases.items():
         torch.manual_seed(0)
         objective, start, methods = build()

@@ -15,6 +15,7 @@ DOCS = Path(__file__).parents[1] / "docs"
     "name",
     [
         "architecture",
+        "checking",
         "data",
         "denoising",
         "equations",
@@ -40,6 +41,27 @@ def test_the_guide_to_the_layer_runs_from_top_to_bottom():
         torch.manual_seed(0)
         exec("".join(blocks), names)
     assert (names["network"](names["noisy"]) - names["expected"]).abs().max() < 0.01
+
+
+def test_the_frozen_backbone_of_the_guide_beats_no_denoising():
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "training.md").read_text("utf-8"), re.S)
+    names = {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec(blocks[-1], names)
+    assert (names["denoised"] - names["clean"]).std() < 0.06
+
+
+def test_the_architecture_names_code_that_exists():
+    text = (DOCS / "architecture.md").read_text("utf-8")
+    names = re.findall(r"`([a-z]+(?:\.\w+){2,})`", text)
+    assert len(names) > 15
+    for name in names:
+        assert name.startswith("torch.") or callable(resolve_name(f"tv_param.{name}"))
+    for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):
+        assert any(
+            DOCS.parent.glob(f"t[ve]*/**/{path.removeprefix('tv_param/').removeprefix('tests/')}")
+        )
 
 
 def test_the_map_of_the_paper_names_code_that_exists():

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.rof.problems import blocks, exact_anisotropic, exact_solution, rms, weight_map
-from tv_param import ConstantAlphaPredictor, TVDenoiseLayer, tv_denoise
+from tv_param import TVDenoiseLayer, tv_denoise
 
 
 def test_each_axis_takes_any_source_and_keeps_it_in_the_state():
@@ -98,7 +98,6 @@ def test_a_bare_parameter_warns_once_when_it_reaches_zero():
             "1, 3, 1, 1",
         ),
         (lambda: TVDenoiseLayer(0.1, spatial_dims=4), ValueError, "spatial_dims"),
-        (lambda: TVDenoiseLayer(ConstantAlphaPredictor(), isotropic=False), ValueError, "learned"),
     ],
 )
 def test_bad_settings_are_refused(build, error, message):

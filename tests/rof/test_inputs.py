@@ -182,7 +182,7 @@ def test_a_shape_that_looks_channels_last_warns(shape):
         tv_denoise(torch.zeros(shape), 0.1)
 
 
-@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64, torch.bool, torch.complex64])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64, torch.bool])
 def test_other_dtypes_are_refused_with_the_conversion(dtype):
     with pytest.raises(TypeError, match=r"\.float\(\)"):
         tv_denoise(torch.ones(4, 4, dtype=dtype), 0.1)

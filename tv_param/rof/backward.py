@@ -14,19 +14,19 @@ from torch import Tensor
 
 from tv_param.errors import ConvergenceWarning
 from tv_param.rof.backends import select_backend
-from tv_param.rof.forward import name_samples, separate_channels, separate_task
+from tv_param.rof.forward import name_samples
 from tv_param.rof.plan import Plan, power_of_two
 from tv_param.rof.problem import Array, Backend, ROFProblem
 from tv_param.rof.settings import SolverSettings
-from tv_param.rof.strategy import Task, bounded_alpha, carry_out, split_spacing
+from tv_param.rof.strategy import Task, bounded_alpha, carry_out
 
 # At the default tol these keep the error near 1 %, and below 2.5 % for white noise as the gradient.
 #: The edges settle later than the image, so the solution is first polished. That ends once its
 #: error is certified to this share of tol, and otherwise after this many times α / tol iterations,
 #: which is about twice as many as the solve took.
 _POLISH, _POLISH_LENGTH, _LEAST_POLISH = 0.05, 2.0, 12
-#: A box keeps the solver's own schedule, under which its gap falls fast. It seldom meets its limit.
-_BOX_LENGTH, _LEAST_FOR_BOX = 7.0, 64
+#: The same two under the solver's own schedule, which is slower to find edges but lowers the gap.
+_CERTIFIED_LENGTH, _LEAST_CERTIFIED = 7.0, 64
 #: The linear iteration stops when z changes by this multiple of tol between two checks.
 _CHANGE = 6.0
 
@@ -41,16 +41,9 @@ def differentiate(
 ) -> tuple[Tensor, Tensor]:
     """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``."""
     backend = select_backend(noisy.device, settings.backend)
-    unit, relative = split_spacing(settings.spacing, noisy.shape[2:])
-    incoming = incoming.contiguous()
-    task = Task.of(backend, noisy, alpha, dual, relative).on_grid(backend, unit)
-    plan = task.plan(settings, ranges)
-    if not settings.coupled:
-        incoming = separate_channels(incoming, noisy.shape[1])
-        task, plan = separate_task(backend, task, plan)
-    for_noisy, for_alpha, converged = _differentiate_coupled(
-        backend, incoming, task, plan, settings.tol
-    )
+    task = Task.of(backend, noisy, alpha, settings, start=dual, incoming=incoming, ranges=ranges)
+    (_, plan), unit = task.plans(settings), task.unit
+    for_noisy, for_alpha, converged = _differentiate_coupled(backend, task, plan, settings)
     failed = ~converged.reshape(len(noisy), -1)
     if failed.any():
         warnings.warn(
@@ -66,11 +59,11 @@ def differentiate(
 
 
 def _differentiate_coupled(
-    backend: Backend, incoming: Tensor, task: Task, plan: Plan, tol: float
+    backend: Backend, task: Task, plan: Plan, settings: SolverSettings
 ) -> tuple[Tensor, Tensor, Array]:
-    dual, settled = _polish(backend, task, plan)
+    dual, settled = _polish(backend, task, plan, settings)
     # A gradient scaler sends infinities on purpose; they come back as NaN, which it looks for.
-    size = power_of_two(backend.summarise(incoming).largest, incoming.dtype)
+    size = power_of_two(task.summaries["incoming"].largest, task.noisy.dtype)
     linear = ROFProblem(
         data=task.noisy,
         weight=bounded_alpha(task, plan),
@@ -78,21 +71,33 @@ def _differentiate_coupled(
         scale=plan.scale,
         start=dual,
         spacing=task.spacing,
-        incoming=incoming,
+        incoming=task.incoming,
         incoming_scale=size,
     )
-    target = np.full(len(incoming), max(_CHANGE * tol, 256 * torch.finfo(incoming.dtype).eps))
+    rounding = 256 * torch.finfo(task.noisy.dtype).eps
+    target = np.full(len(size), max(_CHANGE * settings.tol, rounding))
     solution = backend.solve(linear, plan.limit, target, keep_dual=True)
     return solution.image, solution.kept_dual, settled & ~(solution.residual > target)
 
 
-def _polish(backend: Backend, task: Task, plan: Plan) -> tuple[Tensor, Array]:
-    """A closer dual, and whether ``max_iter`` has left room for it."""
+def _polish(
+    backend: Backend, task: Task, plan: Plan, settings: SolverSettings
+) -> tuple[Tensor, Array]:
+    """A closer dual, and whether ``max_iter`` has left room for it.
+
+    The quick schedule spoils the gap, so it runs to its length. It serves where ``max_iter`` allows
+    that for an α as large as the data's range, and not for a box, whose gap falls fast.
+    """
     boxed = ROFProblem(data=task.noisy, weight=task.alpha).boxed
-    least, length = (_LEAST_FOR_BOX, _BOX_LENGTH) if boxed else (_LEAST_POLISH, _POLISH_LENGTH)
+    quick = not boxed and settings.max_iter * settings.tol >= _POLISH_LENGTH
+    least = _LEAST_POLISH if quick else _LEAST_CERTIFIED
+    length = _POLISH_LENGTH if quick else _CERTIFIED_LENGTH
     with np.errstate(all="ignore"):
         alpha = np.sqrt(task.weights.mean[:, 0]) * np.sqrt(task.weights.high)
         limit = np.fmin(plan.limit, least + length * alpha / plan.goal).astype(np.int64)
     shorter = plan._replace(goal=_POLISH * plan.goal, limit=limit)
-    closer = carry_out(backend, task, shorter, keep_dual=True, polishing=not boxed)
-    return closer.kept_dual, (limit < plan.limit) | (closer.residual <= plan.goal)
+    has_room = limit < plan.limit
+    closer = carry_out(
+        backend, task, shorter, keep_dual=True, polishing=quick, reports=not has_room.all()
+    )
+    return closer.kept_dual, has_room | (closer.residual <= plan.goal)

@@ -11,10 +11,9 @@ from tv_param.errors import ConvergenceWarning
 from tv_param.interop import is_readable
 from tv_param.rof.backends import select_backend
 from tv_param.rof.operators import per_sample
-from tv_param.rof.plan import Plan
-from tv_param.rof.problem import Array, Backend, Solution, Summary
+from tv_param.rof.problem import Array, Solution, Summary
 from tv_param.rof.settings import SolverSettings
-from tv_param.rof.strategy import Task, carry_out, divide, split_spacing, to_tensor
+from tv_param.rof.strategy import Task, carry_out, divide, to_tensor
 
 
 class ROFResult(NamedTuple):
@@ -63,12 +62,10 @@ def solve_certified(
     if is_plain and hasattr(backend, "solve_directly"):
         solved = backend.solve_directly(noisy, alpha, start, settings)
     if solved is None:
-        unit, relative = split_spacing(settings.spacing, noisy.shape[2:])
-        task = _checked(backend, Task.of(backend, noisy, alpha, start, relative))
-        task = task.on_grid(backend, unit)
-        plan = task.plan(settings, ranges)
-        solve = carry_out if coupled else _carry_out_uncoupled
-        solved = plan, solve(backend, task, plan, settings.keep_dual)
+        task = _checked(Task.of(backend, noisy, alpha, settings, start=start, ranges=ranges))
+        (plan, each), unit = task.plans(settings), task.unit
+        solution = carry_out(backend, task, each, settings.keep_dual)
+        solved = plan, solution if task.parts == 1 else _of_samples(solution, noisy.shape)
     plan, solution = solved
 
     error, converged = solution.residual + plan.rounding, solution.residual <= plan.allowed
@@ -91,29 +88,15 @@ def solve_certified(
     )
 
 
-def _carry_out_uncoupled(backend: Backend, task: Task, plan: Plan, keep_dual: bool) -> Solution:
-    samples, channels = task.noisy.shape[:2]
-    each = carry_out(backend, *separate_task(backend, task, plan), keep_dual)
+def _of_samples(each: Solution, shape: torch.Size) -> Solution:
+    """From the solutions of the channels."""
+    samples, channels = shape[:2]
     return Solution(
-        image=each.image.view(task.noisy.shape),
+        image=each.image.view(shape),
         dual=None if each.dual is None else each.dual.view(samples, channels, *each.dual.shape[2:]),
         residual=np.hypot.reduce(each.residual.reshape(samples, channels), 1) / np.sqrt(channels),
         iterations=each.iterations.reshape(samples, channels).max(1),
     )
-
-
-def separate_task(backend: Backend, task: Task, plan: Plan) -> tuple[Task, Plan]:
-    """Make each channel a sample, with the plan of the sample that it comes from."""
-    channels = task.noisy.shape[1]
-    noisy, alpha = (separate_channels(batch, channels) for batch in (task.noisy, task.alpha))
-    start = None if task.start is None else separate_channels(task.start, channels)
-    owners = np.arange(len(task.noisy)).repeat(channels)
-    return Task.of(backend, noisy, alpha, start, task.spacing), plan.select(owners)
-
-
-def separate_channels(batch: Tensor, channels: int) -> Tensor:
-    """Make each channel a sample; a batch with one channel is repeated for all of them."""
-    return batch.expand(-1, channels, *batch.shape[2:]).flatten(0, 1).unsqueeze(1).contiguous()
 
 
 def name_samples(marked: Array) -> str:
@@ -131,14 +114,14 @@ def require_finite_images(batch: Tensor) -> None:
         raise ValueError(f"images have NaN or infinity in {name_samples(bad.cpu().numpy())}")
 
 
-def _checked(backend: Backend, task: Task) -> Task:
-    _require_finite(task.data, "noisy")
-    _require_finite(task.weights, "alpha")
-    if task.weights.low.min() < 0:
-        raise ValueError(f"alpha is negative in {name_samples(task.weights.low < 0)}")
+def _checked(task: Task) -> Task:
+    _require_finite(task.data.joined(task.parts), "noisy")
+    _require_finite(weights := task.weights.joined(task.parts), "alpha")
+    if weights.low.min() < 0:
+        raise ValueError(f"alpha is negative in {name_samples(weights.low < 0)}")
     if task.start is not None:
-        sizes = backend.summarise(task.start)
-        _require_finite(sizes, "dual")
+        sizes = task.summaries["start"]
+        _require_finite(sizes.joined(task.parts), "dual")
         # A start far outside the feasible set could overflow in its projection.
         # A constant sample allows no error at all, and so must start from zero.
         bound = 2 * task.weights.high * (task.data.spread > 0)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from tv_param.rof.backends import compiled_or_plain
 from tv_param.rof.problem import Array, Summary
@@ -96,12 +95,12 @@ def power_of_two(values: Array, dtype: torch.dtype) -> Array:
     return np.ldexp(1.0, np.minimum(np.maximum(np.frexp(values)[1], -limit), limit))
 
 
-def make_plan(data: Summary, weights: Summary, limits: SolveLimits, ranges: Tensor | None) -> Plan:
+def make_plan(data: Summary, weights: Summary, limits: SolveLimits, ranges: Array | None) -> Plan:
     """``ranges`` stands in for the samples' own in the tolerance, for parts of a larger image."""
     samples = len(data.low)
     lengths, limit = np.empty((LENGTHS, samples)), np.empty(samples, np.int64)
     precise, hopeless = np.empty(samples, bool), np.empty(samples, bool)
-    given = _NO_RANGES if ranges is None else ranges.double().numpy(force=True).ravel()
+    given = _NO_RANGES if ranges is None else np.ascontiguousarray(ranges)
     arguments = data, weights, given, limits, lengths, limit, precise, hopeless
     ordinary = compiled_or_plain(
         lambda: fill_plan(*arguments), lambda: interpreted(fill_plan, *arguments), 2e-5 * samples

@@ -24,7 +24,7 @@ PROBE_STEP = 0.25
 #: The three uses of the iteration, each with a schedule of its own.
 SOLVING, POLISHING, LINEAR = range(3)
 #: Polishing runs this long before its first check, since each check costs it its momentum.
-_FIRST_POLISH = 256
+FIRST_POLISH = 256
 
 
 class ROFProblem(NamedTuple):
@@ -58,6 +58,7 @@ class ROFProblem(NamedTuple):
     incoming: Tensor | None = None  # (B, C, *space)
     incoming_scale: Array | None = None  # (B,), powers of two
     polishing: bool = False  # whether ``start`` is a solution already, whose edges are wanted
+    reports: bool = True  # if false, a back end need not fetch the residual and the iterations
 
     @property
     def stage(self) -> int:
@@ -147,11 +148,19 @@ class Summary(NamedTuple):
     def largest(self) -> Array:
         return np.maximum(self.high, -self.low)
 
+    def joined(self, parts: int) -> "Summary":
+        """That of the samples, where each was summarised as so many channels apart."""
+        if parts == 1:
+            return self
+        low, high, mean = (x.reshape(-1, parts) for x in self)
+        return Summary(low=low.min(1), high=high.max(1), mean=mean)
+
 
 class Backend(Protocol):
     """A module that runs the iteration on some device. It may also have ``solve_directly``."""
 
-    def summarise(self, batch: Tensor) -> Summary: ...
+    def summarise(self, *batches: Tensor) -> list[Summary]:
+        """The host waits for the device only once."""
 
     def solve(
         self, problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool
@@ -207,7 +216,7 @@ def next_check(count: int, residual: float, target: float, limit: int, stage: in
         return count
     excess = residual / target
     if count == 0 and stage == POLISHING:
-        return min(limit, _FIRST_POLISH)
+        return min(limit, FIRST_POLISH)
     if count == 0:
         return min(limit, 20 if excess > 40 else 16 if excess > 2 else 8)
     ratio = 1.3 if stage == LINEAR else max(1.2, 1.1 * min(excess, 1e30) ** 0.7)

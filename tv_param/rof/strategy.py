@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.devices import upload
 from tv_param.rof.operators import Spacing, magnitude, per_sample
 from tv_param.rof.plan import LARGEST_ALPHA, STRONG_ALPHA, Plan, SolveLimits, make_plan
 from tv_param.rof.problem import Array, Backend, ROFProblem, Solution, Summary
@@ -28,17 +29,20 @@ _FLATTENING_ALPHA = 1.0
 
 
 class Task(NamedTuple):
-    """Contiguous arguments, with the statistics of ``noisy`` and ``alpha``.
+    """Contiguous arguments with coupled channels, and their statistics.
 
-    The finest spacing is 1: ``on_grid`` moves any other into α and the dual.
+    A sample whose channels are not coupled becomes ``parts`` problems of one channel. The finest
+    spacing is 1, since ``unit`` has been moved into α and the dual.
     """
 
     noisy: Tensor
     alpha: Tensor
     start: Tensor | None
-    data: Summary
-    weights: Summary
+    incoming: Tensor | None
+    summaries: dict[str, Summary]  # of each of those that is there, and of any ``ranges``
     spacing: tuple[float, ...]
+    unit: float
+    parts: int
 
     @classmethod
     def of(
@@ -46,31 +50,67 @@ class Task(NamedTuple):
         backend: Backend,
         noisy: Tensor,
         alpha: Tensor,
-        start: Tensor | None,
-        spacing: tuple[float, ...],
+        settings: SolverSettings,
+        *,
+        start: Tensor | None = None,
+        incoming: Tensor | None = None,
+        ranges: Tensor | None = None,
     ) -> Self:
-        noisy, alpha = noisy.contiguous(), alpha.contiguous()
+        parts = 1 if settings.coupled else noisy.shape[1]
+        given = {"noisy": noisy, "alpha": alpha, "start": start, "incoming": incoming}
+        tensors = {name: _in_parts(x, parts) for name, x in given.items() if x is not None}
+        if ranges is not None:
+            tensors["ranges"] = ranges.reshape(-1, 1, 1).to(noisy.device, torch.float64)
+        summaries = dict(zip(tensors, backend.summarise(*tensors.values()), strict=True))
+        unit, spacing = split_spacing(settings.spacing, noisy.shape[2:])
+        for name in tensors.keys() & {"alpha", "start"} if unit != 1 else ():
+            tensors[name] = divide(tensors[name], unit)
+            summaries[name] = _divided(summaries[name], unit, noisy.dtype)
         return cls(
-            noisy=noisy,
-            alpha=alpha,
-            start=None if start is None else start.contiguous(),
-            data=backend.summarise(noisy),
-            weights=backend.summarise(alpha),
+            noisy=tensors["noisy"],
+            alpha=tensors["alpha"],
+            start=tensors.get("start"),
+            incoming=tensors.get("incoming"),
+            summaries=summaries,
             spacing=spacing,
+            unit=unit,
+            parts=parts,
         )
 
-    def plan(self, settings: SolverSettings, ranges: Tensor | None) -> Plan:
+    @property
+    def data(self) -> Summary:
+        return self.summaries["noisy"]
+
+    @property
+    def weights(self) -> Summary:
+        return self.summaries["alpha"]
+
+    def plans(self, settings: SolverSettings) -> tuple[Plan, Plan]:
+        """The plan of the samples, and that of the problems, which is their sample's."""
         extent = sum(map(operator.mul, self.noisy.shape[2:], self.spacing))
         limits = SolveLimits.of(extent, self.noisy.dtype, settings)
-        return make_plan(self.data, self.weights, limits, ranges)
+        ranges = self.summaries["ranges"].high if "ranges" in self.summaries else None
+        plan = make_plan(
+            self.data.joined(self.parts), self.weights.joined(self.parts), limits, ranges
+        )
+        owners = np.arange(len(plan.limit)).repeat(self.parts)
+        return plan, plan if self.parts == 1 else plan.select(owners)
 
-    def on_grid(self, backend: Backend, unit: float) -> Self:
-        """The task whose spacings are all ``unit`` times as long."""
-        if unit == 1:
-            return self
-        alpha = divide(self.alpha, unit)
-        start = None if self.start is None else divide(self.start, unit)
-        return self._replace(alpha=alpha, start=start, weights=backend.summarise(alpha))
+
+def _in_parts(batch: Tensor, parts: int) -> Tensor:
+    """Make each channel a sample. A batch with one channel is repeated for all of them."""
+    if parts > 1:
+        batch = batch.expand(-1, parts, *batch.shape[2:]).flatten(0, 1).unsqueeze(1)
+    return batch.contiguous()
+
+
+def _divided(summary: Summary, divisor: float, dtype: torch.dtype) -> Summary:
+    """As ``divide`` changes it, except that what was not finite stays so."""
+    largest = torch.finfo(dtype).max
+    with np.errstate(all="ignore"):
+        return Summary._make(
+            np.where(np.isfinite(x), (x / divisor).clip(-largest, largest), x) for x in summary
+        )
 
 
 def split_spacing(spacing: Spacing, space: Sequence[int]) -> tuple[float, tuple[float, ...]]:
@@ -96,7 +136,7 @@ def to_tensor(values: Array, like: Tensor) -> Tensor:
     if values.dtype.kind == "f" and like.dtype == torch.float32:
         values = values.astype(np.float32)
     tensor = torch.from_numpy(values)
-    return tensor if like.is_cpu else tensor.to(like.device)
+    return tensor if like.is_cpu else upload(tensor, like.device)
 
 
 def bounded_alpha(task: Task, plan: Plan) -> Tensor:
@@ -107,7 +147,12 @@ def bounded_alpha(task: Task, plan: Plan) -> Tensor:
 
 
 def carry_out(
-    backend: Backend, task: Task, plan: Plan, keep_dual: bool, polishing: bool = False
+    backend: Backend,
+    task: Task,
+    plan: Plan,
+    keep_dual: bool,
+    polishing: bool = False,
+    reports: bool = True,
 ) -> Solution:
     """Iterate as planned. The residual comes back in the data's units."""
     noisy, alpha, start = task.noisy, task.alpha, task.start
@@ -125,6 +170,7 @@ def carry_out(
         start=start,
         spacing=task.spacing,
         polishing=polishing,
+        reports=reports,
     )
     if plan.ordinary or noisy.dtype == torch.float64 or not plan.precise.any():
         solution = backend.solve(problem, plan.limit, target, keep_dual)
@@ -174,8 +220,9 @@ def _start_coarse(backend: Backend, task: Task, plan: Plan) -> Tensor | None:
     chosen = np.flatnonzero((mean >= least) & even & (spread > 0))
     if not chosen.size:
         return None
-    index = torch.from_numpy(chosen)
-    coarse = Task.of(backend, *coarsen(task.noisy[index], task.alpha[index]), None, task.spacing)
+    index = to_tensor(chosen, task.noisy)
+    noisy, alpha = coarsen(task.noisy[index], task.alpha[index])
+    coarse = Task.of(backend, noisy, alpha, SolverSettings(spacing=task.spacing))
     looser = plan._replace(goal=2 * plan.goal).select(chosen)
     dual = carry_out(backend, coarse, looser, keep_dual=True).kept_dual
     start = dual.new_zeros(samples, channels, len(space), *space)

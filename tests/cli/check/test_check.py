@@ -24,8 +24,8 @@ def test_sound_kernels_pass_and_are_timed(monkeypatch, capsys):
 
 
 def test_a_wrong_kernel_and_a_crashing_one_are_named(monkeypatch, capsys):
-    def weaker(problem, *arguments):
-        return solve(problem._replace(weight=0.8 * problem.weight), *arguments)
+    def weaker(problem, *arguments, **options):
+        return solve(problem._replace(weight=0.8 * problem.weight), *arguments, **options)
 
     solve = solver_kernels.solve
     monkeypatch.delattr(solver_kernels, "solve_directly")

@@ -58,6 +58,43 @@ class TestKernels:
         problem = make_problem(shape, mapped=mapped, linear=linear, isotropic=False, device=DEVICE)
         assert_agrees(gpu, problem, 2, 1e-9)
 
+    @pytest.mark.parametrize(
+        ("shape", "options"),
+        [
+            ((1, 1, 37, 70), {"mapped": True}),
+            ((1, 1, 37, 70), {"mapped": True, "linear": True, "isotropic": False}),
+            ((2, 3, 35, 9), {"isotropic": False}),
+            ((1, 3, 19, 35), {"linear": True}),
+            ((1, 2, 1, 1100), {"mapped": True, "dtype": torch.float64}),
+            ((2, 5, 9, 33), {"linear": True}),
+        ],
+    )
+    def test_agrees_across_tiles_that_do_not_divide_it(self, shape, options):
+        problem = make_problem(shape, device=DEVICE, **options)
+        assert_agrees(gpu, problem, 7 if shape[1] < 5 else 3, 1e-9)
+
+    @pytest.mark.parametrize("shape", [(3, 1, 6, 7), (2, 1, 5, 66), (2, 1, 2, 3, 4)])
+    @pytest.mark.parametrize("stage", ["solving", "polishing", "linear"])
+    def test_each_sample_stops_where_the_reference_stops_it(self, shape, stage):
+        problem = make_problem(shape, linear=stage == "linear", dtype=torch.float64, device=DEVICE)
+        targets = np.array([1e-1, 1e-5, 2e-3][: shape[0]])
+        found = assert_agrees(gpu, problem._replace(polishing=stage == "polishing"), 30, targets)
+        assert found.iterations.max() > 20
+
+    def test_a_fixed_count_needs_no_check(self):
+        for shape in (2, 1, 6, 7), (1, 1, 5, 66), (1, 1, 2, 3, 4):
+            assert_agrees(gpu, make_problem(shape, device=DEVICE), 6, None)
+
+    def test_the_certificate_agrees_with_cvxpy(self):
+        cvxpy = pytest.importorskip("cvxpy")
+        noisy = blocks(1, 1, 4, 70, dtype=torch.float64)
+        u, values = cvxpy.Variable((4, 70)), noisy[0, 0].numpy()
+        variation = sum(cvxpy.sum(cvxpy.abs(cvxpy.diff(u, axis=axis))) for axis in (0, 1))
+        cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(u - values) / 2 + 0.05 * variation)).solve()
+        found = solve_rof(noisy.to(DEVICE), 0.05, 3e-3, isotropic=False, backend="triton")
+        assert found.converged
+        assert rms(found.image.cpu() - torch.from_numpy(u.value)) <= found.error.cpu() < 0.01
+
     def test_the_first_trial_passes(self):
         assert triton_obstacle(torch.device(DEVICE)) is None
 
@@ -98,9 +135,9 @@ def test_kernels_compile_for_ampere_and_hopper(tmp_path, request):
         text=True,
     )
     assert finished.returncode == 0, finished.stderr
-    assert set(finished.stdout.splitlines()) == {
-        f"{kernel} sm_{capability}"
-        for kernel in ("iterate", "sum_errors")
+    assert {" ".join(line.split()[:3]) for line in finished.stdout.splitlines()} == {
+        f"{kernel} sm_{capability} spills=0"
+        for kernel in ("solve_tiles", "decide", "iterate", "sum_errors")
         for capability in (80, 90)
     }
 

@@ -146,9 +146,10 @@ def test_tensorboard_shows_the_rounds(tmp_path):
         "rounds/round": [report.round for report in later],
         "rounds/beta": [report.beta for report in later],
         "error/training": [end.error for end in ends],
-        "error/held_out": [end.A.item() for end in ends],
     }.items():
         assert [event.value for event in events.Scalars(tag)] == pytest.approx(expected)
+    held_out = {event.step: event.value for event in events.Scalars("error/held_out")}
+    assert [held_out[end.iteration] for end in ends] == pytest.approx([e.A.item() for e in ends])
 
 
 @pytest.mark.parametrize(

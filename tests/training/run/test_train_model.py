@@ -73,7 +73,7 @@ def test_a_stage_that_does_worse_is_reported_and_passed_over(clean, monkeypatch)
         ({"refine_steps": -1}, {}, "not negative"),
         ({"width": 4, "refine_steps": 1}, {}, "has none"),
         ({"model": "adaptive", "width": 4, "rounds": 0, "refine_steps": 1}, {}, "rounds"),
-        ({"sigma": 0.1}, {"noisy": "elsewhere"}, "only one"),
+        ({"sigma": 0.1}, {"noisy": torch.zeros(1, 1, 8, 8)}, "only one"),
         ({}, {"resume": True}, "needs a folder"),
     ],
 )

@@ -11,11 +11,12 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from tv_param import __version__
 from tv_param.rof.backends import triton_obstacle
 from tv_param.training.store.budget import default_host_budget
 
 _PACKAGES = (
-    ("tv-param", "torchvision", "triton", "numba", "llvmlite", "numpy", "safetensors"),
+    ("torchvision", "triton", "numba", "llvmlite", "numpy", "safetensors"),
     ("pillow", "imagecodecs", "tifffile", "nibabel"),
 )
 _VARIABLES = "TV_PARAM_", "TRITON_", "NUMBA_", "OMP_NUM_THREADS", "CUDA_VISIBLE_DEVICES"
@@ -24,7 +25,8 @@ _VARIABLES = "TV_PARAM_", "TRITON_", "NUMBA_", "OMP_NUM_THREADS", "CUDA_VISIBLE_
 def describe() -> Iterator[tuple[str, str]]:
     """Each line's title and text."""
     yield "System", f"{platform.platform()}, Python {platform.python_version()}"
-    yield "Packages", f"torch {torch.__version__}, {_versions(_PACKAGES[0])}"
+    first = f"tv-param {__version__}, torch {torch.__version__}"
+    yield "Packages", f"{first}, {_versions(_PACKAGES[0])}"
     yield "Formats", _versions(_PACKAGES[1])
     vectors, threads = torch.backends.cpu.get_cpu_capability(), torch.get_num_threads()
     budget = f"{default_host_budget() / 1e9:.1f} GB for training"

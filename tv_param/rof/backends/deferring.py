@@ -15,8 +15,8 @@ _SECONDS_A_VALUE, _SECONDS_A_STEP = 8e-9, 2e-4
 _LINEAR_STEPS = 64
 
 
-def summarise(batch: Tensor) -> Summary:
-    return defer(lambda: cpu.summarise(batch), lambda: reference.summarise(batch), float)
+def summarise(*batches: Tensor) -> list[Summary]:
+    return defer(lambda: cpu.summarise(*batches), lambda: reference.summarise(*batches), float)
 
 
 def solve_directly(*arguments: Any) -> Any:
@@ -37,7 +37,7 @@ def _plain_seconds(problem: ROFProblem, limit: Array, target: Array | None) -> f
     if problem.incoming is not None:
         steps = np.minimum(limit, _LINEAR_STEPS)
     elif target is not None:
-        alpha = reference.summarise(problem.weight).mean[:, 0]
+        alpha = reference.summarise(problem.weight)[0].mean[:, 0]
         with np.errstate(all="ignore"):
             goal = target * (1 if problem.scale is None else problem.scale)
             steps = np.fmin(limit, 16 + np.nan_to_num(alpha / (4 * goal)))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.devices import download, upload
 from tv_param.rof.operators import divergence, gradient, grouped_inner, over_field, per_sample
 from tv_param.rof.problem import (
     PROBE_STEP,
@@ -27,14 +28,19 @@ _LONGEST_STRETCH = 256
 _LARGE_SAMPLE = 1 << 17
 
 
-def summarise(batch: Tensor) -> Summary:
-    low, high = batch.flatten(1).aminmax(dim=1)
-    mean = batch.flatten(2).mean(2, dtype=torch.float64)
-    return Summary(low=_to_host(low), high=_to_host(high), mean=_to_host(mean))
+def summarise(*batches: Tensor) -> list[Summary]:
+    figures = download(
+        [
+            figure
+            for x in batches
+            for figure in (*x.flatten(1).aminmax(dim=1), x.flatten(2).mean(2, dtype=torch.float64))
+        ]
+    )
+    return [Summary._make(figures[first : first + 3]) for first in range(0, len(figures), 3)]
 
 
 class Iteration:
-    """Works on a normalised copy of a problem. Subclasses replace ``iterate`` and ``errors``."""
+    """Works on a normalised copy of a problem."""
 
     def __init__(self, problem: ROFProblem) -> None:
         self.problem, self.spacing = problem, problem.spacing
@@ -108,14 +114,17 @@ class Iteration:
 
     def solve(self, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
         residual, iterations = self._run_checks(limit, target)
+        image, dual = self.results(keep_dual)
+        return Solution(image=image, dual=dual, residual=residual, iterations=iterations)
+
+    def results(self, keep_dual: bool) -> tuple[Tensor, Tensor | None]:
+        """The image and the dual of a ``Solution``."""
         if self.normal is not None:
             image = self.image * self.scale
             across = -self._inner(self.normal, gradient(image, self.spacing))
-            across = across[:, :, 0] if self.problem.isotropic else across
-            return Solution(image=image, dual=across, residual=residual, iterations=iterations)
+            return image, across[:, :, 0] if self.problem.isotropic else across
         image = self.problem.data + divergence(self.dual, self.spacing) * self.scale
-        dual = self.dual * self.scale.unsqueeze(2) if keep_dual else None
-        return Solution(image=image, dual=dual, residual=residual, iterations=iterations)
+        return image, self.dual * self.scale.unsqueeze(2) if keep_dual else None
 
     def _run_checks(self, limit: Array, target: Array | None) -> tuple[Array, Array]:
         """Iterate until every sample stops. Returns the residuals and the iteration counts."""
@@ -165,10 +174,7 @@ class Iteration:
         return per_sample(values, self.data)
 
     def _to_device(self, values: Array) -> Tensor:
-        host = torch.from_numpy(values).to(self.data.dtype).contiguous()
-        if self.data.is_cuda:  # A copy from pageable memory would wait for the device.
-            return host.pin_memory().to(self.data.device, non_blocking=True)
-        return host.to(self.data.device)
+        return upload(torch.from_numpy(values).to(self.data.dtype), self.data.device)
 
 
 def solve(problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:

@@ -33,7 +33,11 @@ ABSENT: dict[torch.dtype, Array] = {
 }
 
 
-def summarise(batch: Tensor) -> Summary:
+def summarise(*batches: Tensor) -> list[Summary]:
+    return list(map(_summarise, batches))
+
+
+def _summarise(batch: Tensor) -> Summary:
     values = batch.numpy(force=True)
     samples, channels = values.shape[:2]
     summary = Summary(

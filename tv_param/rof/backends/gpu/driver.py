@@ -1,71 +1,252 @@
-"""Launches one kernel for each iteration. The host waits for the device only at a check."""
+"""Launches the kernels. The device decides when each sample stops, and the host only asks."""
 
 import math
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import triton
 from torch import Tensor
 
-from tv_param.rof.backends.gpu import kernels
+from tv_param.devices import upload
+from tv_param.rof.backends.gpu import control, on_chip, streaming
 from tv_param.rof.backends.reference import Iteration
-from tv_param.rof.problem import Array, ROFProblem, Solution, is_map
+from tv_param.rof.problem import Array, ROFProblem, Solution, is_map, next_check
 
-_TILE_PIXELS = 256
-_NARROWEST, _WIDEST = 16, 64
+SCALE, INCOMING_SCALE, LIMIT, TARGET, LAST, COMING, RESIDUAL, OFFSETS = control.COLUMNS
+#: A tile on chip has at most so many channels, and so many bytes in each of its arrays. More would
+#: not fit in the registers, except in a solve of several channels, which share their weight.
+_MOST_CHANNELS, _TILE_BYTES = 4, 1 << 13
+_SMALLEST_TILE, _BYTES_A_WARP = 16 * 16, 1 << 10
+#: The kernels count in 32 bits.
+_MOST_ITERATIONS = 1 << 29
 
 
-class FusedIteration(Iteration):
-    """The reference iteration with its two inner loops replaced."""
+class Tiling(NamedTuple):
+    """The block that one program keeps on chip. There are few kinds, whatever the image's size."""
 
-    def __init__(self, problem: ROFProblem) -> None:
-        if not (problem.data.is_cuda or triton.knobs.runtime.interpret):
-            raise ValueError(
-                f"the triton back end takes CUDA tensors, and these are on {problem.data.device}"
+    channels: int
+    rows: int
+    columns: int
+    warps: int
+    halo: int
+
+    @classmethod
+    def of(cls, channels: int, height: int, width: int, itemsize: int, linear: bool) -> "Tiling":
+        channels = triton.next_power_of_2(channels)
+        most = _TILE_BYTES * (2 if channels > 1 and not linear else 1) // (channels * itemsize)
+        if height == 1:
+            rows, pixels = 1, _SMALLEST_TILE if width <= _SMALLEST_TILE else most
+        else:
+            pixels = min(most, max(_SMALLEST_TILE, triton.next_power_of_2(max(height, width)) ** 2))
+            rows = 1 << (pixels.bit_length() - 1) // 2
+        return cls(
+            channels=channels,
+            rows=rows,
+            columns=pixels // rows,
+            warps=channels * pixels * itemsize // _BYTES_A_WARP,
+            halo={1: 32, 16: 4}.get(rows, 6),
+        )
+
+    def number_in(self, height: int, width: int) -> int:
+        """How many tiles one sample has."""
+        sides = (height, self.rows), (width, self.columns)
+        return math.prod(
+            1 if n <= side else triton.cdiv(n, side - 2 * self.halo) for n, side in sides
+        )
+
+
+class OnChip:
+    """Several iterations in each launch, for images and signals of a few channels."""
+
+    def __init__(self, problem: ROFProblem, table: Tensor, keep_dual: bool) -> None:
+        data, linear = problem.data, problem.incoming is not None
+        samples, channels, height, width = data.shape
+        tiling = Tiling.of(channels, height, width, data.element_size(), linear)
+        self.tiles = tiling.number_in(height, width)
+        self.decides_itself = self.tiles == 1
+        # The check spoils one more pixel of the halo, and so does finding the normal.
+        self.most = tiling.halo - 1 - linear
+        self.sums = table.new_empty(samples, self.tiles, 2)
+        self.image, self.dual = torch.empty_like(data), None
+        if linear:
+            self.dual = data.new_empty(*problem.weight.shape[:-2], height, width)
+        elif keep_dual:
+            self.dual = data.new_empty(samples, channels, 2, height, width)
+        # Neighbouring tiles still read the old point, so the new one goes aside. ``data`` stands in
+        # for any array that the kernel will not touch.
+        self.points = [(data, data)] * 2
+        if not self.decides_itself:
+            fields = (data.new_empty(samples, channels, 2, height, width) for _ in range(2))
+            self.points = [(torch.empty_like(data), field) for field in fields]
+        self.is_first = True
+        self.arguments: dict[str, Any] = {
+            "table": table,
+            "sums": self.sums,
+            "data": data,
+            "weight": problem.weight,
+            "start": data if problem.start is None else problem.start,
+            "incoming": data if problem.incoming is None else problem.incoming,
+            "earlier": torch.empty_like(data) if linear else data,
+            "result": self.image,
+            "result_dual": data if self.dual is None else self.dual,
+            "along_x": problem.couplings[0],
+            "along_y": problem.couplings[1],
+            "allowance": problem.allowance,
+            "channels": channels,
+            "height": height,
+            "width": width,
+            "halo": tiling.halo,
+            "mapped": int(problem.mapped),
+            "has_start": int(problem.start is not None),
+            "keeps_dual": int(self.dual is not None),
+            "stage": problem.stage,
+            "most": self.most,
+            "CHANNELS": tiling.channels,
+            "ROWS": tiling.rows,
+            "COLUMNS": tiling.columns,
+            "LINEAR": linear,
+            "ISOTROPIC": problem.isotropic,
+            "num_warps": tiling.warps,
+        }
+
+    def advance(self, length: int, measures: bool) -> None:
+        """Take each sample to its next check, which is at most ``length`` iterations away."""
+        starts = range(0, 1 if self.decides_itself else max(length, 1), self.most)
+        for skipped in starts:
+            (old_image, old_dual), (new_image, new_dual) = self.points
+            on_chip.solve_tiles[(self.sums.shape[0] * self.tiles,)](
+                old_image=old_image,
+                old_dual=old_dual,
+                new_image=new_image,
+                new_dual=new_dual,
+                skipped=skipped,
+                is_first=int(self.is_first),
+                is_last=int(skipped == starts[-1]),
+                measures=int(measures),
+                **self.arguments,
             )
-        super().__init__(problem)
-        samples, channels, *space = self.data.shape
+            self.points, self.is_first = self.points[::-1], False
+
+    def results(self) -> tuple[Tensor, Tensor | None]:
+        return self.image, self.dual
+
+
+class Streaming:
+    """One iteration in each launch. A volume's halo, or many channels, would not fit on chip."""
+
+    decides_itself = False
+
+    def __init__(self, problem: ROFProblem, table: Tensor, keep_dual: bool) -> None:
+        self.state, self.keep_dual = Iteration(problem), keep_dual
+        state = self.state
+        samples, channels, *space = state.data.shape
         depth, height, width = [1, *space][-3:]
-        columns = min(_WIDEST, max(_NARROWEST, triton.next_power_of_2(width)))
-        rows = _TILE_PIXELS // columns
-        self.tiles = samples, depth * triton.cdiv(height, rows) * triton.cdiv(width, columns)
-        self.geometry = {
+        self.tiles = (
+            depth * triton.cdiv(height, streaming.ROWS) * triton.cdiv(width, streaming.COLUMNS)
+        )
+        self.sums = table.new_empty(samples, self.tiles, 2)
+        self.spare = torch.empty_like(state.image), torch.empty_like(state.dual)
+        self.arguments: dict[str, Any] = {
+            "data": state.data,
+            "weight": state.weight,
+            **dict(zip(("along_x", "along_y", "along_z"), problem.couplings, strict=True)),
+            "channels": channels,
             "depth": depth,
             "height": height,
             "width": width,
-            "CHANNELS": channels,
+            "SEVERAL": channels > 1,
             "AXES": len(space),
-            "ROWS": rows,
-            "COLUMNS": columns,
-            "MAPPED": is_map(self.weight, self.data),
-            "LINEAR": self.normal is not None,
+            "MAPPED": is_map(state.weight, state.data),
+            "LINEAR": state.normal is not None,
             "ISOTROPIC": problem.isotropic,
+            "num_warps": streaming.WARPS,
         }
+        self.table = table
 
-    def iterate(self, schedule: Tensor) -> None:
-        normal = self.dual if self.normal is None else self.normal
-        # Neighbouring tiles still read the old point, so the new one goes aside. A stopped sample
-        # is not written, and so must be in both places.
-        spare = self.image.clone(), self.dual.clone()
-        for friction, step in schedule:
-            point = self.image, self.dual
-            self._launch(kernels.iterate, *point, *spare, normal, friction, step)
-            (self.image, self.dual), spare = spare, point
+    def advance(self, length: int, measures: bool) -> None:
+        state, programs = self.state, (self.sums.shape[0] * self.tiles,)
+        for skipped in range(length):
+            streaming.iterate[programs](
+                table=self.table,
+                image=state.image,
+                dual=state.dual,
+                new_image=self.spare[0],
+                new_dual=self.spare[1],
+                normal=state.data if state.normal is None else state.normal,
+                stage=state.problem.stage,
+                skipped=skipped,
+                **self.arguments,
+            )
+            (state.image, state.dual), self.spare = self.spare, (state.image, state.dual)
+        if measures:
+            streaming.sum_errors[programs](
+                image=state.image,
+                earlier=state.earlier,
+                dual=state.dual,
+                sums=self.sums,
+                allowance=state.problem.allowance,
+                **self.arguments,
+            )
 
-    def errors(self) -> tuple[Tensor, Tensor]:
-        # A slot for each tile: atomic sums would differ from run to run.
-        sums = self.data.new_empty(2, *self.tiles, dtype=torch.float64)
-        allowance = self.problem.allowance
-        self._launch(kernels.sum_errors, self.image, self.earlier, self.dual, *sums, allowance)
-        error, square = sums.sum(2) / self.data[0].numel()
-        return error, square
-
-    def _launch(self, kernel: Any, *arguments: Tensor | float) -> None:
-        arguments = self.data, self.weight, *arguments, *self.problem.couplings
-        with torch.cuda.device(self.data.device) if self.data.is_cuda else nullcontext():
-            kernel[(math.prod(self.tiles),)](*arguments, **self.geometry)
+    def results(self) -> tuple[Tensor, Tensor | None]:
+        return self.state.results(self.keep_dual)
 
 
 def solve(problem: ROFProblem, limit: Array, target: Array | None, keep_dual: bool) -> Solution:
-    return FusedIteration(problem).solve(limit, target, keep_dual)
+    data = problem.data
+    if not (data.is_cuda or triton.knobs.runtime.interpret):
+        raise ValueError(f"the triton back end takes CUDA tensors, and these are on {data.device}")
+    limit = np.minimum(limit, _MOST_ITERATIONS)
+    rows = _first_table(problem, limit, target)
+    table = upload(torch.from_numpy(rows), data.device)
+    fits = data.ndim == 4 and data.shape[1] <= _MOST_CHANNELS
+    with torch.cuda.device(data.device) if data.is_cuda else nullcontext():
+        engine = (OnChip if fits else Streaming)(problem, table, keep_dual)
+        if target is None:
+            engine.advance(int(limit.max()), measures=False)
+        elif engine.decides_itself:
+            engine.advance(0, measures=True)
+            rows = table.numpy(force=True) if problem.reports else rows
+        else:
+            rows = _check_until_done(engine, problem, table, int(limit.max()))
+    image, dual = engine.results()
+    iterations = rows[:, COMING].astype(np.int64)
+    return Solution(image=image, dual=dual, residual=rows[:, RESIDUAL], iterations=iterations)
+
+
+def _first_table(problem: ROFProblem, limit: Array, target: Array | None) -> Array:
+    rows = np.zeros((len(limit), OFFSETS + problem.data.shape[1]))
+    rows[:, SCALE] = 1 if problem.scale is None else problem.scale
+    rows[:, INCOMING_SCALE] = 1 if problem.incoming_scale is None else problem.incoming_scale
+    rows[:, OFFSETS:] = 0 if problem.offset is None else problem.offset
+    rows[:, LIMIT] = limit
+    rows[:, COMING if target is None else TARGET] = limit if target is None else target
+    return rows
+
+
+def _check_until_done(
+    engine: OnChip | Streaming, problem: ROFProblem, table: Tensor, limit: int
+) -> Array:
+    """The host waits once after each check but the first, to learn how far the next one is."""
+
+    def check(length: int, is_first: bool = False) -> None:
+        engine.advance(length, measures=True)
+        control.decide[(len(table),)](
+            table,
+            engine.sums,
+            values=float(problem.data[0].numel()),
+            channels=problem.data.shape[1],
+            tiles=engine.tiles,
+            stage=problem.stage,
+            is_first=int(is_first),
+        )
+
+    check(0, is_first=True)
+    length = next_check(0, math.inf, 1.0, limit, problem.stage)
+    while True:
+        check(length)
+        rows = table.numpy(force=True)
+        if not (length := int((rows[:, COMING] - rows[:, LAST]).max())):
+            return rows

@@ -1,6 +1,7 @@
 # mypy: allow-untyped-defs
-"""The Triton kernels. A program owns one tile of one slice of one sample, in every channel.
+"""The kernels for volumes and for many channels, which read the point anew in each iteration.
 
+A program owns one tile of one slice of one sample, in every channel.
 Vectors are ``(x, y, z)`` tuples of tiles; in 2-D, z is zero and compiles away. Fields vanish on
 their far borders, so a read across a near border needs only to stay within its component.
 Triton reads annotations as types of its own, so most arguments have none.
@@ -9,18 +10,21 @@ Triton reads annotations as types of its own, so most arguments have none.
 import triton
 import triton.language as tl
 
+from tv_param.rof.backends.gpu.control import COMING, LAST, OFFSETS, coefficients, read_count
 from tv_param.rof.problem import TINY
 
-_TINY = tl.constexpr(TINY)
+ROWS, COLUMNS, WARPS = 8, 32, 8
+_ROWS, _COLUMNS, _TINY = map(tl.constexpr, (ROWS, COLUMNS, TINY))
+_SIZES = ["channels", "depth", "height", "width"]
 
 
 @triton.jit
-def _locate(depth, height, width, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+def _locate(depth, height, width):
     """The sample, the tile's pixels, which of them exist, and which have a neighbour ahead."""
-    across, down = (width + COLUMNS - 1) // COLUMNS, (height + ROWS - 1) // ROWS
+    across, down = (width + _COLUMNS - 1) // _COLUMNS, (height + _ROWS - 1) // _ROWS
     program = tl.program_id(0)
-    x = program % across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    y = program // across % down * ROWS + tl.arange(0, ROWS)[:, None]
+    x = program % across * _COLUMNS + tl.arange(0, _COLUMNS)[None, :]
+    y = program // across % down * _ROWS + tl.arange(0, _ROWS)[:, None]
     z = program // across // down % depth
     sample = (program // across // down // depth).to(tl.int64)
     inside = (x < width) & (y < height)
@@ -75,13 +79,13 @@ def _times(a, b):
 
 
 @triton.jit
-def _sqrt(value):
+def exact_root(value):
     """Correctly rounded, as the certificate assumes; plain float32 roots are approximate."""
     return tl.sqrt_rn(value) if value.dtype == tl.float32 else tl.sqrt(value)
 
 
 @triton.jit
-def _divide(a, b):
+def exact_quotient(a, b):
     return tl.div_rn(a, b) if b.dtype == tl.float32 else a / b
 
 
@@ -145,7 +149,7 @@ def _load_weight(
 
 
 @triton.jit
-def _clip(value, bound):
+def clip(value, bound):
     return tl.maximum(tl.minimum(value, bound), -bound)
 
 
@@ -155,12 +159,13 @@ def _shrink(weight, product, step, LINEAR: tl.constexpr):
     if LINEAR:
         result = 1.0 / (1.0 + step * weight)
     else:
-        result = tl.minimum(_divide(weight, _sqrt(product + _TINY)), 1.0)
+        result = tl.minimum(exact_quotient(weight, exact_root(product + _TINY)), 1.0)
     return result
 
 
-@triton.jit
+@triton.jit(do_not_specialize=[*_SIZES, "stage", "skipped"])
 def iterate(
+    table,
     data,
     weight,
     image,
@@ -168,33 +173,40 @@ def iterate(
     new_image,
     new_dual,
     normal,
-    frictions,
-    steps,
+    stage,
+    skipped,
     along_x: tl.float64,
     along_y: tl.float64,
     along_z: tl.float64,
+    channels,
     depth,
     height,
     width,
-    CHANNELS: tl.constexpr,
+    SEVERAL: tl.constexpr,
     AXES: tl.constexpr,
-    ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
     MAPPED: tl.constexpr,
     LINEAR: tl.constexpr,
     ISOTROPIC: tl.constexpr,
 ):
-    """One iteration, with each sample's own θ and σ. A sample whose σ is zero is left alone."""
-    sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
-    friction, step = tl.load(frictions + sample), tl.load(steps + sample)
-    if step > 0:
-        grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
-        pixels = grid[2]
+    """The iteration after the first ``skipped`` since a check. A sample that waits is copied."""
+    sample, at, inside, inner = _locate(depth, height, width)
+    grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
+    row, pixels, along = table + sample * (OFFSETS + channels), grid[2], grid[3]
+    last, coming = read_count(row, LAST), read_count(row, COMING)
+    if last + skipped >= coming:
+        for channel in range(channels if SEVERAL else 1):
+            first = (sample * channels + channel) * pixels
+            tl.store(new_image + first + at, tl.load(image + first + at, inside), inside)
+            kept = _load_vector(dual + first * AXES, at, inside, pixels, AXES)
+            _store_vector(new_dual + first * AXES, at, inside, pixels, kept, AXES)
+    else:
+        stiffness = along[0] * along[0] + along[1] * along[1] + along[2] * along[2]
+        friction, step = coefficients(last + skipped, last, coming, stiffness, stage)
         radius = _load_weight(weight, sample, at, inside, pixels, AXES, MAPPED, ISOTROPIC)
         zero = tl.zeros_like(radius[0])
         w, product = (zero, zero, zero), (zero, zero, zero)
-        for channel in range(CHANNELS):
-            plane = (sample * CHANNELS + channel) * pixels
+        for channel in range(channels if SEVERAL else 1):
+            plane = (sample * channels + channel) * pixels
             field = plane * AXES
             here, slope = _slope(
                 data + plane, image + plane, dual + field, at, inside, inner, grid, friction, AXES
@@ -207,10 +219,10 @@ def iterate(
         y = x if ISOTROPIC else _shrink(radius[1], product[1], step, LINEAR)
         z = x if ISOTROPIC else _shrink(radius[2], product[2], step, LINEAR)
 
-        for channel in range(CHANNELS):
-            plane = (sample * CHANNELS + channel) * pixels
+        for channel in range(channels if SEVERAL else 1):
+            plane = (sample * channels + channel) * pixels
             field = plane * AXES
-            if CHANNELS > 1:
+            if SEVERAL:
                 # Computing w again reads from the cache, and needs no registers for each channel.
                 here, slope = _slope(
                     data + plane,
@@ -227,50 +239,50 @@ def iterate(
             if LINEAR:
                 across = _times(product, _load_vector(normal + field, at, inside, pixels, AXES))
                 w = w[0] - across[0], w[1] - across[1], w[2] - across[2]
-            if LINEAR or ISOTROPIC or CHANNELS > 1:
+            if LINEAR or ISOTROPIC or SEVERAL:
                 new = _times((x, y, z), w)
             else:
-                new = _clip(w[0], radius[0]), _clip(w[1], radius[1]), _clip(w[2], radius[2])
+                new = clip(w[0], radius[0]), clip(w[1], radius[1]), clip(w[2], radius[2])
             _store_vector(new_dual + field, at, inside, pixels, new, AXES)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_SIZES)
 def sum_errors(
     data,
     weight,
     image,
     earlier,
     dual,
-    errors,
-    squares,
+    sums,
     allowance: tl.float64,
     along_x: tl.float64,
     along_y: tl.float64,
     along_z: tl.float64,
+    channels,
     depth,
     height,
     width,
-    CHANNELS: tl.constexpr,
+    SEVERAL: tl.constexpr,
     AXES: tl.constexpr,
-    ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
     MAPPED: tl.constexpr,
     LINEAR: tl.constexpr,
     ISOTROPIC: tl.constexpr,
 ):
     """Each tile's gap (for a linear problem, u's squared change) and ``‖u‖²``."""
-    sample, at, inside, inner = _locate(depth, height, width, ROWS, COLUMNS)
+    sample, at, inside, inner = _locate(depth, height, width)
     grid = _grid(depth, height, width, (along_x, along_y, along_z), data.dtype.element_ty)
     pixels = grid[2]
     radius = _load_weight(weight, sample, at, inside, pixels, AXES, MAPPED, ISOTROPIC)
     zero = tl.zeros_like(radius[0])
     error, square, norm, paid = zero, zero, (zero, zero, zero), (zero, zero, zero)
-    for channel in range(CHANNELS):
-        plane = (sample * CHANNELS + channel) * pixels
+    for channel in range(channels if SEVERAL else 1):
+        plane = (sample * channels + channel) * pixels
         field = dual + plane * AXES
         if LINEAR:
             here = tl.load(image + plane + at, inside, 0.0)
             change = here - tl.load(earlier + plane + at, inside, 0.0)
+            tl.debug_barrier()  # Another thread may store the value that this one has loaded.
+            tl.store(earlier + plane + at, here, inside)
             error += change * change
         else:
             here, slope = _slope(data + plane, image, field, at, inside, inner, grid, None, AXES)
@@ -280,6 +292,8 @@ def sum_errors(
         square += here * here
     if not LINEAR:
         for k in tl.static_range(1 if ISOTROPIC else AXES):
-            error += tl.full((), allowance, zero.dtype) * radius[k] * _sqrt(norm[k]) - paid[k]
-    tl.store(errors + tl.program_id(0), tl.sum(error.to(tl.float64)))
-    tl.store(squares + tl.program_id(0), tl.sum(square.to(tl.float64)))
+            error += tl.full((), allowance, zero.dtype) * radius[k] * exact_root(norm[k]) - paid[k]
+    # A slot for each tile: atomic sums would differ from run to run.
+    slot = sums + 2 * tl.program_id(0).to(tl.int64)
+    tl.store(slot, tl.sum(error.to(tl.float64)))
+    tl.store(slot + 1, tl.sum(square.to(tl.float64)))
