@@ -1,4 +1,4 @@
-"""A screenshot of TensorBoard, taken by headless Chromium."""
+"""Screenshots of TensorBoard and of other local pages, taken by headless Chromium."""
 
 import json
 import shutil
@@ -15,15 +15,19 @@ HOST = "127.0.0.1"
 
 def screenshot(logs: str, cards: list[dict], size: tuple[int, int]) -> Image.Image:
     """Serve ``logs`` locally until the process ends, and show them with ``cards`` pinned."""
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if browser is None:
-        raise FileNotFoundError("this picture needs Chromium; on Debian, apt install chromium")
     board = TensorBoard()
     board.configure(
         logdir=logs, host=HOST, port=0, load_fast="false", reload_interval=0, reload_task="blocking"
     )
     # Curves on a canvas may still be missing when the screenshot is taken.
     query = urlencode({"pinnedCards": json.dumps(cards), "smoothing": 0, "forceSVG": "true"})
+    return photograph(f"{board.launch()}?{query}#timeseries", size)
+
+
+def photograph(address: str, size: tuple[int, int]) -> Image.Image:
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    if browser is None:
+        raise FileNotFoundError("this picture needs Chromium; on Debian, apt install chromium")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "screenshot.png")
         flags = [
@@ -38,7 +42,6 @@ def screenshot(logs: str, cards: list[dict], size: tuple[int, int]) -> Image.Ima
             f"--window-size={size[0]},{size[1]}",
             f"--screenshot={path}",
         ]
-        address = f"{board.launch()}?{query}#timeseries"
         subprocess.run([browser, *flags, address], check=True, capture_output=True, timeout=120)
         with Image.open(path) as image:
             return image.convert("RGB")

@@ -2,11 +2,10 @@
 
 TensorBoard: the residual and the error fall, above noisy patches, their results and their weights
 
-This learns one weight for each pixel, in under a minute. Put a folder of your own clean images in
-place of the cartoons, and run `tensorboard --logdir runs` while it trains. The upper row has the
-optimiser's residual and the error on training and held-out patches. The lower row has the patches
-before and after, and their weights. `tv-param train` does the same from a shell. See
-[Training](training.md).
+This is what `python train.py` does: it fits the paper's model, in under a minute. Put a folder of
+your own clean images in place of the cartoons, and run `tensorboard --logdir runs` while it trains.
+The upper row has the optimiser's residual, its objective and the error on held-out patches. The
+lower row has the patches before and after, and their weights. See [Training](training.md).
 
 The picture is a screenshot of this run. The cartoons are from the Open Clip Art Library and in the
 public domain.
@@ -20,12 +19,13 @@ SLOW = True
 from tv_param.data import cartoons
 from tv_param.training import RunSettings, train_model
 
-settings = RunSettings("adaptive", sigma=0.1, max_patches=100, validation=0.02)
-predictor, metrics = train_model(cartoons("train"), settings, folder="runs/cartoons")
+predictor, metrics = train_model(
+    cartoons("train"), RunSettings("quadratic"), folder="runs/cartoons"
+)
 
 # %% The picture
 assert metrics["better_than_constant"]
-curves = "hpgcg/log10_residual", "error/training", "error/held_out"
+curves = "hpgcg/log10_residual", "hpgcg/objective", "error/held_out"
 grids = "patches/noisy", "patches/current", "patches/alpha"
 run = {"runId": "defaultExperimentId/cartoons", "sample": 0}
 cards = [{"plugin": "scalars", "tag": tag} for tag in curves]
