@@ -11,7 +11,7 @@ INSTALL := $(RUN) -m pip install
 TOUCH := $(RUN) -c "import sys; [open(name, 'w').close() for name in sys.argv[1:]]"
 EXTRA := dev
 
-.PHONY: train test test-lowest lint docs gallery bench
+.PHONY: train test test-lowest lint docs gallery bench gpu
 
 train: $(VENV)/.installed
 	$(RUN) train.py $(ARGS)
@@ -41,6 +41,13 @@ gallery: $(VENV)/.installed-docs
 # make bench NAME=solver
 bench: $(VENV)/.installed-bench
 	$(RUN) benchmarks/$(NAME).py $(ARGS)
+
+# With the Python that is at hand, which has the machine's own torch. It installs nothing.
+gpu: export PYTHONPATH := .
+gpu:
+	$(PYTHON) -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'torch finds no GPU')"
+	$(PYTHON) -m pytest -m gpu
+	$(PYTHON) benchmarks/device.py --out build/gpu.md $(ARGS)
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

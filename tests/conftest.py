@@ -7,6 +7,18 @@ import pytest
 import torch
 
 
+def pytest_ignore_collect(collection_path, config):
+    """``-m gpu`` opens only the files that have such tests. The others need more packages."""
+    if config.option.markexpr != "gpu" or collection_path.suffix != ".py":
+        return None
+    return "mark.gpu" not in collection_path.read_text(encoding="utf-8") or None
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+
+
 @pytest.fixture
 def set_threads():
     """``torch.set_num_threads``, undone after the test."""

@@ -1,5 +1,7 @@
 """The caller's default device and TF32 switches, as far as a CPU can show them."""
 
+import subprocess
+import sys
 import threading
 
 import dask.array as da
@@ -97,3 +99,38 @@ def test_a_switch_that_followed_the_general_one_still_does():
         assert torch.backends.mkldnn.matmul.fp32_precision == "ieee"
     finally:
         torch.backends.fp32_precision, torch.backends.cudnn.allow_tf32 = "none", True
+
+
+@pytest.mark.parametrize("name", ["photo", "auto"])
+def test_only_the_caller_s_own_layers_may_use_tf32_in_the_backward_pass(name, tf32):
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.__name__.partition(".")[0].endswith(("mm", "convolution_backward")):
+                seen.append(switches())
+            return function(*args, **kwargs or {})
+
+    before, after = torch.nn.Conv2d(3, 3, 1), torch.nn.Conv2d(3, 1, 1)
+    loss, seen = after(TVDenoiseLayer.pretrained(name)(before(BATCH))).sum(), []
+    with Spy():
+        loss.backward()
+    assert seen[0] == seen[-1] == ("tf32", "tf32")
+    assert set(seen[1:-1]) == {("ieee", "ieee")}
+
+
+def test_the_switches_of_a_new_process_follow_the_general_one_as_before():
+    program = """if True:
+        import torch
+        from tv_param.arithmetic import full_precision
+
+        def followed():
+            torch.backends.fp32_precision = "ieee"
+            found = torch.backends.cudnn.conv.fp32_precision
+            torch.backends.fp32_precision = "none"
+            return found, torch.backends.cudnn.conv.fp32_precision, torch.backends.cudnn.allow_tf32
+
+        before = followed()
+        with full_precision():
+            assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+        assert followed() == before
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,16 +1,22 @@
 """Keeps two of the caller's torch settings out of our results: TF32 and the default device."""
 
+import re
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from functools import partial, wraps
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
+
+from tv_param.interop import is_readable
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_BACKENDS: Any = torch.backends
+_ROUNDING_NODES = re.compile("Convolution|(Addmm|Baddbmm|Bmm|Mm|Mv)Backward")
 _lock = threading.Lock()
 #: The switches belong to the process, so the last thread to leave undoes what the first did.
 _undo: list[Callable[[], None]] = []
@@ -45,37 +51,58 @@ def host_by_default() -> Iterator[None]:
 @contextmanager
 def full_precision() -> Iterator[None]:
     """No TF32 or bfloat16 in place of float32. Three digits would drown faint noise."""
-    with _lock:
-        _undo.append(_undo[0] if _undo else _switch_to_full())
+    _enter()
     try:
         yield
     finally:
-        with _lock:
-            undo = _undo.pop()
-            if not _undo:
-                undo()
+        _leave()
+
+
+def keep_precision_in_backward(output: Tensor, inputs: Iterable[Tensor | None]) -> None:
+    """Give ``full_precision`` to the products and convolutions that lie between them, backwards.
+
+    Autograd runs them after our call has returned. The caller's own layers keep their speed.
+    """
+    if not is_readable(output) or output.grad_fn is None:
+        return
+    if not output.is_cuda and _BACKENDS.mkldnn.matmul.fp32_precision in ("none", "ieee"):
+        return
+    seen, waiting = {None, *(x.grad_fn for x in inputs if x is not None)}, [output.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) in seen:
+            continue
+        seen.add(node)
+        waiting += [before for before, _ in node.next_functions if before is not None]
+        if _ROUNDING_NODES.match(node.name()):
+            node.register_prehook(_enter)
+            node.register_hook(_leave)
+
+
+def _enter(*_: Any) -> None:
+    with _lock:
+        _undo.append(_undo[0] if _undo else _switch_to_full())
+
+
+def _leave(*_: Any) -> None:
+    with _lock:
+        undo = _undo.pop()
+        if not _undo:
+            undo()
 
 
 def _switch_to_full() -> Callable[[], None]:
-    """torch has an older and a newer set of switches, and refuses to read them if they disagree."""
-    backends: Any = torch.backends
-    cudnn, mkldnn = backends.cudnn, backends.mkldnn
-    operations = backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
-    own = [operation.fp32_precision for operation in operations]
-    products, convolutions = "highest", True
-    with suppress(RuntimeError):
+    """From the general switch to the particular, so that one that follows another is not set."""
+    cudnn, mkldnn, undo = _BACKENDS.cudnn, _BACKENDS.mkldnn, ExitStack()
+    products = "highest"
+    with suppress(RuntimeError):  # torch refuses to read this older switch if the newer disagree.
         products = torch.get_float32_matmul_precision()
-    with suppress(RuntimeError):
-        convolutions = cudnn.allow_tf32
-
-    def switch(products: str, convolutions: bool, precisions: list[str]) -> None:
-        torch.set_float32_matmul_precision(products)
-        cudnn.allow_tf32 = convolutions
-        for operation, precision in zip(operations, precisions, strict=True):
-            # A switch that says "none" follows a more general one, and reads as that one does.
-            operation.fp32_precision = "none"
-            if operation.fp32_precision != precision:
-                operation.fp32_precision = precision
-
-    switch("highest", False, ["ieee"] * len(operations))
-    return partial(switch, products, convolutions, own)
+    operations = _BACKENDS.cuda.matmul, cudnn.conv, mkldnn.matmul, mkldnn.conv
+    for switch in _BACKENDS, cudnn, *operations:
+        if (own := switch.fp32_precision) != "ieee":
+            switch.fp32_precision = "ieee"
+            undo.callback(setattr, switch, "fp32_precision", own)
+    if products != "highest":  # torch's compiler still reads it.
+        torch.set_float32_matmul_precision("highest")
+        undo.callback(setattr, mkldnn.matmul, "fp32_precision", "none")
+        undo.callback(torch.set_float32_matmul_precision, products)
+    return undo.close

@@ -108,11 +108,3 @@ def test_the_least_error_does_not_wander_along_a_plateau():
     noisy = 0.05 * torch.randn(20, 1, 16, 16, generator=torch.Generator().manual_seed(5))
     start = optimal_alpha(noisy, 0 * noisy)
     assert torch.equal(least_error_alpha(noisy, 0 * noisy, start, 1e-3), start)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_a_gpu_agrees():
-    noisy, clean = pairs(4)
-    on_gpu = optimal_alpha(noisy.cuda(), clean.cuda())
-    assert on_gpu.is_cuda
-    torch.testing.assert_close(on_gpu.cpu(), optimal_alpha(noisy, clean), rtol=2e-3, atol=0)

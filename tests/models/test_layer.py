@@ -186,14 +186,6 @@ def test_bad_input_names_its_cause(call, error, message):
         call()
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("kind", KINDS)
-def test_cuda_agrees_with_the_cpu(kind):
-    layer = TVDenoiseLayer(random_predictor(kind))
-    expected = layer(NOISY)
-    assert rms(layer.cuda()(NOISY.cuda()).cpu() - expected) < 2e-3
-
-
 def test_decorrelating_denoises_the_opponent_channels_as_grey_images():
     predictor, colour = random_predictor("learned"), shapes(18, 23) + 0.1 * noise(2, 3, 18, 23)
     opponent = nn.functional.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]))

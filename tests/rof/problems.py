@@ -2,7 +2,6 @@
 
 import math
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse
 import torch
@@ -42,6 +41,8 @@ def _differences(space, axis):
 
 def exact_anisotropic(noisy, alphas, coupled=True, spacing=(1, 1, 1)):
     """The minimiser of ``Σ_k α_k |∂_k u|``, where each α broadcasts to the batch."""
+    import cvxpy as cp  # Here, since the GPU tests do without it.
+
     space, solutions = noisy.shape[2:], []
     weights = [torch.as_tensor(x).double().expand(noisy.shape).flatten(2).numpy() for x in alphas]
     for sample, data in enumerate(noisy.double().flatten(2).numpy()):
@@ -60,6 +61,8 @@ def exact_anisotropic(noisy, alphas, coupled=True, spacing=(1, 1, 1)):
 
 def exact_solution(noisy, alpha, coupled=True, spacing=(1, 1, 1)):
     """The minimiser for a batch, where ``alpha`` broadcasts to ``(B, 1, *space)``."""
+    import cvxpy as cp  # Here, since the GPU tests do without it.
+
     space = noisy.shape[2:]
     matrices = [_differences(space, axis) / spacing[axis] for axis in range(len(space))]
     weights = torch.as_tensor(alpha, dtype=torch.float64).expand(len(noisy), 1, *space)

@@ -116,3 +116,14 @@ def test_a_first_job_compiles_nothing_and_agrees_with_the_kernels(setting, tmp_p
     # Each is within tol of the exact solution, and each gradient within 2 % of the exact one.
     assert errors["auto"] < 2e-3 * np.ptp(own["noisy"])
     assert errors["gradient"] < 0.04 * own["image"].grad.square().mean().sqrt()
+
+
+def test_the_quadratic_model_trains_without_numba_s_compiler():
+    program = """if True:
+        import torch, tv_param
+        clean = torch.rand(400, 1, 1, 1).expand(-1, 1, 6, 6)
+        trainer = tv_param.HPGCGTrainer(tv_param.QuadraticAlphaPredictor(6), penalty=1e-3)
+        assert trainer.fit([(clean + 0.05 * torch.randn_like(clean), clean)]).converged
+    """
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "TV_PARAM_BACKEND": "auto"}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)

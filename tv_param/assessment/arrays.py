@@ -39,7 +39,7 @@ def assess(
         'An object lost over half of its contrast. The'
     """
     image, given, _ = unwrap(image, channel_axis=channel_axis, axes=axes, nodata=None)
-    (before, valid, _), (after, kept, _) = to_numpy(image), to_numpy(unwrap(result).values)
+    (before, valid), (after, kept) = to_numpy(image), to_numpy(unwrap(result).values)
     if before.shape != after.shape:
         raise ValueError(f"the result has shape {after.shape}, and the image {before.shape}")
     roles = Axes.of(before.shape, given["channel_axis"], given["axes"])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.devices import upload
 from tv_param.files.page import quantise
 
 #: Rounding works in float64, so it takes this many values at a time.
@@ -23,11 +24,36 @@ def is_lazy(image: Any) -> bool:
     return lazy
 
 
-def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None, torch.device]:
-    """The values, where they are not masked (None for everywhere), and the device to solve on."""
-    device, valid = torch.device("cpu"), None
+def device_for(image: Any, device: torch.device | str | None) -> torch.device:
+    """Where to solve: as asked, or else where a CUDA tensor is, or else on the CPU."""
+    if device is None:
+        return image.device if isinstance(image, Tensor) and image.is_cuda else torch.device("cpu")
+    try:
+        chosen = torch.device(device)
+    except RuntimeError:
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}")
+    if chosen.type == "cpu":
+        return torch.device("cpu")
+    if (chosen.index or 0) >= (count := torch.cuda.device_count()):
+        raise ValueError(f"device {chosen} was asked for, but torch finds {count} CUDA devices")
+    return torch.device("cuda", torch.cuda.current_device()) if chosen.index is None else chosen
+
+
+def outline_of(image: Tensor) -> np.ndarray:
+    """An array of a tensor's shape and type, without its values."""
+    return np.broadcast_to(np.zeros((), _numpy_type(image.dtype)), image.shape)
+
+
+def _numpy_type(dtype: torch.dtype) -> np.dtype:
+    return to_numpy(torch.zeros(1, dtype=dtype, device="cpu"))[0].dtype
+
+
+def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values, and where they are not masked, or None for everywhere."""
+    valid = None
     if isinstance(image, Tensor):
-        device = image.device if image.device.type == "cuda" else device
         if image.dtype in (torch.bfloat16, torch.complex32):  # NumPy has neither.
             image = image.to(torch.promote_types(image.dtype, torch.float32))
         image = image.numpy(force=True)
@@ -39,7 +65,7 @@ def to_numpy(image: Any) -> tuple[np.ndarray, np.ndarray | None, torch.device]:
     if values.dtype.kind in "OUS" and not isinstance(image, np.ndarray):
         raise TypeError(f"image must be an array of numbers, not {type(image).__name__}")
     check_values(values)
-    return values, valid, device
+    return values, valid
 
 
 def check_values(values: Any) -> None:
@@ -82,11 +108,11 @@ def to_batch(
     values: np.ndarray, valid: np.ndarray | None, white: int, device: torch.device
 ) -> tuple[Tensor, Tensor | None]:
     """``(C, ...)`` values as a batch of one, and where it has data unless that is everywhere."""
-    batch = to_floats(values, white).to(device)
+    batch = upload(to_floats(values, white), device)
     if valid is None or valid.all():
         return batch, None
     known = np.ascontiguousarray(valid.repeat(batch.shape[1] // len(valid), 0))
-    return batch, torch.from_numpy(known)[None].to(device)
+    return batch, upload(torch.from_numpy(known)[None], device)
 
 
 def store(result: Tensor, out: np.ndarray, white: int, bits: int | None) -> None:
@@ -105,7 +131,7 @@ def result_type(dtype: Any, values: Any) -> np.dtype:
     if dtype is None:
         return np.dtype(values.dtype)
     if isinstance(dtype, torch.dtype):
-        dtype = to_numpy(torch.zeros(1, dtype=dtype, device="cpu"))[0].dtype
+        dtype = _numpy_type(dtype)
     wanted = np.dtype(dtype)
     if wanted.kind not in "iufc" or (wanted.kind == "c") != (values.dtype.kind == "c"):
         raise TypeError(f"dtype {wanted} cannot hold the result for an image of {values.dtype}")

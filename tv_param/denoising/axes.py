@@ -3,7 +3,7 @@
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -157,7 +157,7 @@ class Axes(NamedTuple):
 
     def arranged(self, array: Any) -> Any:
         """As ``(*separate, C, *space)``, with any frames after C. It is a view, if they allow."""
-        array = (array[..., None] if self.channel is None else array).transpose(self._order)
+        array = _permuted(array[..., None] if self.channel is None else array, self._order)
         lead = len(self.separate) + 1
         if len(self.joint) < 2:
             return array
@@ -167,7 +167,7 @@ class Axes(NamedTuple):
         """The inverse of ``arranged``."""
         if len(self.joint) > 1:
             array = array.reshape([(*self.shape, 1)[axis] for axis in self._order])
-        array = array.transpose(np.argsort(self._order).tolist())
+        array = _permuted(array, np.argsort(self._order).tolist())
         return array[..., 0] if self.channel is None else array
 
     @property
@@ -181,3 +181,7 @@ class Axes(NamedTuple):
     def _order(self) -> tuple[int, ...]:
         channel = len(self.shape) if self.channel is None else self.channel
         return *self.separate, channel, *self.joint, *self.space
+
+
+def _permuted(array: Any, order: Sequence[int]) -> Any:
+    return array.permute(*order) if isinstance(array, Tensor) else array.transpose(order)

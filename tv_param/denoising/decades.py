@@ -8,7 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.devices import constant
 from tv_param.pipeline import Survey
+from tv_param.repeatable import median
 
 #: The noise must grow so many times from the dark cells to the bright ones, which are these
 #: quantiles. A few stars or lamps leave an image as it is.
@@ -47,12 +49,12 @@ def choose_compression(sample: Tensor, survey: Survey) -> Compression | None:
     frame, noise = survey.frame, survey.noise
     if frame is None or noise is None or not noise.bend.any():
         return None
-    shades = frame.brightness(frame.to_planes(sample))[0].flatten(2).median(2).values
-    ends = shades.quantile(shades.new_tensor([_DARK, _BRIGHT]), 1).T.to(noise.levels)
+    shades = median(frame.brightness(frame.to_planes(sample))[0].flatten(2), 2)
+    ends = shades.quantile(constant((_DARK, _BRIGHT), shades), 1).T.to(noise.levels)
     even = noise._replace(field=noise.field.mean((1, 2), keepdim=True).expand_as(noise.field))
     dark, bright = (noise.sigma[:, None] * even.gain(ends[..., None, None]).flatten(1)).unbind(1)
     rise = ends[:, 1] - ends[:, 0]
     if not ((bright > _GROWTH * dark) & (bright < _LARGEST_SHARE * rise) & (dark > 0)).all():
         return None
-    darkest = sample.flatten(3).median(3).values.min()
+    darkest = median(sample.flatten(3), 3).min()
     return Compression(float(darkest), float(_KNEE * dark.min() * frame.unit))

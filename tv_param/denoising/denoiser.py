@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tv_param.arithmetic import unaffected
 from tv_param.denoising.arrays import cast, store, to_batch
@@ -21,6 +22,7 @@ from tv_param.denoising.settings import Settings
 from tv_param.denoising.tiles.layout import Block, ChannelPlace, Layout, Storage
 from tv_param.denoising.tiles.stats import BlockStats, Index, combine, measure_block
 from tv_param.denoising.whole import Whole, survey_whole
+from tv_param.devices import work_factor
 from tv_param.noise.samples import block_index
 from tv_param.pipeline import Denoised, Tile
 from tv_param.pipeline.backoff import Doubt
@@ -32,6 +34,7 @@ from tv_param.rof.operators import Spacing
 Write = Callable[[Box, np.ndarray, np.ndarray], None]
 
 #: The most float32 values in a tile. Its solve then takes about half a gigabyte at worst.
+#: A GPU takes a multiple.
 TILE_VALUES = 3 << 20
 
 
@@ -86,7 +89,7 @@ class TileDenoiser(Settings):
         )
         # Solves are in float32, unless the stored type has more digits.
         size = channels * np.promote_types(storage.dtype, np.float32).itemsize // 4
-        return layout.tiled(self.run_for(layout), TILE_VALUES // size)
+        return layout.tiled(self.run_for(layout), TILE_VALUES * work_factor(self.device) // size)
 
     @unaffected
     def sample_index(self, layout: Layout) -> Index:
@@ -156,34 +159,46 @@ class TileDenoiser(Settings):
     def _solve_into(
         self, out: np.ndarray, block: Block, window: Window, whole: Whole, sketch: Sketch
     ) -> np.ndarray:
-        layout, storage = whole.layout, whole.layout.storage
-        solved = sorted(set(whole.sources.values()))
+        storage, solved = whole.layout.storage, sorted(set(whole.sources.values()))
         valid = None if block.valid is None else block.valid[solved]
         batch, known = to_batch(block.values[solved], valid, storage.white, self.device)
+        sigma = None if block.sigma is None else block.sigma[solved]
+        result = self.solve_batch(batch, known, sigma, window, whole, sketch)
+        parts = result.image[0].cpu().unflatten(0, (len(solved), -1))
+        for channel, source in whole.sources.items():
+            store(parts[solved.index(source)], out[channel], storage.white, storage.bits)
+        return result.alpha[0, 0].float().numpy(force=True)
+
+    def solve_batch(
+        self,
+        batch: Tensor,
+        known: Tensor | None,
+        sigma: np.ndarray | None,
+        window: Window,
+        whole: Whole,
+        sketch: Sketch,
+    ) -> Denoised:
+        """From the ``(1, K, *space)`` values of a window, with white as 1, its core's result."""
+        layout = whole.layout
         batch, known = mend(batch, known, whole.stand_ins, layout.has_frames, whole.spike_step)
-        origin = tuple(span.start for span in window.outer)
-        ranges = None if layout.grid.is_whole else batch.new_full((1,), whole.span)
         tile = Tile(
             values=batch,
             survey=whole.survey,
             spacing=whole.spacing,
-            origin=origin,
+            origin=tuple(span.start for span in window.outer),
             valid=known,
-            ranges=ranges,
+            ranges=None if layout.grid.is_whole else batch.new_full((1,), whole.span),
         )
-        sigma = None if block.sigma is None else block.sigma[solved]
         result, doubt = self._denoise(tile, sigma, whole)
 
         inner: Any = ..., *window.inner
-        parts = result.image[inner][0].unflatten(0, (len(solved), -1))
-        for channel, source in whole.sources.items():
-            store(parts[solved.index(source)], out[channel], storage.white, storage.bits)
         there = known if known is None else known[inner]
         sketch.add(window.core, batch[inner], result.image[inner], there)
         if doubt is not None and doubt.share[inner].any():
             share = float(doubt.share[inner].sum()) / (batch.shape[1] * math.prod(layout.space))
             sketch.finding = doubt.findings()[0]._replace(share=share).plus(sketch.finding)
-        return result.alpha[0, 0].expand(batch.shape[2:])[inner].float().numpy(force=True)
+        alpha = result.alpha[:, :1].expand(1, 1, *batch.shape[2:])
+        return result._replace(image=result.image[inner], alpha=alpha[inner])
 
     def _denoise(
         self, tile: Tile, sigma: np.ndarray | None, whole: Whole

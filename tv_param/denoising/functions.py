@@ -3,16 +3,19 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tv_param.arithmetic import unaffected
 from tv_param.denoising.arrays import (
     check_values,
+    device_for,
     from_numpy,
     is_lazy,
+    outline_of,
     result_type,
     to_batch,
     to_numpy,
@@ -25,7 +28,8 @@ from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.missing import fill, with_gaps
 from tv_param.denoising.profile import NoiseProfile
 from tv_param.denoising.remarks import warn_of
-from tv_param.denoising.report import NoiseReport, Outcome
+from tv_param.denoising.report import NoiseReport
+from tv_param.denoising.resident import can_stay, denoise_resident
 from tv_param.denoising.settings import IDLE, ModelSource, load
 from tv_param.denoising.tiles.layout import Block, Layout, Storage
 from tv_param.errors import DenoiseWarning
@@ -61,6 +65,7 @@ def denoise(
     despike: bool = False,
     dtype: Any = None,
     check: bool = True,
+    device: torch.device | str | None = None,
 ) -> Array:
     """Measure the noise ξ holds, choose α, and solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``.
 
@@ -70,10 +75,10 @@ def denoise(
 
     Args:
         image: A NumPy array, a tensor or a Dask array of integers, floats or complex numbers. A
-            tensor is solved on its own device, and a Dask array when its result is computed. The
-            two parts of a complex value share their edges. It may also be an object of xarray,
-            pandas, Pillow or Astropy, or whatever else NumPy can convert. An xarray's dimensions
-            and coordinates stand in for ``axes`` and ``spacing``.
+            Dask array is solved when its result is computed. The two parts of a complex value
+            share their edges. It may also be an object of xarray, pandas, Pillow or Astropy, or
+            whatever else NumPy can convert. An xarray's dimensions and coordinates stand in for
+            ``axes`` and ``spacing``.
         model: A shipped model's name, a model file, a training folder or a predictor.
         channel_axis: The axis of the channels. As in scikit-image, all others are space: one for a
             signal, two for an image and three for a volume.
@@ -103,6 +108,8 @@ def denoise(
         dtype: The result's type. The values keep their scale, so counts stay counts.
         check: Where ``"auto"`` measures the noise and removes something that does not look like
             noise, give the input back and warn.
+        device: Where to solve, such as ``"cuda"``. By default a CUDA tensor is solved where it is,
+            and all else on the CPU. The result comes back to where the image was.
 
     Returns:
         A new array of the image's kind and shape, and by default of its dtype. Integers are
@@ -123,19 +130,21 @@ def denoise(
     }
     image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha, nodata=nodata)
     channel_axis, axes, spacing, mask, joint, sigma, alpha, nodata = given.values()
-    lazy = is_lazy(image)
-    values: Any
-    values, valid, device = (image, None, torch.device("cpu")) if lazy else to_numpy(image)
-    roles = Axes.of(values.shape, channel_axis, axes).joining(joint)
-    steps = roles.steps(spacing)
     extras: dict[str, Any] = {
         "noise": noise,
         "mosaic": mosaic,
         "nodata": nodata,
         "despike": despike,
         "check": check,
+        "device": device_for(image, device),
     }
-    denoiser = TileDenoiser(model, sigma, alpha, strength, tol, max_iter, device=device, **extras)
+    denoiser = TileDenoiser(model, sigma, alpha, strength, tol, max_iter, **extras)
+    lazy = is_lazy(image)
+    resident = mask is None and can_stay(image, denoiser, dtype)
+    values: Any = outline_of(cast(Tensor, image)) if resident else image
+    values, valid = (values, None) if lazy else to_numpy(values)
+    roles = Axes.of(values.shape, channel_axis, axes).joining(joint)
+    steps = roles.steps(spacing)
     if denoiser.idle:
         warnings.warn(f"{denoiser.idle} {IDLE}", DenoiseWarning, stacklevel=2)
     check_values(values)
@@ -151,21 +160,27 @@ def denoise(
         from tv_param.denoising.tiles.lazy import denoise_lazily
 
         return restore(denoise_lazily(denoiser, image, roles, layout, mask, sigma))
+    result: Any
+    if resident:
+        values = cast(Tensor, image).detach()
+        result = torch.empty_like(values, dtype=dtype)
+    else:
+        result = np.empty_like(values, storage.result)
     arrays = values, roles.with_mask(valid, mask), None if sigma is None else roles.spread(sigma)
     whole = [x if x is None else roles.arranged(x) for x in arrays]
-    result = np.empty_like(values, storage.result)
     out, remarks = roles.arranged(result), []
-    for at in np.ndindex(out.shape[: len(roles.separate)]):
+    solve = denoise_resident if resident else _denoise_into
+    for at in np.ndindex(*out.shape[: len(roles.separate)]):
         block = Block._make(x if x is None else x[at] for x in whole)
-        remarks.append(_denoise_into(out[at], denoiser, block, layout).remarks)
+        remarks.append(solve(out[at], denoiser, block, layout))
     warn_of(remarks)
     warn_of([_joint_remarks(roles, roles.arranged(values), denoiser)])
-    if not np.may_share_memory(out, result):
+    if len(roles.joint) > 1:  # Joining those axes may have made a copy.
         result[...] = roles.restored(out)
-    return restore(from_numpy(result, image, dtype))
+    return restore(result if resident else from_numpy(result, image, dtype))
 
 
-def _joint_remarks(roles: Axes, arranged: np.ndarray, denoiser: TileDenoiser) -> list[str]:
+def _joint_remarks(roles: Axes, arranged: Any, denoiser: TileDenoiser) -> list[str]:
     """Whether frames or bands that are denoised one by one would gain from each other."""
     if roles.joint:
         return ["joint has no effect, as there is only one frame"] if roles.part[1] == 1 else []
@@ -174,21 +189,22 @@ def _joint_remarks(roles: Axes, arranged: np.ndarray, denoiser: TileDenoiser) ->
     for place, axis in enumerate([*roles.separate, roles.channel]):
         if axis is None or (axis == roles.channel and roles.shape[axis] <= _MOST_COLOURS):
             continue
-        along = np.moveaxis(arranged, place, -3)[(0,) * len(roles.separate)]
-        if alike([along[k] for k in middle_frames(len(along))]):
+        move: Any = torch.moveaxis if isinstance(arranged, Tensor) else np.moveaxis
+        along = move(arranged, place, -3)[(0,) * len(roles.separate)]
+        if alike([to_numpy(along[k])[0] for k in middle_frames(len(along))]):
             what, letter = "bands" if axis == roles.channel else "frames", roles.letters[axis]
             return [f'its {what} look alike, and joint="{letter}" would denoise them together']
     return []
 
 
-def _denoise_into(out: np.ndarray, denoiser: TileDenoiser, block: Block, layout: Layout) -> Outcome:
+def _denoise_into(out: Any, denoiser: TileDenoiser, block: Block, layout: Layout) -> list[str]:
     def read(box: Box) -> Block:
         return Block._make(x if x is None else x[:, *box] for x in block)
 
     def write(box: Box, result: np.ndarray, _: np.ndarray) -> None:
         out[:, *box] = result
 
-    return denoiser.run(read, write, layout)
+    return denoiser.run(read, write, layout).remarks
 
 
 @torch.no_grad()
@@ -206,7 +222,7 @@ def measure_noise(image: Any, *, channel_axis: int | None = None, mask: Any = No
     """
     image, given, _ = unwrap(image, channel_axis=channel_axis, axes=None, mask=mask)
     channel_axis, axes, mask = given.values()
-    values, valid, device = to_numpy(image)
+    (values, valid), device = to_numpy(image), device_for(image, None)
     layout = Axes.of(values.shape, channel_axis, axes)
     if len(layout.space) != 2 or layout.separate or values.dtype.kind == "c":
         raise ValueError(

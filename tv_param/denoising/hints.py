@@ -59,7 +59,7 @@ def pattern_hint(image: Tensor, result: Tensor) -> str | None:
         return None
     down_by, across_by = (SIDE * -(-side // (SIDE * _CELLS_A_SIDE)) for side in image.shape[1:])
     spread = (x.unfold(1, SIDE, down_by).unfold(2, SIDE, across_by) for x in (image, result))
-    both = torch.stack([x.mean(0) for x in spread]).flatten(1, 2)
+    both = torch.stack([x.mean(0) for x in spread]).flatten(1, 2).cpu()
     cells = both[0]
     down, across = cells.diff(dim=1)[:, 1:, 1:-1], cells.diff(dim=2)[:, 1:-1, 1:]
     powers = torch.stack([x.square().mean((1, 2)) for x in (down, across)])
@@ -82,7 +82,7 @@ def pattern_hint(image: Tensor, result: Tensor) -> str | None:
     )
     streaked = (before > _STREAKED * before[[1, 0, 3, 2]]).float().mean(1) > _NEARLY_EVERY
     if (streaked & ((after / before).nanmedian(1).values > _LEFT)).any():
-        if _has_stripes(image.mean(0)):
+        if _has_stripes(image.mean(0).cpu()):
             return (
                 "it has stripes from edge to edge, which are taken for content; if they are the "
                 "sensor's, divide by a flat frame or subtract a dark one first"

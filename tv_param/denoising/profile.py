@@ -108,7 +108,7 @@ class NoiseProfile:
         of ``denoise``.
         """
         image, given, _ = unwrap(image, channel_axis=channel_axis, axes=None, mask=mask)
-        values, valid, _ = to_numpy(image)
+        values, valid = to_numpy(image)
         axes = Axes.of(values.shape, given["channel_axis"], given["axes"])
         if len(axes.space) != 2 or axes.separate:
             raise ValueError(f"a flat must be one 2-D image, and this has shape {values.shape}")
@@ -131,7 +131,7 @@ class NoiseProfile:
         captures share counts as scene. ``channel_axis`` names a fourth axis.
         """
         frames, given, _ = unwrap(frames, channel_axis=None, axes=None, mask=mask)
-        values, valid, _ = to_numpy(frames)
+        values, valid = to_numpy(frames)
         letters = list("TYX")
         if channel_axis is not None:
             letters.insert(channel_axis % 4, "C")

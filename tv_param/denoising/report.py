@@ -95,11 +95,11 @@ class Sketch:
         self.valid[place] = True if valid is None else valid[picked]
 
     def pairs(self) -> tuple[Tensor, Tensor]:
-        """Some of the values that are not missing, before and after, in float64."""
+        """Some of the values that are not missing, before and after, on the host in float64."""
         step = self.before.numel() // _SAMPLED_SIDE**2 | 1
-        known = self.valid.view(-1)[::step]
-        before, after = (x.view(-1)[::step][known].double() for x in (self.before, self.after))
-        return before, after
+        fields = self.before, self.after, self.valid
+        before, after, known = torch.stack([x.view(-1)[::step].double() for x in fields]).cpu()
+        return before[known > 0], after[known > 0]
 
 
 class Outcome(NamedTuple):

@@ -15,6 +15,7 @@ from tv_param.denoising.profile import Fitted
 from tv_param.denoising.settings import Settings
 from tv_param.denoising.tiles.layout import Layout
 from tv_param.denoising.tiles.stats import ArrayStats
+from tv_param.devices import upload
 from tv_param.noise.description import Noise
 from tv_param.noise.white import white_sigma
 from tv_param.pipeline import Run, Survey
@@ -151,7 +152,7 @@ def _without(
 
 def _mended(settings: Settings, stats: ArrayStats, layout: Layout) -> _Sample:
     storage = layout.storage
-    low, high = to_floats(stats.extremes, storage.white)[0].to(settings.device).unbind(1)
+    low, high = upload(to_floats(stats.extremes, storage.white)[0], settings.device).unbind(1)
     values, known = to_batch(stats.sample, stats.valid, storage.white, settings.device)
     stand_ins = values.mean((2, 3, 4))
     if known is not None:

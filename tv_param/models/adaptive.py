@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from tv_param.devices import work_factor
 from tv_param.host import view_of
 from tv_param.interop import has_free_size
 from tv_param.models.features import LearnedFeatures, LocalStatistics, RichStatistics
@@ -145,7 +146,8 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         if self.spatial_dims != 2 or has_free_size(grey.shape[2:]):
             return levels * self(standard, 1.0)
         margin = 16 + 4 * math.ceil(self.rounds / 2)
+        side = _WINDOW * math.isqrt(work_factor(grey.device))
         (alpha,) = in_windows(
-            lambda box: [self(standard[..., box[0], box[1]], 1.0)], grey.shape[2:], _WINDOW, margin
+            lambda box: [self(standard[..., box[0], box[1]], 1.0)], grey.shape[2:], side, margin
         )
         return levels * alpha

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from tv_param.arithmetic import keep_precision_in_backward
 from tv_param.interop import is_readable, without_autocast
 from tv_param.models.fitted import FittedTo
 from tv_param.models.recipe import PAPER_LAM, PAPER_SIDE, Recipe
@@ -309,6 +310,7 @@ class AlphaPredictor(Model, nn.Module):
         require_finite_images(batch)
         steps = ratios(spacing, space_of(batch, options))
         result = self.make_run(options, batch.shape[2:], steps)(batch, sigma)
+        keep_precision_in_backward(result.image, [batch, sigma])
         if self._takes_steps and not self.A.any():
             _warn_in_backward(
                 result.image, "A is zero, so it denoises nothing and gets no gradient"

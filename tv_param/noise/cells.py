@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import constant, upload
 from tv_param.noise.samples import take
 from tv_param.noise.white import cosine_basis
 
@@ -97,7 +98,7 @@ def four_steps(cells: Tensor) -> tuple[Tensor, ...]:
 
 def octave_powers(cells: Tensor) -> Tensor:
     """``(..., SIDE, SIDE) -> (..., SCALES)``. White noise has σ² in each."""
-    return _spectrum(cells, _BASIS).square() @ _GROUPS.to(cells, copy=True)[:, :SCALES]
+    return _spectrum(cells, _BASIS).square() @ constant(_GROUPS, cells)[:, :SCALES]
 
 
 def octave_kernels() -> Tensor:
@@ -126,7 +127,7 @@ def describe_cells(
     clipped = 1 - torch.minimum(ties[0], -ties[1]) / SIDE**2
     cells = cells / unit[..., None, None]
 
-    spectrum, groups = _spectrum(cells, _BASIS), _GROUPS.to(cells, copy=True)
+    spectrum, groups = _spectrum(cells, _BASIS), constant(_GROUPS, cells)
     powers = spectrum.square() @ groups
     floor = _FLOOR * (powers[..., :3].mean(2, keepdim=True) + _FLOOR)
     logs = (powers + floor).log() / 2
@@ -147,7 +148,7 @@ def describe_cells(
     parts = [logs - level, 2 * texture, torch.stack(others, 2), (grounds - 2 * logs)[..., :2]]
     if extended:
         parts += [(grounds / 2 - level)[..., 2:], _histograms(cells, floor, level)]
-        parts.append((spectrum.square() @ _AXIAL.to(cells, copy=True) + floor).log() / 2 - level)
+        parts.append((spectrum.square() @ constant(_AXIAL, cells) + floor).log() / 2 - level)
     features = torch.cat(parts, 2)
 
     usable = (high > low) * (1 - clipped).square()
@@ -162,17 +163,17 @@ def describe_cells(
         log_levels=log_levels,
         features=features,
         brightness=means,
-        places=places.to(cells).expand(len(cells), -1, -1),
+        places=upload(places, cells.device).to(cells).expand(len(cells), -1, -1),
         usable=usable,
     )
 
 
 def _moments(spectrum: Tensor, floor: Tensor) -> list[Tensor]:
     """How far a coarse and a fine band are from Gaussian noise. Each is near zero for that."""
-    basis, grid = _BASIS.to(spectrum, copy=True), spectrum.unflatten(2, (SIDE, SIDE))
+    basis, grid = constant(_BASIS, spectrum), spectrum.unflatten(2, (SIDE, SIDE))
     moments, bands = [], []
     for start, stop in (2, SIDE // 2), (4, SIDE):
-        kept = grid[..., :stop, :stop] * (_WAVES[:stop, :stop] >= start).to(grid)
+        kept = grid[..., :stop, :stop] * (constant(_WAVES, grid)[:stop, :stop] >= start)
         band = ((kept @ basis[:stop]).mT @ basis[:stop]).flatten(2)
         band = band * (band.square().mean(2, keepdim=True) + floor).rsqrt()
         power = band.square()
@@ -217,7 +218,7 @@ def _histograms(cells: Tensor, floor: Tensor, level: Tensor) -> Tensor:
 
 
 def _spectrum(cells: Tensor, basis: Tensor) -> Tensor:
-    basis = basis.to(cells, copy=True)
+    basis = constant(basis, cells)
     return ((cells @ basis.T).mT.contiguous() @ basis.T).flatten(-2)
 
 

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import constant
+
 SIDE = 32
 #: The rings and the sectors into which a cell's spectrum is divided.
 _RINGS, _SECTORS = (1.4, 2.9, 4.4, 6.1, 8.1, 10.5, 13.5, 17, 24), 8
@@ -80,7 +82,7 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
         _pool(_spectrum(x) * moments.own[..., None, None]) / cells.clamp_min(1)[..., None, None]
         for x in (noisy, removed)
     )
-    shares = _SHARES.to(given)
+    shares = constant(_SHARES, given)
     power = (taken * shares).sum((-2, -1))
     floor = ((given * shares).sum(-1) / shares.sum(-1)).amin(-1)
     # Noise is part of the input and does not rise, so it lies below this all along each sector.
@@ -152,9 +154,9 @@ def _pool(figures: Tensor) -> Tensor:
 
 def _spectrum(cells: Tensor) -> Tensor:
     """``(..., rings, sectors)``. White noise has its variance in each."""
-    tapered = (cells - cells.mean((-2, -1), keepdim=True)) * _WINDOW.to(cells)
+    tapered = (cells - cells.mean((-2, -1), keepdim=True)) * constant(_WINDOW, cells)
     parts = torch.view_as_real(torch.fft.rfft2(tapered)).square().flatten(-3)
-    return (parts @ _BINS.to(cells)).unflatten(-1, (-1, _SECTORS))
+    return (parts @ constant(_BINS, cells)).unflatten(-1, (-1, _SECTORS))
 
 
 def _tables() -> tuple[Tensor, Tensor, Tensor]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import arange, constant
 from tv_param.noise.cells import SCALES, Cells
 
 BRIGHTNESS_KNOTS = 6
@@ -89,7 +90,7 @@ class Noise(NamedTuple):
         """``(P,)``: the noise's RMS where the gain is 1, which is a typical pixel."""
         shares = [3 / 4 ** (k + 1) for k in range(SCALES - 1)] + [1 / 4 ** (SCALES - 1)]
         unit = self.levels.detach().amax(1).clamp_min(torch.finfo(self.levels.dtype).tiny)
-        weighted = self.levels / unit[:, None] * self.levels.new_tensor(shares).sqrt()
+        weighted = self.levels / unit[:, None] * constant(tuple(shares), self.levels).sqrt()
         return unit * torch.linalg.vector_norm(weighted, dim=1)
 
     @property
@@ -101,7 +102,7 @@ class Noise(NamedTuple):
         """
         size = self.direction[..., None].abs().clamp(_LEAST, _MOST)
         ratio = (1 + size) / (1 - size) * (1 - _LEAST) / (1 + _LEAST)
-        powers = self.levels.new_tensor(_POWERS)
+        powers = constant(_POWERS, self.levels)
         straight, slanted = (ratio.where(size > 1.001 * _LEAST, 1) ** powers).unbind(1)
         return self.levels * straight * slanted
 
@@ -122,7 +123,7 @@ class Noise(NamedTuple):
         knot = along.detach().long().clamp(0, knots - 2)
         before, after = self.curve.gather(1, knot + 1), self.curve.gather(1, knot + 2)
         rows, columns = (
-            hats(start + (torch.arange(size).to(logs) + 0.5) * (stop - start) / size, points)
+            hats(start + (arange(size, logs) + 0.5) * (stop - start) / size, points)
             for size, (start, stop) in zip(brightness.shape[2:], window, strict=True)
         )
         logs = (logs + before.lerp(after, along - knot)).view(brightness.shape)
@@ -166,7 +167,7 @@ class Regression:
         row = weights[:, None]
         centred = self.basis - row @ self.basis
         sizes = 1, self.knots, PLACE_KNOTS**2
-        diagonal = torch.cat([ridges[:, [k]].expand(-1, n) for k, n in enumerate(sizes)], 1)
+        diagonal = torch.cat([ridges[:, k, None].expand(-1, n) for k, n in enumerate(sizes)], 1)
         normal = centred.mT * row
         means = row @ logs
         # The finest two scales have nearly all of a cell's coefficients.
@@ -213,7 +214,7 @@ def _bent(position: Tensor, bend: Tensor) -> Tensor:
 
 def hats(position: Tensor, count: int) -> Tensor:
     """Weights of linear interpolation between ``count`` knots from 0 to 1, on a new last axis."""
-    knots = torch.arange(count).to(position)
+    knots = arange(count, position)
     return (1 - (position.clamp(0, 1)[..., None] * (count - 1) - knots).abs()).clamp_min(0)
 
 
@@ -224,14 +225,20 @@ def grid_weights(places: Tensor, side: int) -> Tensor:
 
 
 def local_mean(planes: Tensor) -> Tensor:
-    """The mean of each pixel's 3×3 neighbourhood within ``(..., h, w)``. Pooling is far slower."""
+    """The mean of each pixel's 3×3 neighbourhood within ``(..., h, w)``."""
+    if planes.is_cuda:  # Pooling is one launch there, and far slower on a CPU.
+        flat = planes.reshape(-1, *planes.shape[-2:])
+        return functional.avg_pool2d(flat, 3, 1, 1, count_include_pad=False).view(planes.shape)
     padded = functional.pad(planes, [1] * 4)
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
-    down, across = (
-        3 - (torch.arange(size) == 0).to(planes) - (torch.arange(size) == size - 1).to(planes)
-        for size in planes.shape[-2:]
-    )
+    down, across = (_neighbours(size, planes) for size in planes.shape[-2:])
     return (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / (down[:, None] * across)
+
+
+def _neighbours(size: int, like: Tensor) -> Tensor:
+    """How many of each pixel and its two neighbours lie within an axis."""
+    index = arange(size, like)
+    return 3 - (index == 0).to(like) - (index == size - 1).to(like)
 
 
 def direction_of(down: Tensor, across: Tensor, falling: Tensor, rising: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from tv_param.interop import without_autocast
 from tv_param.noise.cells import SIDE, octave_powers, scatter
 from tv_param.noise.white import cosine_basis
+from tv_param.repeatable import median
 
 #: The choice of basis is clear from few cells.
 _CELLS = 150
@@ -77,7 +78,7 @@ def choose_frame(cells: Tensor, rotate: bool | None = None) -> ColourFrame:
     centre = values[..., 0] + (values - values[..., :1]).mean(2)
     unit = (values - centre[..., None]).abs().amax((1, 2))
     never = cells.new_zeros(samples, dtype=torch.bool)
-    identity = torch.eye(channels).to(cells).expand(samples, -1, -1)
+    identity = torch.eye(channels, dtype=cells.dtype, device=cells.device).expand(samples, -1, -1)
     plain = ColourFrame(
         centre=centre, unit=unit.masked_fill(unit == 0, 1), basis=identity, rotated=never
     )
@@ -86,7 +87,7 @@ def choose_frame(cells: Tensor, rotate: bool | None = None) -> ColourFrame:
     turned = plain._replace(basis=cosine_basis(channels, cells).expand_as(identity), rotated=~never)
     if rotate or min(cells.shape[3:]) < SIDE:
         return turned
-    few = cells[:, :, scatter(torch.arange(_CELLS), count)]
+    few = cells[:, :, scatter(torch.arange(_CELLS, device=cells.device), count)]
     pays = _rotation_pays(plain.to_planes(few), turned.to_planes(few))
     return plain._replace(
         basis=torch.where(pays[:, None, None], turned.basis, identity), rotated=pays
@@ -97,6 +98,6 @@ def _rotation_pays(values: Tensor, turned: Tensor) -> Tensor:
     """The sum of the logarithms of the cells' powers is the cost of coding the detail."""
     plain, rotated = (octave_powers(x)[..., :3].add(_BLANK_POWER).log() for x in (values, turned))
     # Most of the finest detail is noise.
-    quietest, noisiest = (plain[..., 0].median(2).values / 2).aminmax(dim=1)
+    quietest, noisiest = (median(plain[..., 0], 2) / 2).aminmax(dim=1)
     alike = noisiest - quietest < math.log(_MOST_UNEQUAL)
     return alike & ((rotated - plain).sum((1, 2, 3)) < 0)

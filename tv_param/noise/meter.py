@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from tv_param.devices import arange, constant
 from tv_param.noise.cells import EXTENDED_FEATURES, FEATURES, SCALES, Cells, four_steps
 from tv_param.noise.description import Noise, Regression, direction_of, grid_weights, hats
 
@@ -90,7 +91,7 @@ class NoiseMeter(nn.Module):
             verdict = step(state, excess, torch.cat([pooled, blank], 1), neighbours)
             state, weights = verdict.state, (prior + verdict.trust).softmax(1)
             own = cells.log_levels + verdict.shares
-            ridges = verdict.ridges * prior.new_tensor([growth_ridge, 1, 1])
+            ridges = verdict.ridges * constant((growth_ridge, 1, 1), prior)
             log_levels, coefficients, logs = regression.fit(own, weights, ridges)
             fitted.append(logs)
         # A plane without one usable cell has no noise to be seen.
@@ -100,7 +101,7 @@ class NoiseMeter(nn.Module):
             patches = _Pooling(cells, _PATCH_KNOTS)
             field = patches.at_knots(departures)
             fitted[-1] = logs + patches.weights @ field
-            finer = hats(torch.linspace(0, 1, _PATCH_KNOTS).to(field), noise.field.shape[1])
+            finer = hats(arange(_PATCH_KNOTS, field) / (_PATCH_KNOTS - 1), noise.field.shape[1])
             field = finer @ noise.field @ finer.T + field.view(-1, _PATCH_KNOTS, _PATCH_KNOTS)
             noise = noise._replace(field=field)
         return Fit(noise=noise, trust=weights, logs=fitted[1:])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tv_param.devices import upload
 from tv_param.interop import has_free_size
 
 #: For each axis, positions on the CPU that broadcast to ``(N, h, w)``: N pieces of an array.
@@ -23,7 +24,7 @@ def take(batch: Tensor, index: Index) -> Tensor:
     flat = index[0]
     for size, positions in zip(batch.shape[3:], index[1:], strict=True):
         flat = flat * size + positions
-    places = flat.flatten().to(batch.device).expand(*batch.shape[:2], -1)
+    places = upload(flat.flatten(), batch.device).expand(*batch.shape[:2], -1)
     return batch.flatten(2).gather(2, places).unflatten(2, flat.shape)
 
 

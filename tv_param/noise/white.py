@@ -15,6 +15,7 @@ from torch.nn import functional
 from tv_param.interop import has_free_size, is_readable, without_autocast
 from tv_param.noise.samples import BLOCK, block_stride
 from tv_param.opaque import opaque_operator
+from tv_param.repeatable import median
 from tv_param.rof.arguments import as_batch
 from tv_param.rof.operators import root_mean_square, safe_root
 
@@ -130,7 +131,7 @@ def signal_sigma(signals: Tensor, valid: Tensor | None) -> Tensor:
     known = ~(blank[:, 1:] | blank[:, :-1])
     if valid is not None:
         known &= valid[:, 2:] & valid[:, 1:-1] & valid[:, :-2]
-    medians = sizes.masked_fill(~known, torch.nan).nanmedian(1).values.nan_to_num(0)
+    medians = median(sizes.masked_fill(~known, torch.nan), 1).nan_to_num(0)
     return medians / (_MEDIAN_SIZE * math.sqrt(6))
 
 

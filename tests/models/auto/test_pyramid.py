@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tv_param.models.auto import pyramid
 from tv_param.models.auto.pyramid import double, halve, join
 from tv_param.noise.description import local_mean
 
@@ -47,3 +48,10 @@ def test_the_local_mean_is_that_of_pooling(shape):
     planes = torch.rand(shape, generator=torch.Generator().manual_seed(0))
     expected = torch.nn.functional.avg_pool2d(planes, 3, 1, 1, count_include_pad=False)
     assert_close(local_mean(planes), expected)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 8, 12), (2, 2), (1, 2, 6)])
+def test_the_convolutions_for_a_gpu_give_the_same(shape):
+    images = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    torch.testing.assert_close(pyramid.halve_by_convolution(images), pyramid.halve(images))
+    torch.testing.assert_close(pyramid.double_by_convolution(images), pyramid.double(images))

@@ -27,7 +27,8 @@ CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 def _nothing_is_remembered(monkeypatch):
     monkeypatch.delenv("TV_PARAM_BACKEND", raising=False)
     monkeypatch.setattr(backends, "_preferred", None)
-    for name in "triton_obstacle", "_warn_once", "_load":
+    monkeypatch.setattr(backends, "_verdicts", {})
+    for name in "_warn_once", "_load":
         monkeypatch.setattr(backends, name, cache(getattr(backends, name).__wrapped__))
 
 
@@ -64,8 +65,8 @@ def test_a_triton_that_works_is_tried_once(gpu):
 @pytest.mark.parametrize(
     ("fault", "cause", "launches"),
     [
-        ({"launch": no_headers}, "CalledProcessError: Command 'gcc'", 1),
-        ({"launch": lambda x: x._replace(image=1.01 * x.image)}, "wrong result", 1),
+        ({"launch": no_headers}, "CalledProcessError: Command 'gcc'", 2),
+        ({"launch": lambda x: x._replace(image=1.01 * x.image)}, "wrong result", 2),
         ({"capability": (6, 1)}, "too old", 0),
     ],
 )
@@ -79,6 +80,20 @@ def test_one_that_does_not_gives_way_to_torch_with_one_warning(fault, cause, lau
     with pytest.raises(ValueError, match=cause):
         select_backend(CUDA)
     assert select_backend(CPU) is cpu
+
+
+def test_one_passing_error_does_not_switch_triton_off(gpu):
+    gpu.launch = lambda x: no_headers(x) if gpu.launches == 1 else x
+    assert select_backend(CUDA) is gpu
+
+
+def test_triton_is_taken_up_when_a_longer_fault_has_passed(gpu, monkeypatch):
+    monkeypatch.setattr(backends, "_RETRY_SECONDS", -1)
+    gpu.launch = no_headers
+    with pytest.warns(RuntimeWarning, match="gcc"):
+        assert select_backend(CUDA) is reference
+    gpu.launch = lambda x: x
+    assert select_backend(CUDA) is gpu
 
 
 def test_without_triton_torch_is_used_in_silence(monkeypatch):

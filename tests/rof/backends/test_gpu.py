@@ -23,12 +23,13 @@ gpu = select_backend(torch.device("cpu"), "triton")
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = "cpu" if INTERPRETED else "cuda"
-needs_gpu = pytest.mark.skipif(INTERPRETED or not torch.cuda.is_available(), reason="needs a GPU")
+needs_gpu = pytest.mark.skip(reason="needs a GPU") if INTERPRETED else pytest.mark.gpu
 starts_process = pytest.mark.skipif(INTERPRETED, reason="runs from the main process")
 
 
-@pytest.mark.skipif(not INTERPRETED and not torch.cuda.is_available(), reason="needs a GPU")
 class TestKernels:
+    pytestmark = [] if INTERPRETED else [pytest.mark.gpu]
+
     @pytest.mark.parametrize(
         ("shape", "mapped", "linear", "dtype"),
         [

@@ -17,7 +17,7 @@ from tv_param.training.kernels.reference import PlainPasses
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 HAS_TRITON = find_spec("triton") is not None
 reference = PlainPasses()
-ON_GPU = pytest.mark.skipif(not (HAS_TRITON and torch.cuda.is_available()), reason="needs a GPU")
+ON_GPU = [pytest.mark.gpu, pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")]
 BACKENDS = [("reference", "cpu"), ("cpu", "cpu"), pytest.param("cuda", "cuda", marks=ON_GPU)]
 SHAPES = [(16, 16), (1, 1), (1, 9), (7, 1), (3, 5), (17, 19), (4, 48)]
 

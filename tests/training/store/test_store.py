@@ -17,7 +17,6 @@ from tv_param.training.store import patches as store
 from tv_param.training.store.memory import Allocator
 from tv_param.training.store.patches import PatchStore
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 every_model = pytest.mark.parametrize("kind", KINDS)
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -126,7 +125,9 @@ def test_a_full_scratch_disk_is_named(tmp_path, monkeypatch):
 
 def test_with_cuda_the_order_is_device_then_pinned_then_disk(monkeypatch):
     requests = []
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 2000))
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (400, 2000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)  # 600 are only cached.
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
     monkeypatch.setattr(torch, "zeros", lambda size, dtype, **place: requests.append(place))
     allocator = Allocator(torch.device("cuda"), 3000, None)
     blocks = [allocator.allocate(600) for _ in range(4)]
@@ -135,7 +136,7 @@ def test_with_cuda_the_order_is_device_then_pinned_then_disk(monkeypatch):
     assert blocks[-1].tolist() == [0] * 600
 
 
-@needs_gpu
+@pytest.mark.gpu
 @every_model
 @every_method
 @pytest.mark.parametrize("budget", [None, 40_000])
@@ -147,7 +148,7 @@ def test_a_gpu_matches_the_cpu(kind, method, budget):
     assert result.objectives[-1] == pytest.approx(expected.objectives[-1], rel=1e-4)
 
 
-@needs_gpu
+@pytest.mark.gpu
 def test_tf32_does_not_reach_the_residual(request):
     def residuals():
         model = predictor("quadratic", 16, torch.float32).cuda()

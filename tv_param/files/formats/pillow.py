@@ -8,7 +8,6 @@ import io
 from html import escape
 from typing import IO, Any
 
-import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, Image, ImageFile, WebPImagePlugin
 
@@ -128,6 +127,8 @@ def write_bmp(stream: IO[bytes], picture: Picture) -> None:
     if page.opacity is None:
         stream.write(with_details(page, "BMP"))
     else:
+        import imagecodecs
+
         # Pillow writes no mask for the fourth channel, so readers would ignore it.
         ppm = round(page.dpi[0] / METRES_PER_INCH) if page.dpi else None
         stream.write(imagecodecs.bmp_encode(np.array(encode(page).convert("RGBA")), ppm=ppm))

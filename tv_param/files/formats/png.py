@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from typing import IO
 
-import imagecodecs
 from PIL import PngImagePlugin
 
 from tv_param.files.formats import pillow
@@ -44,6 +43,8 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     image.load()  # also finds the metadata that follows the pixels
     found = dict(chunks)
     if depth == 16:
+        import imagecodecs  # Here, since training on 8-bit files does without it.
+
         with captured_log("imagecodecs"):  # libpng remarks on sound files too
             page = Page.from_samples(imagecodecs.png_decode(content))
     else:
@@ -157,6 +158,8 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     if page.bits == 1:
         encoded = pillow.to_bytes(pillow.encode(page), "PNG")
     else:
+        import imagecodecs
+
         encoded = memoryview(imagecodecs.png_encode(page.samples(), level=3))
     stream.write(encoded[:_HEADER_BYTES])
     for kind, content in _metadata_chunks(page):

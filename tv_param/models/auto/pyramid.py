@@ -6,14 +6,22 @@ raises the RMS of an image, and nor does ``x − double(halve(x))``.
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from tv_param.devices import constant
 
 #: The image is solved at its own resolution, at half and at a quarter of it.
 LEVELS = 3
 _NEAR, _NEXT, _FAR = 30 / 32, 5 / 32, -3 / 32
+_TAPS = torch.tensor([_FAR, _NEXT, _NEAR, _NEAR, _NEXT, _FAR], dtype=torch.float64, device="cpu")
+_HALVING = torch.outer(_TAPS, _TAPS)[None, None] / 4
+_DOUBLING = torch.stack([4 * _HALVING[0, :, y::2, x::2] for y in (1, 0) for x in (1, 0)])
 
 
 def halve(images: Tensor) -> Tensor:
     """``(..., 2h, 2w) -> (..., h, w)``."""
+    if images.is_cuda:
+        return halve_by_convolution(images)
     for axis in -2, -1:
         even, odd = images.unflatten(axis, (-1, 2)).unbind(axis)
         size = even.shape[axis]
@@ -36,6 +44,8 @@ def levels_of(images: Tensor) -> list[Tensor]:
 
 def double(images: Tensor) -> Tensor:
     """``(..., h, w) -> (..., 2h, 2w)``."""
+    if images.is_cuda:
+        return double_by_convolution(images)
     for axis in -1, -2:
         size = images.shape[axis]
         ends = images.narrow(axis, 0, 1), images.narrow(axis, size - 1, 1)
@@ -46,6 +56,23 @@ def double(images: Tensor) -> Tensor:
         odd = centre.add(after, alpha=_NEXT).add(before, alpha=_FAR)
         images = torch.stack([even, odd], axis).flatten(axis - 1, axis)
     return images
+
+
+def halve_by_convolution(images: Tensor) -> Tensor:
+    """The same in a few launches. A CPU convolves single channels slowly."""
+    padded = images.reshape(-1, 1, *images.shape[-2:])
+    for axis in -2, -1:
+        size = padded.shape[axis]
+        mirrored = [padded.narrow(axis, k, 1) for k in (1, 0, size - 1, size - 2)]
+        padded = torch.cat([*mirrored[:2], padded, *mirrored[2:]], axis)
+    halved = functional.conv2d(padded, constant(_HALVING, images), stride=2)
+    return halved.view(*images.shape[:-2], *halved.shape[-2:])
+
+
+def double_by_convolution(images: Tensor) -> Tensor:
+    padded = functional.pad(images.reshape(-1, 1, *images.shape[-2:]), [1] * 4, "replicate")
+    doubled = functional.pixel_shuffle(functional.conv2d(padded, constant(_DOUBLING, images)), 2)
+    return doubled.view(*images.shape[:-2], *doubled.shape[-2:])
 
 
 def join(changes: list[Tensor], shares: list[Tensor]) -> Tensor:

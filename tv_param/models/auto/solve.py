@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import work_factor
 from tv_param.interop import is_readable
 from tv_param.models.auto.geometry import REACH, couplings, level_spacing
 from tv_param.models.auto.inputs import Inputs
@@ -22,7 +23,7 @@ from tv_param.rof.operators import Spacing, root_mean_square
 #: Planes are solved together up to this many pixels, which bounds the working memory.
 _SOLVED_PIXELS = 1 << 22
 #: The network takes about this many at once. Its layers are then small enough for the allocator
-#: to reuse, and larger planes go through it in windows.
+#: to reuse, and larger planes go through it in windows. A GPU takes a multiple of each.
 _WEIGHED_PIXELS = 1 << 18
 _WINDOW = 640
 #: The share of the tolerance for each level and those coarser than it, which are cheap to solve.
@@ -128,6 +129,7 @@ def _each_plane(
 
 def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> Iterator[tuple[slice, Inputs]]:
     count, depth, height, width = inputs.image.shape
+    pixels *= work_factor(inputs.image.device)
     size = multiple * max(1, pixels // (depth * height * width * multiple))
     for first in range(0, count, size):
         group = slice(first, first + size)
@@ -149,7 +151,8 @@ def _weigh_in_windows(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Wei
         last[:] = [weigh(inputs.window(slice(None), *box))]
         return [*last[0].alphas, *last[0].shares]
 
-    found = in_windows(maps, inputs.image.shape[2:], _WINDOW, REACH)
+    side = _WINDOW * math.isqrt(work_factor(inputs.image.device))
+    found = in_windows(maps, inputs.image.shape[2:], side, REACH)
     if found[0] is last[0].alphas[0]:
         return last[0]
     return Weighed(
@@ -169,7 +172,10 @@ def _solve_levels(
         alphas = [torch.linalg.vector_norm(alpha, dim=1, keepdim=True) for alpha in alphas]
     levels = [image.unflatten(0, (-1, coupled_planes)).squeeze(2) for image in weighed.images]
     space = list(range(2, levels[0].ndim))
-    mirrors = [(levels[0].flip(space), alpha.flip(space)) for alpha in alphas[LEVELS:]]
+    both = None
+    if len(alphas) > LEVELS:  # The finest level and its mirror image are one batch.
+        values = torch.cat([levels[0], levels[0].flip(space)])
+        both = Tile(values, alpha=torch.cat([alphas[0], alphas[LEVELS].flip(space)]))
     results: list[Denoised] = []
     error = torch.zeros_like(ranges)
     for level, data in reversed(list(enumerate(levels))):
@@ -178,12 +184,11 @@ def _solve_levels(
         budget = _BUDGETS[level] * ranges
         budget = torch.maximum(budget - error / tol, budget / 2)
         steps = level_spacing(spacing, level, data.ndim == 5)
-        tile = Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])
-        results.append(solve(tile))
-        if level == 0 and mirrors:
-            mirrored, alpha = mirrors.pop()
-            other = solve(tile._replace(values=mirrored, alpha=alpha))
-            results[-1] = mean_of([results[-1], other._replace(image=other.image.flip(space))])
+        if level == 0 and both is not None:
+            own, other = _halves(solve(both._replace(spacing=steps, ranges=budget.repeat(2))))
+            results.append(mean_of([own, other._replace(image=other.image.flip(space))]))
+        else:
+            results.append(solve(Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])))
         error = error + results[-1].error
     changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]
     return Denoised(
@@ -194,3 +199,9 @@ def _solve_levels(
         iterations=reduce(torch.maximum, [result.iterations for result in results]),
         converged=reduce(torch.logical_and, [result.converged for result in results]),
     )
+
+
+def _halves(result: Denoised) -> list[Denoised]:
+    count = len(result.image) // 2
+    parts = slice(count), slice(count, None)
+    return [Denoised._make(x if x is None else x[part] for x in result) for part in parts]

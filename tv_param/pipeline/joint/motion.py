@@ -1,12 +1,15 @@
 """Where each place of one frame lies in its neighbours, and the interpolation that follows it."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import arange
 from tv_param.noise.description import local_mean
+from tv_param.repeatable import sample_mirrored
 
 _BLOCK = 8
 #: From coarse to fine: the size of a move in pixels, and how many are tried each way.
@@ -104,14 +107,14 @@ def _dense(flow: Tensor, space: list[int]) -> Tensor:
 
 def _grid(flow: Tensor) -> Tensor:
     height, width = flow.shape[2:]
-    rows = (2 * flow[:, 0] + torch.arange(1, 2 * height, 2).to(flow)[:, None]) / height
-    columns = (2 * flow[:, 1] + torch.arange(1, 2 * width, 2).to(flow)) / width
+    rows = (2 * flow[:, 0] + (2 * arange(height, flow) + 1)[:, None]) / height
+    columns = (2 * flow[:, 1] + (2 * arange(width, flow) + 1)) / width
     return torch.stack([columns - 1, rows - 1], 3)
 
 
 def _sampled(frames: Tensor, grid: Tensor, mode: str = "bicubic") -> Tensor:
     """What leaves the frame is mirrored, since a repeated pixel would make streaks of noise."""
-    return functional.grid_sample(frames, grid, mode, "reflection", align_corners=False)
+    return sample_mirrored(frames, grid, mode)
 
 
 def _match(reference: Tensor, frame: Tensor, flow: Tensor) -> Tensor:
@@ -121,8 +124,8 @@ def _match(reference: Tensor, frame: Tensor, flow: Tensor) -> Tensor:
         fixed, moved = (pool(x[:, None], step) for x in (reference, moved))
         moved = functional.pad(moved, [reach] * 4, "replicate")
         moves = torch.cartesian_prod(*[torch.arange(-reach, reach + 1, device=flow.device)] * 2)
-        height, width = fixed.shape[2:]
-        trials = (moved[..., y : y + height, x : x + width] for y, x in (moves + reach).tolist())
+        (height, width), corners = fixed.shape[2:], product(range(2 * reach + 1), repeat=2)
+        trials = (moved[..., y : y + height, x : x + width] for y, x in corners)
         costs = torch.cat([pool((x - fixed).square(), _BLOCK // step) for x in trials], 1)
         length = moves.abs().sum(1).sqrt()[:, None, None]
         costs = soften(costs, 2) * (1 + _LEAST_SHARE * length) + _LEAST_GAIN * length

@@ -14,6 +14,7 @@ from tv_param.pipeline.joint.motion import pool
 from tv_param.pipeline.model import white_survey
 from tv_param.pipeline.records import Survey, SurveyedTile
 from tv_param.pipeline.run import Run
+from tv_param.repeatable import median
 from tv_param.rof.operators import per_sample, root_mean_square, safe_root
 
 #: The cells in which one frame is measured, and how many frames are measured at once.
@@ -159,4 +160,4 @@ def _sigma(levels: Tensor) -> Tensor:
 
 def _median(figures: Tensor, counted: Tensor) -> Tensor:
     """Over the frames. Blank ones are ignored."""
-    return figures.masked_fill(~counted, torch.nan).nanmedian(0).values.nan_to_num(0)
+    return median(figures.masked_fill(~counted, torch.nan), 0).nan_to_num(0)

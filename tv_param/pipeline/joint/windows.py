@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tv_param.devices import upload
 from tv_param.noise.white import cosine_basis
 from tv_param.pipeline.joint.frames import Frames, SolveFrames
 from tv_param.pipeline.joint.motion import follow
@@ -30,7 +31,7 @@ class Cosines:
 
     def __init__(self, pilot: Tensor, sigma: Tensor, starts: Tensor, length: int) -> None:
         self.frames = (starts[:, None] + torch.arange(length, device="cpu")).flatten()
-        self.frames, self.basis = self.frames.to(pilot.device), cosine_basis(length, pilot)
+        self.frames, self.basis = upload(self.frames, pilot.device), cosine_basis(length, pilot)
         self.motion = follow((pilot.mean(1) / sigma)[self.frames].unflatten(0, (-1, length)))
         #: How many windows cover each pixel.
         self.counts = self._gathered(self.motion.seen, len(pilot))
@@ -49,7 +50,11 @@ class Cosines:
         return self._gathered(self.motion.restored(moved), len(self.counts))
 
     def _gathered(self, windows: Tensor, frames: int) -> Tensor:
-        return windows.new_zeros(frames, *windows.shape[1:]).index_add(0, self.frames, windows)
+        total, length = windows.new_zeros(frames, *windows.shape[1:]), len(self.basis)
+        # No frame stands twice in one call, so a GPU's sums have a fixed order.
+        for k in range(length):
+            total = total.index_add(0, self.frames[k::length], windows[k::length])
+        return total
 
     def _mixed(self, matrix: Tensor, frames: Tensor) -> Tensor:
         windows = frames.reshape(-1, matrix.shape[1], frames[0].numel())

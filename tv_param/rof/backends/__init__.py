@@ -1,6 +1,8 @@
 """Implementations of the iteration, and the choice among them. Each is imported when needed."""
 
+import math
 import os
+import time
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -25,7 +27,11 @@ _VARIABLE = "TV_PARAM_BACKEND"
 _OLDEST_GPU = (7, 0)
 _NO_COMPILER = "the numba back end was asked for, but NUMBA_DISABLE_JIT is set"
 
+_RETRY_SECONDS = 300.0
+
 _preferred: str | None = None
+#: For each device, the last trial's obstacle and the time until which that holds.
+_verdicts: dict[torch.device, tuple[str | None, float]] = {}
 
 
 def set_backend(name: str | None) -> str | None:
@@ -98,12 +104,21 @@ def _load(module: str) -> Backend:
     return cast(Backend, import_module(f"{__name__}.{module}"))
 
 
-@cache
 def triton_obstacle(device: torch.device) -> str | None:
     """Why Triton cannot serve a device, or None if a trial there went well.
 
     Its first launch needs a C compiler, Python's headers, the driver and a cache to write to.
+    An error may pass, as when processes race for that cache. So a trial that fails is repeated at
+    once, and again now and then.
     """
+    obstacle, expiry = _verdicts.get(device, (None, -math.inf))
+    if time.monotonic() > expiry:
+        obstacle = _find_obstacle(device) and _find_obstacle(device)
+        _verdicts[device] = obstacle, time.monotonic() + _RETRY_SECONDS if obstacle else math.inf
+    return obstacle
+
+
+def _find_obstacle(device: torch.device) -> str | None:
     if find_spec("triton") is None:
         return "Triton is not installed"
     try:

@@ -29,7 +29,7 @@ def evaluate(features: Tensor, factor: Tensor, out: Tensor) -> None:
     for z, alpha in zip(features.split(rows), out.flatten(1).split(rows), strict=True):
         if z.ndim == 2:
             alpha.zero_()
-            for left, right in _blocks(factor.shape[1]):
+            for left, right in _blocks(factor.shape[1], z):
                 length = (z[:, left:] @ factor[left:, left:right]).norm(dim=1, keepdim=True)
                 alpha.addcmul_(length, length)
         else:
@@ -49,7 +49,7 @@ def _upper_gram(features: Tensor, weights: Tensor) -> Tensor:
     for z, weight in zip(features.split(rows), weights.split(rows), strict=True):
         if z.ndim == 2:
             weighted = torch.mul(z, weight.flatten(1), out=buffer[: len(z)])
-            for top, bottom in _blocks(size):
+            for top, bottom in _blocks(size, z):
                 total[top:bottom, top:].addmm_(weighted[:, top:bottom].T, z[:, top:])
         else:
             weighted = torch.mul(z, weight, out=buffer[: len(z)])
@@ -60,7 +60,9 @@ def _upper_gram(features: Tensor, weights: Tensor) -> Tensor:
     return total
 
 
-def _blocks(size: int) -> list[tuple[int, int]]:
+def _blocks(size: int, features: Tensor) -> list[tuple[int, int]]:
+    if not features.is_cpu:  # A launch costs more than the products that it would save.
+        return [(0, size)]
     return list(pairwise([0, *range(BLOCK, size - BLOCK // 2, BLOCK), size]))
 
 

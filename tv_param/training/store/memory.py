@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.devices import free_memory
 from tv_param.mapped import MappedFiles
 from tv_param.training.store.budget import DEFAULT_SHARE, default_host_budget
 
@@ -25,7 +26,7 @@ class Allocator:
         self.used: Counter[str] = Counter()
         self._room = {"host": RESIDENT_SHARE * self.budget}
         if device.type == "cuda":
-            free = DEFAULT_SHARE * torch.cuda.mem_get_info(device)[0]
+            free = DEFAULT_SHARE * free_memory(device)
             room = free if budget is None else min(free, self._room["host"])
             self._room = {"device": room} | self._room
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from tv_param.devices import work_factor
 from tv_param.training.group import Group
 from tv_param.training.store.chunk import Chunk, Field, PatchLayout, Shapes
 from tv_param.training.store.memory import Allocator
@@ -40,7 +41,8 @@ class PatchStore:
         self.layout, self.fields, self.dtype = layout, fields, dtype
         self.allocator, self.group, self.device = allocator, group, allocator.device
         self.patch_bytes = sum(map(math.prod, fields.values())) * dtype.itemsize
-        chunk_bytes = min(CHUNK_BYTES, allocator.budget // MIN_CHUNKS_IN_BUDGET)
+        most = CHUNK_BYTES * work_factor(self.device)
+        chunk_bytes = min(most, allocator.budget // MIN_CHUNKS_IN_BUDGET)
         self.chunk_size = max(1, chunk_bytes // self.patch_bytes)
         self.chunks: list[Chunk] = []
         self.total = 0

@@ -6,7 +6,6 @@ YCbCr, and fills with zeros what was never written if the no-data value is very 
 
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC
 
@@ -63,6 +62,8 @@ def _is_unconverted(directory: Any) -> bool:
 
 
 def _jpeg(data: bytes, directory: Any, shape: tuple[int, ...]) -> np.ndarray:
+    import imagecodecs
+
     space = _JPEG_SPACES[shape[3]]  # The same space on both sides converts nothing.
     values = imagecodecs.jpeg8_decode(
         data, tables=directory.jpegtables, colorspace=space, outcolorspace=space
@@ -72,6 +73,8 @@ def _jpeg(data: bytes, directory: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def _lerc(data: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The values and the holes. With a band too few, the mask is the band of opacity."""
+    import imagecodecs
+
     values, valid = imagecodecs.lerc_decode(data, masks=True)
     if valid is not None and valid.ndim == 3:  # Bands with masks of their own are stored in turn.
         values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)

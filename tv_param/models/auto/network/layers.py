@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import constant
+
 WIDTH = 32
 #: A response r has the energy ``log(1 + gain · r²)``: for the first filters, and for later ones.
 FIRST_GAIN, LATER_GAIN = 1.0, 4.0
+_PIXELS = torch.eye(4, device="cpu")
 
 #: WIDTH values at each entry of each slice.
 Map = TypeVar("Map")
@@ -116,7 +119,7 @@ class TorchLayers:
 
     def sums(self, terms: Tensor, factors: Tensor, scale: Tensor) -> Tensor:
         """Weigh and add up the K terms of each of the four pixels, and end as ``squares`` does."""
-        sums = terms @ torch.kron(torch.eye(4).to(factors), factors[:, None])
+        sums = terms @ torch.kron(constant(_PIXELS, factors), factors[:, None])
         sums = sums.clamp_min(0) * scale[..., None]
         return functional.pixel_shuffle(sums.movedim(3, 1).contiguous(), 2)
 
