@@ -1,8 +1,8 @@
 """What `denoise` does on counts, speckle and raw frames, what it keeps, and when it warns.
 
-    python benchmarks/instruments.py --cases DIR --bsd68 DIR --kept --alarms DIR [DIR ...]
+    python benchmarks/instruments.py [--kept] [--bsd68 DIR] [--alarms DIR [DIR ...]]
 
-Each flag adds a table. The cases are TIFF files, whose truth is in `clean/NAME.npz`.
+It makes the frames of the first table itself, and each flag adds tables.
 """
 
 import argparse
@@ -13,22 +13,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from measure import print_table
 from real_noise import best_constant, psnr, read, result, with_noise
+from scipy import ndimage
 
 from tv_param import NoiseProfile, denoise
 
-CASES: dict[str, dict[str, Any]] = {
-    "smeared-rows": {},
-    "ultrasound": {},
-    "radar": {},
-    "few-photons": {"dtype": np.float32},
-    "sparse-photons": {"dtype": np.float32},
-    "mosaic": {"mosaic": "RGGB"},
-    "depth-holes": {"nodata": 0},
-    "spikes": {"despike": True},
-}
+SIDE = 192
+
+
+def frames() -> Iterator[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]]:
+    """Each made-up frame's name, its values, their truth and the setting that it needs."""
+    random, (rows, columns) = np.random.default_rng(0), np.indices((SIDE, SIDE))
+    scene = 0.2 + 0.1 * columns / SIDE
+    for y, x, radius, shade in random.uniform([0, 0, 10, 0.3], [SIDE, SIDE, 30, 1], (8, 4)):
+        scene = np.where(np.hypot(rows - y, columns - x) < radius, shade, scene)
+    white, floats = random.standard_normal((3, SIDE, SIDE)), {"dtype": np.float32}
+    yield "Noise smeared along rows", scene + 0.08 * streaks(random, 0)[:SIDE, :SIDE], scene, {}
+    echo = np.abs(ndimage.gaussian_filter(white[1] + 1j * white[2], (0.7, 1.2)))
+    yield "Ultrasound speckle", scene * echo / echo.mean(), scene, {}
+    yield "Single-look radar", scene * random.exponential(1, scene.shape), scene, {}
+    for name, peak in ("Under one photon a pixel", 1), ("Mostly no photon", 0.2):
+        yield name, random.poisson(peak * scene).astype(np.uint16), peak * scene, floats
+    raw = scene * np.tile([[0.5, 1], [1, 0.7]], (SIDE // 2, SIDE // 2))
+    yield "A Bayer mosaic", raw + 0.03 * white[0], raw, {"mosaic": "RGGB"}
+    noisy, chance = scene + 0.02 * white[0], random.random(scene.shape)
+    holes = np.where(chance < 0.03, 0, noisy), np.where(chance < 0.03, np.nan, scene)
+    yield "A depth map with zeros", *holes, {"nodata": 0}
+    yield "Outliers in 1 % of the pixels", noisy + 3 * (chance < 0.01), scene, {"despike": True}
 
 
 def remarks(image: np.ndarray) -> list[str]:
@@ -38,18 +50,21 @@ def remarks(image: np.ndarray) -> list[str]:
     return [str(warning.message) for warning in caught]
 
 
-def case_rows(folder: Path) -> Iterator[list[str]]:
-    for name, options in CASES.items():
-        noisy = tifffile.imread(folder / f"{name}.tif")
-        clean = np.load(folder / "clean" / f"{name}.npz")["clean"]
+def frame_rows() -> Iterator[list[str]]:
+    for name, noisy, clean, options in frames():
         after, before = (np.nanmean((x - clean) ** 2) for x in (denoise(noisy, **options), noisy))
-        said = "yes" if remarks(noisy) else ""
-        yield [name, ", ".join(options), f"{(after / before) ** 0.5:.3f}", said]
-    truth = np.load(folder / "clean/faint-stars.npz")
-    found = denoise(tifffile.imread(folder / "faint-stars.tif"), dtype=np.float32)
-    for name in "peak3", "peak6", "peak12":
-        after, before = ((x - np.median(x))[truth[name]].sum() for x in (found, truth["clean"]))
-        yield [f"faint-stars, {name}: the light kept", "", f"{after / before:.2f}", ""]
+        said = "Yes" if remarks(noisy) else ""
+        yield [name, " ".join(f"`{x}`" for x in options), f"{(after / before) ** 0.5:.2f}", said]
+
+
+def star_rows() -> Iterator[list[str]]:
+    """Sixty-four Gaussian stars with a width of 1.5 pixels, in white noise of σ = 1."""
+    distances = np.hypot(*(np.indices((256, 256)) % 32 - 16))
+    noise, near = np.random.default_rng(0).standard_normal(distances.shape), distances < 6
+    for peak in 3, 6, 12:
+        stars = peak * np.exp(-((distances / 1.5) ** 2) / 2)
+        found = denoise(noise + stars)
+        yield [f"{peak}σ", f"{(found - np.median(found))[near].sum() / stars[near].sum():.2f}"]
 
 
 def kept_rows() -> Iterator[list[str]]:
@@ -119,15 +134,14 @@ def alarm_rows(folders: list[Path]) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=Path, metavar="DIR")
     parser.add_argument("--bsd68", type=Path, metavar="DIR", help="faint and unusual noise")
     parser.add_argument("--kept", action="store_true", help="small objects' contrast and light")
     parser.add_argument("--alarms", type=Path, nargs="+", metavar="DIR", help="ordinary images")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    if args.cases:
-        print_table(("File", "Setting", "Error left", "Warns without it"), case_rows(args.cases))
+    print_table(("Frame", "Setting", "Error left", "Warns without it"), frame_rows())
     if args.kept:
+        print_table(("A star's peak", "Light kept"), star_rows())
         print_table(("Radius", "1σ", "2σ", "3σ", "6σ", "12σ"), kept_rows())
     if args.bsd68:
         print_table(("σ = 5/255", "Mean gain", "Least", "Made worse"), harm_rows(args.bsd68))

@@ -1,7 +1,7 @@
 """Blind quality and speed of `denoise` at its defaults, beside TV with the best constant.
 
-    python benchmarks/real_noise.py --camera DIR --microscope DIR --cbsd68 DIR --bsd68 DIR \
-        --cases DIR --speed
+    python benchmarks/real_noise.py --camera DIR --microscope DIR --wide-field DIR \
+        --cbsd68 DIR --bsd68 DIR --harm --speed
 
 Each flag adds its rows. The camera and microscope folders hold `noisy` and `clean` subfolders with
 matching names. A figure is the mean of the images' PSNR. Added noise is not clipped, and results
@@ -10,16 +10,12 @@ are. The best constant is chosen for each image with the reference in hand, whic
 
 import argparse
 import statistics
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import tifffile
 import torch
 from measure import print_table, seconds, timed
 from PIL import Image
@@ -103,6 +99,8 @@ def quality_rows(args: argparse.Namespace) -> Iterator[list[str]]:
         table, scenes = score(list(pairs.values())), np.array([x.split("_")[0] for x in pairs])
         yield row("Microscope", table)
         yield from (row(scene, table[scenes == scene]) for scene in np.unique(scenes))
+    if args.wide_field:
+        yield row("Another wide-field scene", score(list(real_pairs(args.wide_field).values())))
     for name, folder, levels in ("CBSD68", args.cbsd68, [25]), ("BSD68", args.bsd68, [25, 5]):
         images = [read(path) / 255 for path in sorted(folder.iterdir())] if folder else []
         for level in levels if images else []:
@@ -119,20 +117,6 @@ def harm_rows() -> Iterator[list[str]]:
             [(noisy, _)] = with_noise([clean], level)
             before = f"{psnr(noisy, clean, clip=False):.1f}" if level else ""
             yield [f"{name}, σ = {level}/255", before, f"{psnr(denoise(noisy), clean):.1f}"]
-
-
-def case_rows(folder: Path) -> Iterator[list[str]]:
-    """Each TIFF through the command. `clean/NAME.npz` has the truth, or NaN where not judged."""
-    paths = sorted(folder.glob("*.tif"))
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "tv_param", "denoise", *map(str, paths), "-o", out]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        for path in paths:
-            clean = np.load(folder / "clean" / f"{path.stem}.npz")["clean"]
-            before, after = (
-                np.nanmean((tifffile.imread(x) - clean) ** 2) for x in (path, Path(out, path.name))
-            )
-            yield [path.stem, f"{(after / before) ** 0.5:.2f}"]
 
 
 def kernel_rows() -> Iterator[list[str]]:
@@ -166,7 +150,7 @@ def speed_rows() -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in "camera", "microscope", "cbsd68", "bsd68", "cases":
+    for name in "camera", "microscope", "wide-field", "cbsd68", "bsd68":
         parser.add_argument(f"--{name}", type=Path, metavar="DIR")
     parser.add_argument("--skip-constant", action="store_true", help="it takes most of the time")
     parser.add_argument("--harm", action="store_true", help="clean drawings and fine textures")
@@ -176,8 +160,6 @@ def main() -> None:
     print_table(header, quality_rows(args))
     if args.harm:
         print_table(("Image", "Noisy", "`denoise`"), harm_rows())
-    if args.cases:
-        print_table(("File", "Share of the noise left"), case_rows(args.cases))
     if args.speed:
         capability = torch.backends.cpu.get_cpu_capability()
         print_table((f"512×512, {capability}", "ms", "× grey"), speed_rows())

@@ -220,12 +220,12 @@ def test_autocast(make, dtype):
 
 
 @pytest.mark.parametrize("name", ["photo", "auto"])
-def test_tf32_reaches_neither_pass(name, monkeypatch):
+def test_tf32_reaches_neither_pass(name, request):
     layer, results = TVDenoiseLayer.pretrained(name).cuda(), []
-    for precision in "ieee", "tf32":
-        with monkeypatch.context() as patch:
-            patch.setattr(torch.backends.cuda.matmul, "fp32_precision", precision)
-            patch.setattr(torch.backends.cudnn.conv, "fp32_precision", precision)
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    for allowed in False, True:
+        torch.set_float32_matmul_precision("high" if allowed else "highest")
+        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=allowed):
             results.append(both_passes(layer, BATCH.cuda()))
     assert_close(*results, atol=1e-5, rtol=1e-5)
 

@@ -42,7 +42,9 @@ def test_every_form_of_the_same_images_gives_the_same_model(tmp_path):
     ("shape", "axes"), [((3, 32, 32), None), ((2, 64), 1), ((1, 20, 20, 20), None)]
 )
 def test_the_layer_reaches_the_held_out_figure(shape, axes):
-    clean = torch.rand(30, shape[0], *[1] * (len(shape) - 1)).expand(30, *shape).clone()
+    torch.manual_seed(0)
+    count = 300 if axes == 1 else 30  # A few short signals would give an unsteady figure.
+    clean = torch.rand(count, shape[0], *[1] * (len(shape) - 1)).expand(count, *shape).clone()
     clean[..., shape[-1] // 2 :] /= 2
     settings = RunSettings("constant", objective="error", patch_size=shape[-1], spatial_dims=axes)
     predictor, metrics = train_model(clean, settings)

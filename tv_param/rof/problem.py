@@ -95,8 +95,10 @@ class ROFProblem(NamedTuple):
         return sum(coupling**2 for coupling in self.couplings)
 
     def part(self, samples: slice | Array) -> "ROFProblem":
+        places = samples if isinstance(samples, slice) else torch.from_numpy(samples)
         return ROFProblem._make(
-            x[samples] if isinstance(x, Tensor | np.ndarray) else x for x in self
+            x[places] if isinstance(x, Tensor) else x[samples] if isinstance(x, np.ndarray) else x
+            for x in self
         )
 
 

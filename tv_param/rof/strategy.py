@@ -200,9 +200,10 @@ def _solve_mixed(
     plain, precise = np.flatnonzero(~plan.precise), np.flatnonzero(plan.precise)
     both = Solution.joined([solve(plain, torch.float32), solve(precise, torch.float64)])
     order = np.concatenate([plain, precise]).argsort()
+    places = upload(torch.from_numpy(order), both.image.device)
     return Solution(
-        image=both.image[order],
-        dual=None if both.dual is None else both.dual[order],
+        image=both.image[places],
+        dual=None if both.dual is None else both.dual[places],
         residual=both.residual[order],
         iterations=both.iterations[order],
     )

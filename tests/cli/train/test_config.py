@@ -71,6 +71,8 @@ def test_version_1_reads_the_same_as_windows_saves_it(encoding, train, tmp_path)
         ("max-iter = 1\nmax_iter = 2", "gives max_iter twice"),
         (r'data = "C:\Users\me"', "single quotes"),
         ("format_version = 2", "upgrade tv-param"),
+        ('format_version = "1"', "must be a number"),
+        ("", "holds no settings"),
     ],
 )
 def test_a_wrong_key_or_value_is_named(line, cause, tmp_path, capsys):

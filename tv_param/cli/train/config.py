@@ -50,8 +50,12 @@ def read_settings(path: Path, flags: dict[str, argparse.Action]) -> dict[str, An
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         advice = "; put a path with backslashes in single quotes" if b"\\" in content else ""
         raise ValueError(f"{path} is not valid TOML in Unicode: {error}{advice}") from None
+    if not table:
+        raise ValueError(f"{path} holds no settings")
     version = table.pop("format_version", FORMAT_VERSION)
-    if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+    if type(version) is not int or version < 1:
+        raise ValueError(f"in {path}, format_version must be a number from 1 up, not {version!r}")
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format_version {version!r}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade tv-param"

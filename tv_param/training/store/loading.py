@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
+from tv_param.devices import work_factor
 from tv_param.models import AlphaPredictor
 from tv_param.models.fitted import FittedTo
 from tv_param.models.predictors import Problems
@@ -136,7 +137,7 @@ def _posed(
     """The groups are cut without regard to the batches, so the batch size changes nothing."""
     if (first := next(batches, None)) is None:
         return
-    size = max(1, FEATURE_PIXELS // first[0][0].numel())
+    size = max(1, FEATURE_PIXELS * work_factor(predictor.A.device) // first[0][0].numel())
     prepared = (with_sigma(batch, predictor, both_noisy) for batch in chain([first], batches))
     for number, (noisy, clean, sigma) in enumerate(_regroup(prepared, size)):
         _require_finite("noisy patches", noisy)
