@@ -15,6 +15,8 @@ from tv_param import TVDenoiseLayer, denoise, load_predictor
 from tv_param.cli import main
 from tv_param.denoising import denoiser
 from tv_param.errors import DenoiseWarning
+from tv_param.pipeline import Tile
+from tv_param.pipeline.backoff import find_doubt
 
 MODEL = load_predictor(CREDULOUS).requires_grad_(False)
 GIVEN_BACK = "left as it was"
@@ -40,6 +42,17 @@ def test_content_that_was_taken_for_noise_comes_back(make, sigma, looks):
     assert is_harmed(denoise(noisy, model=MODEL, check=False), noisy, clean)
     with pytest.warns(DenoiseWarning, match=f"{looks}.*{GIVEN_BACK}.*sigma.*check=False"):
         assert not is_harmed(denoise(noisy, model=MODEL), noisy, clean)
+
+
+def test_a_coarse_pattern_of_a_grainy_motif_is_seen_to_repeat():
+    grain = torch.from_numpy(ndimage.gaussian_filter(gaussian(160, 160), 1))[None]
+    repeated = grain[:, :19, :17].repeat(1, 9, 10)[:, :160, :160]
+    erased, noise = (
+        find_doubt(Tile(x[None], origin=(0, 0)), 0 * x[None], [0, 1]) for x in (repeated, grain)
+    )
+    assert erased.share.mean() > 0.8
+    assert "regular pattern" in str(erased.findings()[0])
+    assert noise is None
 
 
 def test_the_sigma_that_it_names_denoises_the_stars():

@@ -1,12 +1,14 @@
 """Whether what a denoiser removed looks like noise. Nothing here is learned.
 
 Noise may be white with any skew, or correlated and near to Gaussian, or speckle. Its spectrum does
-not rise far with the frequency. Each ``Sign`` is a way in which the removed part r can fail to be
-any of these. It is read in every cell of 32×32 pixels, from the 3×3 cells around it.
+not rise far with the frequency, and it does not repeat itself. Each ``Sign`` is a way in which the
+removed part r can fail to be any of these. It is read in every cell of 32×32 pixels, from the 3×3
+cells around it.
 """
 
 import math
 from enum import IntEnum
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -34,13 +36,16 @@ _FLAT, _FLATTER_THAN_UNIFORM = 2.35, 1.62
 _SMOOTH, _FLAT_IF_SMOOTH = 0.55, 2.15
 #: Chance brings white noise up to 2.2 times its ceiling, since that is a running minimum.
 _PEAKED = 3.0
+#: Noise is correlated by up to 0.17 with a far copy of itself. A few spikes may be so by chance,
+#: and they have a high kurtosis.
+_ECHO, _SPIKY = 0.25, 12.0
 
 
 class Sign(IntEnum):
     """What r looks like."""
 
     NOISE = 0
-    PATTERN = 1  # Its spectrum rises away from the lowest frequencies.
+    PATTERN = 1  # Its spectrum rises away from the lowest frequencies, or it repeats itself.
     POINTS = 2  # It is skewed, and its neighbours are correlated both ways.
     TWO_SHADES = 3  # Its histogram is flatter than a Gaussian's.
     DRAWING = 4  # It lies along strokes between pixels that are exactly alike.
@@ -75,12 +80,13 @@ class _Moments(NamedTuple):
 
 def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     """For ``(P, H, W)`` planes with a range of about 1, whose sides are multiples of ``SIDE``."""
+    correlations = _autocorrelations(removed)
     noisy, removed = _cut(noisy, SIDE), _cut(removed, SIDE)
     moments = _moments(noisy, removed)
     cells = _pool(moments.own.to(noisy))
-    given, taken = (
-        _pool(_spectrum(x) * moments.own[..., None, None]) / cells.clamp_min(1)[..., None, None]
-        for x in (noisy, removed)
+    given, taken, correlations = (
+        _pool(x * moments.own[..., None, None]) / cells.clamp_min(1)[..., None, None]
+        for x in (_spectrum(noisy), _spectrum(removed), correlations)
     )
     shares = constant(_SHARES, given)
     power = (taken * shares).sum((-2, -1))
@@ -95,8 +101,11 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     skewed = skewness > torch.where(speckle, _BEYOND_SPECKLE, _SKEWED)
     correlation = moments.correlations.amin(0)
     flat = torch.where(correlation > _SMOOTH, _FLAT_IF_SMOOTH, _FLAT)
+    # A wide or slanted grain is correlated halfway to the copy too, and a pattern is not.
+    echo = (correlations[..., 0] - correlations[..., 1].relu()).amax(-1)
+    repeats = (echo > _ECHO * (9 / cells.clamp_min(1)) ** 0.25) & (moments.kurtosis < _SPIKY)
     found = {
-        Sign.PATTERN: power > _PEAKED * ceiling,
+        Sign.PATTERN: (power > _PEAKED * ceiling) | repeats,
         Sign.POINTS: skewed & (correlation > _SKEWED_CORRELATION) & beyond_white,
         Sign.TWO_SHADES: moments.kurtosis < flat.where(beyond_white, _FLATTER_THAN_UNIFORM),
     }
@@ -159,6 +168,27 @@ def _spectrum(cells: Tensor) -> Tensor:
     return (parts @ constant(_BINS, cells)).unflatten(-1, (-1, _SECTORS))
 
 
+def _autocorrelations(removed: Tensor) -> Tensor:
+    """``(P, rows, columns, lags, 2)``, at each of ``_LAGS``, within twice a cell's side.
+
+    They find a pattern that is too coarse for a cell's spectrum, so half the resolution will do.
+    """
+    halved = functional.pad(functional.avg_pool2d(removed, 2), [SIDE // 4] * 4)
+    windows = halved.unfold(1, SIDE, SIDE // 2).unfold(2, SIDE, SIDE // 2)
+    spectrum = torch.fft.rfft2(windows - windows.mean((-2, -1), keepdim=True))
+    sums = torch.fft.irfft2(spectrum * spectrum.conj()).flatten(-2)
+    chosen = sums.index_select(-1, constant(_LAGS, sums).long())
+    return (chosen / sums[..., :1].clamp_min(1e-20)).unflatten(-1, (-1, 2))
+
+
+def _lags() -> Tensor:
+    """Flat places of far lags, each followed by its half. Stripes repeat along the axes."""
+    steps = product(range(2, SIDE // 2), range(1 - SIDE // 2, SIDE // 2))
+    far = [(y, x) for y, x in steps if abs(x) > 1 and math.hypot(y, x) >= 5]
+    places = [y // k * SIDE + int(x / k) % SIDE for y, x in far for k in (1, 2)]
+    return torch.tensor(places, device="cpu")
+
+
 def _tables() -> tuple[Tensor, Tensor, Tensor]:
     """A Hann window, what averages a spectrum over each bin, and each bin's share of it."""
     with torch.device("cpu"):
@@ -174,3 +204,4 @@ def _tables() -> tuple[Tensor, Tensor, Tensor]:
 
 
 _WINDOW, _BINS, _SHARES = _tables()
+_LAGS = _lags()
