@@ -35,7 +35,8 @@ def remarks_on(
         # Quantiles, since one bright pixel would set the range.
         low, high = before.quantile(before.new_tensor([0.01, 0.99])).tolist()
         change = float((after - before).square().mean().sqrt())
-        if not any(own):
+        # Over many decades, the range says nothing of what changed in the dark.
+        if not any(own) and whole.compressed is None:
             own.append(_unchanged(change, whole.noise, high - low, rounds / storage.white, suspect))
     return remarks + [remark for remark in own if remark]
 
