@@ -31,4 +31,4 @@ assessment.save("check.html")
 # %% The picture
 assert any("lost over half" in finding for finding in assessment.findings)
 assert not assess(sky, denoise(sky)).findings
-picture = photograph(Path("check.html").absolute().as_uri(), (1100, 700))
+picture = photograph(Path("check.html").absolute().as_uri(), (1280, 620))

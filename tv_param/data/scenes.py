@@ -35,14 +35,14 @@ _RECIPES = {
         contents=(0.78, 0.07, 0.05, 0.10),
     ),
     "camera": _Recipe(
-        share=0.16,
+        share=0.155,
         hard_share=0.125,
         levels=(1.8, 14.0),
         colour=0.85,
         contents=(0.22, 0.70, 0.00, 0.08),
     ),
     "photon": _Recipe(
-        share=0.09,
+        share=0.085,
         hard_share=0.09,
         levels=(4.0, 35.0),
         colour=0.10,
@@ -56,7 +56,7 @@ _RECIPES = {
         contents=(0.30, 0.35, 0.20, 0.15),
     ),
     "streaks": _Recipe(
-        share=0.04,
+        share=0.09,
         hard_share=0.045,
         levels=(4.0, 40.0),
         colour=0.10,
@@ -87,7 +87,7 @@ _RECIPES = {
     ),
     # Stars of a few σ, whose light users measure.
     "sky": _Recipe(share=0.04, hard_share=0.005, levels=(2.0, 20.0)),
-    "pattern": _Recipe(share=0.045, hard_share=0.16, levels=(0.7, 35.0)),
+    "pattern": _Recipe(share=0.03, hard_share=0.16, levels=(0.7, 35.0)),
     "tails": _Recipe(
         share=0.05,
         hard_share=0.08,
@@ -96,14 +96,14 @@ _RECIPES = {
         contents=(0.08, 0.27, 0.45, 0.20),
     ),
     "enlarged": _Recipe(
-        share=0.015,
+        share=0.01,
         hard_share=0.03,
         levels=(3.0, 30.0),
         colour=0.15,
         contents=(0.50, 0.20, 0.15, 0.15),
     ),
     "patches": _Recipe(
-        share=0.015,
+        share=0.01,
         hard_share=0.035,
         levels=(3.0, 20.0),
         colour=0.00,
@@ -111,14 +111,14 @@ _RECIPES = {
     ),
     # Its range is that of the photons in the darkest pixel.
     "decades": _Recipe(
-        share=0.01,
+        share=0.005,
         hard_share=0.025,
         levels=(2.0, 200.0),
         colour=0.00,
         contents=(0.45, 0.30, 0.20, 0.05),
     ),
     # Next to nothing but noise, of any kind.
-    "plain": _Recipe(share=0.025, hard_share=0.07, levels=(2.0, 30.0), colour=0.15),
+    "plain": _Recipe(share=0.015, hard_share=0.07, levels=(2.0, 30.0), colour=0.15),
 }
 #: The noise of patterns and of plain scenes, and the chance of each.
 _ON_PATTERNS = {"none": 0.22, "white": 0.5, "photon": 0.14, "camera": 0.07, "filtered": 0.07}
