@@ -7,6 +7,11 @@ import pytest
 import torch
 
 
+def pytest_configure(config):
+    if config.option.markexpr == "gpu":  # The doctests would import every module.
+        config.option.doctestmodules = False
+
+
 def pytest_ignore_collect(collection_path, config):
     """``-m gpu`` opens only the files that have such tests. The others need more packages."""
     if config.option.markexpr != "gpu" or collection_path.suffix != ".py":

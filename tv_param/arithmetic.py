@@ -58,6 +58,27 @@ def full_precision() -> Iterator[None]:
         _leave()
 
 
+@contextmanager
+def older_switch_off() -> Iterator[None]:
+    """Keeps ``cudnn.allow_tf32`` readable for a caller's code that runs in ``full_precision``.
+
+    torch offers no way back to cuDNN's first state, in which it follows the general switch.
+    """
+    cudnn, allowed = _BACKENDS.cudnn, True
+    own = [(switch, switch.fp32_precision) for switch in (cudnn.conv, cudnn.rnn)]
+    with suppress(RuntimeError):
+        allowed = cudnn.allow_tf32
+    cudnn.allow_tf32 = False
+    try:
+        yield
+    finally:
+        cudnn.allow_tf32 = allowed
+        for switch, precision in own:
+            switch.fp32_precision = "none"
+            if switch.fp32_precision != precision:
+                switch.fp32_precision = precision
+
+
 def keep_precision_in_backward(output: Tensor, inputs: Iterable[Tensor | None]) -> None:
     """Give ``full_precision`` to the products and convolutions that lie between them, backwards.
 

@@ -1,7 +1,7 @@
 """Copies between the host and a device, and how much work a device should be given at once."""
 
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,6 @@ def download(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     return [part.reshape(x.shape) for part, x in zip(parts, tensors, strict=True)]
 
 
-@cache
 def work_factor(device: torch.device) -> int:
     """How many times a CPU's chunk, window or tile a device takes at once.
 

@@ -105,7 +105,7 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     echo = (correlations[..., 0] - correlations[..., 1].relu()).amax(-1)
     repeats = (echo > _ECHO * (9 / cells.clamp_min(1)) ** 0.25) & (moments.kurtosis < _SPIKY)
     found = {
-        Sign.PATTERN: (power > _PEAKED * ceiling) | repeats,
+        Sign.PATTERN: (power > _PEAKED * ceiling) | (repeats & beyond_white),
         Sign.POINTS: skewed & (correlation > _SKEWED_CORRELATION) & beyond_white,
         Sign.TWO_SHADES: moments.kurtosis < flat.where(beyond_white, _FLATTER_THAN_UNIFORM),
     }

@@ -9,7 +9,7 @@ from types import FrameType
 import torch
 from torch import nn
 
-from tv_param.arithmetic import full_precision, host_by_default
+from tv_param.arithmetic import full_precision, host_by_default, older_switch_off
 from tv_param.simd.deferral import compiling_at_once
 
 
@@ -20,6 +20,7 @@ def plain_arithmetic(predictor: nn.Module, device: torch.device) -> Iterator[Non
     predictor.eval()
     try:
         with (
+            older_switch_off(),
             full_precision(),
             host_by_default(),
             compiling_at_once(),
