@@ -1,6 +1,6 @@
 """A training run in TensorBoard
 
-TensorBoard: the residual and the error fall, above noisy patches, their results and their weights
+TensorBoard: the residual and objective fall, above noisy patches, their results and their weights
 
 This is what `python train.py` does: it fits the paper's model, in under a minute. Put a folder of
 your own clean images in place of the cartoons, and run `tensorboard --logdir runs` while it trains.
