@@ -11,11 +11,8 @@ its imports. Other flags go to the command.
 import argparse
 import gzip
 import math
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
@@ -24,7 +21,7 @@ import nibabel
 import numpy as np
 import tifffile
 from matplotlib import cbook
-from measure import print_table
+from measure import of_process, print_table
 from PIL import Image
 
 SIDE = 1024  # of a stack's pages
@@ -81,16 +78,10 @@ def measure(path: Path, flags: list[str]) -> list[str]:
     """The seconds, the CPU seconds and the peak resident gigabytes of one run."""
     result = path.with_name(path.name.replace("noisy", "clean"))
     command = [sys.executable, "-m", "tv_param", "denoise", str(path), "-o", str(result)]
-    start = time.perf_counter()
-    with subprocess.Popen([*command, "--device", "cpu", *flags], stdout=subprocess.DEVNULL) as run:
-        _, status, usage = os.wait4(run.pid, 0)  # the usage of this run alone
-    elapsed = time.perf_counter() - start
-    if status:
-        sys.exit(f"the command failed on {path.name}")
+    figures = of_process([*command, "--device", "cpu", *flags])
     path.unlink()
     result.unlink()
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return [f"{elapsed:.1f}", f"{usage.ru_utime + usage.ru_stime:.1f}", f"{peak / 1e9:.2f}"]
+    return figures
 
 
 def runs(folder: Path, args: argparse.Namespace, flags: list[str]) -> Iterator[list[str]]:

@@ -2,6 +2,7 @@
 
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -25,9 +26,22 @@ def peak_bytes(who: int = resource.RUSAGE_SELF) -> int:
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+def of_process(command: Sequence[str]) -> list[str]:
+    """The seconds, the CPU seconds and the peak resident gigabytes of a command."""
+    # A process inherits its parent's peak, so this small file stands in between.
+    said = subprocess.run([sys.executable, __file__, *command], stdout=subprocess.PIPE, check=True)
+    return said.stdout.decode().split()
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, each row as soon as it is ready."""
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     print()
+
+
+if __name__ == "__main__":
+    elapsed = timed(lambda: subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True))
+    usage, peak = resource.getrusage(resource.RUSAGE_CHILDREN), peak_bytes(resource.RUSAGE_CHILDREN)
+    print(f"{elapsed:.1f} {usage.ru_utime + usage.ru_stime:.1f} {peak / 1e9:.2f}")
