@@ -41,6 +41,7 @@ class Pair(NamedTuple):
     valid: np.ndarray | None = None
     gain: float = 1.0  # brings ``after`` to the scale of ``before``
     nodata: tuple[float, ...] = ()
+    sharpened: np.ndarray | None = None  # a deconvolution, of which ``after`` is the blur
 
     def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Both as floats, with NaN where either has no data. A complex value gives its size."""

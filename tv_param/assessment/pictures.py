@@ -26,6 +26,10 @@ def draw_panels(pair: Pair, evidence: Evidence, weights: np.ndarray | None) -> l
     """A row of the whole image, and one of a crop at full size about the most doubtful place."""
     space, black, span = pair.before.shape[:2], evidence.black, evidence.white - evidence.black
     before, after = _reduced(pair)
+    # A deconvolution is shown, and what it removed is what its blur leaves of the input.
+    shown = pair if pair.sharpened is None else pair._replace(after=pair.sharpened)
+    result = after if shown is pair else _reduced(shown)[1]
+    what = "Removed" if shown is pair else "The input less the result's blur"
     zoom = OVERVIEW / max(space)
     size = max(1, round(space[1] * zoom)), max(1, round(space[0] * zoom))
     top, left = (
@@ -52,21 +56,22 @@ def draw_panels(pair: Pair, evidence: Evidence, weights: np.ndarray | None) -> l
 
     whole = [
         overview(f"Input, from {black:.4g} to {evidence.white:.4g}", (before - black) / span, True),
-        overview("Result, on the same scale", (after - black) / span),
-        overview("Removed, on the same scale about grey", 0.5 + (before - after) / span),
+        overview("Result, on the same scale", (result - black) / span),
+        overview(f"{what}, on the same scale about grey", 0.5 + (before - after) / span),
     ]
     if weights is not None:
         largest = float(np.quantile(weights, 0.99)) or 1.0
         whole.append(overview(f"Weight α, from 0 to {largest:.3g}", weights[..., None] / largest))
 
-    before, after = pair.read((slice(top, top + CROP), slice(left, left + CROP)))
+    crop = slice(top, top + CROP), slice(left, left + CROP)
+    before, after = pair.read(crop)
     removed = (before - after) / span
     gain = max(2, round(min(1e6, 0.15 * span / evidence.removed))) if evidence.removed else 2
     crops = {
         f"Input at full size, from row {top}, column {left}": (before - black) / span,
-        "Result": (after - black) / span,
-        "Removed": 0.5 + removed,
-        f"Removed, {gain} times as strong": 0.5 + gain * removed,
+        "Result": (shown.read(crop)[1] - black) / span,
+        what: 0.5 + removed,
+        f"{what}, {gain} times as strong": 0.5 + gain * removed,
     }
     return [
         whole,

@@ -50,6 +50,10 @@ def add_sensor_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATTERN",
         help="the image is a sensor's undemosaiced 2×2 mosaic, such as RGGB (default: it is not)",
     )
+    add_nodata_argument(parser)
+
+
+def add_nodata_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--nodata",
         type=float,

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,12 +30,28 @@ from tv_param.pipeline.geometry import ratios
 from tv_param.pipeline.grid import Box, Grid, Window
 from tv_param.rof.operators import Spacing
 
-#: Takes a box, its ``(C, *stored axes)`` result and its weights.
-Write = Callable[[Box, np.ndarray, np.ndarray], None]
-
 #: The most float32 values in a tile. Its solve then takes about half a gigabyte at worst.
 #: A GPU takes a multiple.
 TILE_VALUES = 3 << 20
+
+
+class SolvedBatch(NamedTuple):
+    """The core of a tile, as ``(1, K, *space)`` with white as 1."""
+
+    image: Tensor
+    alpha: Tensor
+    explained: Tensor | None = None  # the input without its noise, if that is not the image
+
+
+class SolvedBlock(NamedTuple):
+    """The same as ``(C, *stored axes)`` in the stored numbers. α has no axis of channels."""
+
+    image: np.ndarray
+    alpha: np.ndarray
+    explained: np.ndarray | None = None
+
+
+Write = Callable[[Box, SolvedBlock], None]
 
 
 class TileDenoiser(Settings):
@@ -109,8 +125,9 @@ class TileDenoiser(Settings):
         sketch = Sketch(layout.space, layout.has_frames)
         total, count, low, high = 0.0, 0, math.inf, -math.inf
         for window in windows:
-            result, alpha = self.solve_tile(read(window.outer), window, whole, sketch)
-            write(window.core, result, alpha)
+            solved = self.solve_tile(read(window.outer), window, whole, sketch)
+            write(window.core, solved)
+            alpha = solved.alpha
             total, count = total + float(alpha.sum(dtype=np.float64)), count + alpha.size
             low, high = min(low, float(alpha.min())), max(high, float(alpha.max()))
         sigma = whole.noise if whole.sigma is None else whole.sigma
@@ -138,7 +155,7 @@ class TileDenoiser(Settings):
     @unaffected
     def solve_tile(
         self, stored: Block, window: Window, whole: Whole, sketch: Sketch
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> SolvedBlock:
         """From a window's block, its core's result and weights."""
         layout, storage = whole.layout, whole.layout.storage
         stored = with_gaps(stored, storage.nodata)
@@ -146,28 +163,31 @@ class TileDenoiser(Settings):
         plain = cast(core, storage.result)
         if not whole.sources:
             alpha = self.options.strength * (self.alpha or 0.0)
-            return plain, np.full(core.shape[1:], alpha, np.float32)
-        out = layout.block(Block(plain)).values.copy()
-        weights = self._solve_into(out, layout.block(stored), layout.window(window), whole, sketch)
-        out = layout.stored(out, core.shape)
-        for value in storage.nodata:
-            step_aside(out, plain, value)
-        if stored.valid is not None:
-            np.copyto(out, plain, where=~stored.valid[:, *window.inner])
-        return out, layout.stored(weights[None], (1, *core.shape[1:]))[0]
+            return SolvedBlock(image=plain, alpha=np.full(core.shape[1:], alpha, np.float32))
+        block, channels = layout.block(stored), sorted(set(whole.sources.values()))
+        valid = None if block.valid is None else block.valid[channels]
+        batch, known = to_batch(block.values[channels], valid, storage.white, self.device)
+        sigma = None if block.sigma is None else block.sigma[channels]
+        solved = self.solve_batch(batch, known, sigma, layout.window(window), whole, sketch)
 
-    def _solve_into(
-        self, out: np.ndarray, block: Block, window: Window, whole: Whole, sketch: Sketch
-    ) -> np.ndarray:
-        storage, solved = whole.layout.storage, sorted(set(whole.sources.values()))
-        valid = None if block.valid is None else block.valid[solved]
-        batch, known = to_batch(block.values[solved], valid, storage.white, self.device)
-        sigma = None if block.sigma is None else block.sigma[solved]
-        result = self.solve_batch(batch, known, sigma, window, whole, sketch)
-        parts = result.image[0].cpu().unflatten(0, (len(solved), -1))
-        for channel, source in whole.sources.items():
-            store(parts[solved.index(source)], out[channel], storage.white, storage.bits)
-        return result.alpha[0, 0].float().numpy(force=True)
+        def as_stored(result: Tensor, onto: np.ndarray) -> np.ndarray:
+            out = layout.block(Block(onto)).values.copy()
+            parts = result[0].cpu().unflatten(0, (len(channels), -1))
+            for channel, source in whole.sources.items():
+                store(parts[channels.index(source)], out[channel], storage.white, storage.bits)
+            return layout.stored(out, core.shape)
+
+        image, explained = as_stored(solved.image, plain), None
+        for value in storage.nodata:
+            step_aside(image, plain, value)
+        if stored.valid is not None:
+            np.copyto(image, plain, where=~stored.valid[:, *window.inner])
+        if solved.explained is not None:
+            explained = as_stored(solved.explained, core.astype(np.result_type(core, np.float32)))
+        weights = solved.alpha[0].float().numpy(force=True)
+        return SolvedBlock(
+            image=image, alpha=layout.stored(weights, (1, *core.shape[1:]))[0], explained=explained
+        )
 
     def solve_batch(
         self,
@@ -177,7 +197,7 @@ class TileDenoiser(Settings):
         window: Window,
         whole: Whole,
         sketch: Sketch,
-    ) -> Denoised:
+    ) -> SolvedBatch:
         """From the ``(1, K, *space)`` values of a window, with white as 1, its core's result."""
         layout = whole.layout
         batch, known = mend(batch, known, whole.stand_ins, layout.has_frames, whole.spike_step)
@@ -198,7 +218,7 @@ class TileDenoiser(Settings):
             share = float(doubt.share[inner].sum()) / (batch.shape[1] * math.prod(layout.space))
             sketch.finding = doubt.findings()[0]._replace(share=share).plus(sketch.finding)
         alpha = result.alpha[:, :1].expand(1, 1, *batch.shape[2:])
-        return result._replace(image=result.image[inner], alpha=alpha[inner])
+        return SolvedBatch(image=result.image[inner], alpha=alpha[inner])
 
     def _denoise(
         self, tile: Tile, sigma: np.ndarray | None, whole: Whole

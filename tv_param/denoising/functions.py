@@ -23,7 +23,7 @@ from tv_param.denoising.arrays import (
 )
 from tv_param.denoising.axes import Axes
 from tv_param.denoising.containers import unwrap
-from tv_param.denoising.denoiser import TileDenoiser
+from tv_param.denoising.denoiser import SolvedBlock, TileDenoiser
 from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.missing import fill, with_gaps
 from tv_param.denoising.profile import NoiseProfile
@@ -129,7 +129,7 @@ def denoise(
         "joint": joint,
     }
     image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha, nodata=nodata)
-    channel_axis, axes, spacing, mask, joint, sigma, alpha, nodata = given.values()
+    sigma, alpha, nodata = given["sigma"], given.pop("alpha"), given.pop("nodata")
     extras: dict[str, Any] = {
         "noise": noise,
         "mosaic": mosaic,
@@ -139,6 +139,22 @@ def denoise(
         "device": device_for(image, device),
     }
     denoiser = TileDenoiser(model, sigma, alpha, strength, tol, max_iter, **extras)
+    return restore(solve_array(denoiser, image, **given, dtype=dtype))
+
+
+def solve_array(
+    denoiser: TileDenoiser,
+    image: Any,
+    *,
+    channel_axis: int | None,
+    axes: str | None,
+    spacing: Sequence[float] | None,
+    mask: Any,
+    dtype: Any,
+    joint: str | None = None,
+    sigma: Any = None,
+) -> Any:
+    """Take a NumPy array, a tensor or a Dask array through a denoiser, image by image."""
     lazy = is_lazy(image)
     resident = mask is None and can_stay(image, denoiser, dtype)
     values: Any = outline_of(cast(Tensor, image)) if resident else image
@@ -146,7 +162,7 @@ def denoise(
     roles = Axes.of(values.shape, channel_axis, axes).joining(joint)
     steps = roles.steps(spacing)
     if denoiser.idle:
-        warnings.warn(f"{denoiser.idle} {IDLE}", DenoiseWarning, stacklevel=2)
+        warnings.warn(f"{denoiser.idle} {IDLE}", DenoiseWarning, stacklevel=3)
     check_values(values)
     storage = Storage(
         dtype=values.dtype, result=result_type(dtype, values), white=white_of(values.dtype)
@@ -159,7 +175,7 @@ def denoise(
     if lazy:
         from tv_param.denoising.tiles.lazy import denoise_lazily
 
-        return restore(denoise_lazily(denoiser, image, roles, layout, mask, sigma))
+        return denoise_lazily(denoiser, image, roles, layout, mask, sigma)
     result: Any
     if resident:
         values = cast(Tensor, image).detach()
@@ -177,14 +193,14 @@ def denoise(
     warn_of([_joint_remarks(roles, roles.arranged(values), denoiser)])
     if len(roles.joint) > 1:  # Joining those axes may have made a copy.
         result[...] = roles.restored(out)
-    return restore(result if resident else from_numpy(result, image, dtype))
+    return result if resident else from_numpy(result, image, dtype)
 
 
 def _joint_remarks(roles: Axes, arranged: Any, denoiser: TileDenoiser) -> list[str]:
     """Whether frames or bands that are denoised one by one would gain from each other."""
     if roles.joint:
         return ["joint has no effect, as there is only one frame"] if roles.part[1] == 1 else []
-    if len(roles.space) != 2 or not denoiser.model.uses_sigma:
+    if len(roles.space) != 2 or not denoiser.gains_from_joint:
         return []
     for place, axis in enumerate([*roles.separate, roles.channel]):
         if axis is None or (axis == roles.channel and roles.shape[axis] <= _MOST_COLOURS):
@@ -201,8 +217,8 @@ def _denoise_into(out: Any, denoiser: TileDenoiser, block: Block, layout: Layout
     def read(box: Box) -> Block:
         return Block._make(x if x is None else x[:, *box] for x in block)
 
-    def write(box: Box, result: np.ndarray, _: np.ndarray) -> None:
-        out[:, *box] = result
+    def write(box: Box, solved: SolvedBlock) -> None:
+        out[:, *box] = solved.image
 
     return denoiser.run(read, write, layout).remarks
 

@@ -64,4 +64,4 @@ def warn_of(images: Sequence[Sequence[str]]) -> None:
         for same in kinds.values()
     ]
     if lines:
-        warnings.warn("\n".join(lines), DenoiseWarning, stacklevel=3)
+        warnings.warn("\n".join(lines), DenoiseWarning, stacklevel=4)

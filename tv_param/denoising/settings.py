@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+from collections.abc import Sequence
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -27,6 +28,9 @@ ModelSource = str | os.PathLike[str] | AlphaPredictor
 
 class Settings:
     """Of a ``sigma`` that is an array, it keeps nothing. That travels with the values."""
+
+    #: What had to be mended in the settings themselves.
+    remarks: Sequence[str] = ()
 
     @host_by_default()
     def __init__(
@@ -53,16 +57,16 @@ class Settings:
             raise ValueError("sigma and noise both describe the noise; give only one")
         if not isinstance(noise, NoiseProfile | str | os.PathLike | None):
             raise TypeError(f"noise must be a NoiseProfile or its file, not {type(noise).__name__}")
-        self.alpha = None if alpha is None else _amount("alpha", alpha)
+        self.alpha = None if alpha is None else amount("alpha", alpha)
         self.mapped = is_array(sigma)
-        self.sigma = None if sigma is None or self.mapped else _amount("sigma", sigma)
+        self.sigma = None if sigma is None or self.mapped else amount("sigma", sigma)
         self.profile = NoiseProfile.load(noise) if isinstance(noise, str | os.PathLike) else noise
         self.mosaic, self.despike = None if mosaic is None else Mosaic(mosaic), despike
         self.nodata = None if nodata is None else _number("nodata", nodata)
         self.options = Options(
             tol=tol,
             max_iter=max_iter,
-            strength=_amount("strength", strength),
+            strength=amount("strength", strength),
             decorrelate=decorrelate,
             check=bool(check),
         )
@@ -77,6 +81,10 @@ class Settings:
     @property
     def blind(self) -> bool:
         return self.sigma is None and self.profile is None and not self.mapped
+
+    @property
+    def gains_from_joint(self) -> bool:
+        return self.model.uses_sigma
 
     def run_for(self, layout: Layout) -> Run:
         options = self.options._replace(
@@ -124,7 +132,7 @@ def _number(name: str, value: Any) -> Any:
     return value
 
 
-def _amount(name: str, value: Any) -> float:
+def amount(name: str, value: Any) -> float:
     if not 0 <= (value := _number(name, value)) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value}")
     return float(value)

@@ -1,6 +1,6 @@
 """The decisions that all tiles of an array share, made from a sample of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -46,6 +46,7 @@ class Whole(NamedTuple):
     spike_step: float | None = None  # the step between values, if outliers are to be filled in
     compressed: Compressed | None = None
     remarks: tuple[str, ...] = ()
+    plan: Any = None  # what a subclass of the denoiser has decided
 
 
 class _Sample(NamedTuple):

@@ -38,13 +38,18 @@ def differentiate(
     dual: Tensor,
     settings: SolverSettings,
     ranges: Tensor | None = None,
+    polished: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``."""
+    """The gradients for ``noisy`` and ``alpha``, given the one for the solution with ``dual``.
+
+    A caller that differentiates one solution many times may bring a dual that is ``polished``.
+    """
     backend = select_backend(noisy.device, settings.backend)
     task = Task.of(backend, noisy, alpha, settings, start=dual, incoming=incoming, ranges=ranges)
     (_, plan), unit = task.plans(settings), task.unit
-    for_noisy, for_alpha, converged = _differentiate_coupled(backend, task, plan, settings)
-    failed = ~converged.reshape(len(noisy), -1)
+    closer, settled = (task.start, True) if polished else _polish(backend, task, plan, settings)
+    for_noisy, for_alpha, converged = _solve_linear(backend, task, plan, settings, closer)
+    failed = ~(settled & converged).reshape(len(noisy), -1)
     if failed.any():
         warnings.warn(
             f"the gradient of TV denoising did not converge in {name_samples(failed)}; "
@@ -58,10 +63,9 @@ def differentiate(
     return for_noisy.view(noisy.shape), for_alpha
 
 
-def _differentiate_coupled(
-    backend: Backend, task: Task, plan: Plan, settings: SolverSettings
+def _solve_linear(
+    backend: Backend, task: Task, plan: Plan, settings: SolverSettings, dual: Tensor | None
 ) -> tuple[Tensor, Tensor, Array]:
-    dual, settled = _polish(backend, task, plan, settings)
     # A gradient scaler sends infinities on purpose; they come back as NaN, which it looks for.
     size = power_of_two(task.summaries["incoming"].largest, task.noisy.dtype)
     linear = ROFProblem(
@@ -77,7 +81,7 @@ def _differentiate_coupled(
     rounding = 256 * torch.finfo(task.noisy.dtype).eps
     target = np.full(len(size), max(_CHANGE * settings.tol, rounding))
     solution = backend.solve(linear, plan.limit, target, keep_dual=True)
-    return solution.image, solution.kept_dual, settled & ~(solution.residual > target)
+    return solution.image, solution.kept_dual, ~(solution.residual > target)
 
 
 def _polish(

@@ -1,29 +1,14 @@
 """Denoise image files and folders."""
 
 import argparse
-import math
-from fractions import Fraction
 
 from tv_param.cli import options
+from tv_param.cli.denoise import flags
+from tv_param.cli.denoise.flags import intensity
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "Intensities run from 0 to 1 in files of integers, and are the stored numbers in files "
-        "of floats. They may be written as fractions, such as 25/255."
-    )
-    parser.add_argument(
-        "inputs",
-        nargs="+",
-        metavar="INPUT",
-        help="PNG, JPEG, TIFF, BMP, WebP, NIfTI or .npy files, folders of them, or patterns",
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        required=True,
-        help="a file, whose ending chooses the format, or a folder (required)",
-    )
+    flags.add_paths(parser)
     weight = parser.add_mutually_exclusive_group()
     weight.add_argument(
         "--model",
@@ -37,13 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="A",
         help="one TV weight for all pixels, as an intensity (default: the model predicts it)",
     )
-    parser.add_argument(
-        "--strength",
-        type=intensity,
-        default=1.0,
-        metavar="S",
-        help="multiplies the weight: above 1 is smoother, below 1 keeps more grain (default: 1)",
-    )
+    flags.add_strength(parser)
     known = parser.add_mutually_exclusive_group()
     known.add_argument(
         "--noise",
@@ -78,23 +57,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="remove all that the model takes for noise (default: what does not look like noise is "
         "left as it was)",
     )
-    parser.add_argument(
-        "--float",
-        action="store_true",
-        help="write floats on the input's scale, to TIFF, NIfTI or .npy (default: its type)",
-    )
-    parser.add_argument(
-        "--alpha-map",
-        metavar="PATH",
-        help="also save the weight of each pixel, to a file or, for several images, a folder "
-        "(default: not saved)",
-    )
-    parser.add_argument(
-        "--report",
-        metavar="FILE.html",
-        help="also save a page that shows what was removed, and says whether any of it was real "
-        "(default: not saved)",
-    )
     layout = parser.add_mutually_exclusive_group()
     layout.add_argument(
         "--volume",
@@ -107,19 +69,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="denoise brightness and colour differences apart, under any model (default: "
         "auto does so where it helps, and the others couple the channels)",
-    )
-    parser.add_argument(
-        "--spacing",
-        type=step,
-        nargs=3,
-        metavar=("Z", "Y", "X"),
-        help="distances between pages, rows and columns; only their ratios count (default: the "
-        "file's, or else even)",
-    )
-    parser.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace files that exist (default: keep them and report it)",
     )
     parser.add_argument(
         "--tol",
@@ -135,30 +84,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="most iterations for one solve (default: %(default)s)",
     )
-    options.add_bits_argument(parser)
-    options.add_device_argument(parser)
-    options.add_limit_arguments(parser)
-
-
-def intensity(text: str) -> float:
-    """Parse a decimal or a fraction that is finite and not negative."""
-    try:
-        value = float(Fraction(text)) if "/" in text else float(text)
-    except (ValueError, ZeroDivisionError):
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"must be a finite number, not negative; got {text!r}")
-    return value
-
-
-def step(text: str) -> float:
-    """Parse a distance."""
-    if not (value := intensity(text)):
-        raise argparse.ArgumentTypeError(f"must be more than zero; got {text!r}")
-    return value
+    flags.add_file_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from tv_param.cli.denoise.files import denoise_files
+    from tv_param.cli.denoise.files import process_files
+    from tv_param.denoising.denoiser import TileDenoiser
 
-    return denoise_files(args)
+    denoiser = TileDenoiser(
+        model=args.model or "auto",
+        sigma=args.sigma,
+        alpha=args.alpha,
+        strength=args.strength,
+        tol=args.tol,
+        max_iter=args.max_iter,
+        noise=args.noise,
+        mosaic=args.mosaic,
+        nodata=args.nodata,
+        despike=args.despike,
+        decorrelate=args.decorrelate,
+        check=args.check,
+        device=options.device_from(args),
+    )
+    return process_files(args, denoiser, default_model="auto")

@@ -1,4 +1,4 @@
-"""The work of ``denoise``: read, solve, write and report, one file at a time."""
+"""The work of ``denoise`` and ``deconvolve``: read, solve, write and report, one file at a time."""
 
 import argparse
 import math
@@ -19,6 +19,7 @@ from tv_param.cli.denoise.outputs import Outputs, sidecar_notes
 from tv_param.cli.denoise.pictures import (
     FrameSource,
     Part,
+    Results,
     as_floats,
     denoise_part,
     joint_remarks,
@@ -26,7 +27,7 @@ from tv_param.cli.denoise.pictures import (
     volume_remarks,
 )
 from tv_param.cli.denoise.plan import Job, Target, make_plan
-from tv_param.cli.denoise.record import made_by
+from tv_param.cli.denoise.record import Flags, flags_of, made_by
 from tv_param.cli.denoise.report_page import ReportPage
 from tv_param.cli.denoise.series import as_movie, is_one_moment, numbered
 from tv_param.cli.messages import Repeats, explain, report, say
@@ -48,10 +49,10 @@ _WORTH_COMPILING = 4_000_000
 _JOINT_WORK = 10
 
 
-def denoise_files(args: argparse.Namespace) -> int:
-    """Denoise every input that can be, and return 1 if any could not."""
+def process_files(args: argparse.Namespace, solver: TileDenoiser, default_model: str) -> int:
+    """Solve every input that can be, and return 1 if any could not."""
     plan = make_plan(args.inputs, args.output, args.alpha_map, args.report)
-    denoiser = _FileDenoiser(args)
+    denoiser = _FileDenoiser(args, solver, flags_of(args, default_model))
     for path in plan.passed_over:
         report(f"{path}: passed over, as it is not an image")
     for path, failure in plan.failures:
@@ -68,7 +69,7 @@ def denoise_files(args: argparse.Namespace) -> int:
     total = len(plan.jobs) + len(plan.failures)
     if total > 1:
         alone = f", {denoised.count(False)} left alone" if False in denoised else ""
-        say(f"{sum(denoised)} of {total} files denoised{alone}")
+        say(f"{sum(denoised)} of {total} files {args.command}d{alone}")
     if denoiser.page:
         denoiser.page.write()
     return 0 if len(denoised) == total else 1
@@ -88,36 +89,24 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 
 class _FileDenoiser:
-    def __init__(self, args: argparse.Namespace) -> None:
+    def __init__(self, args: argparse.Namespace, denoiser: TileDenoiser, flags: Flags) -> None:
         self.args = args
         self.limits = options.limits_from(args)
-        self.denoiser = TileDenoiser(
-            args.model or "auto",
-            args.sigma,
-            args.alpha,
-            args.strength,
-            args.tol,
-            args.max_iter,
-            noise=args.noise,
-            mosaic=args.mosaic,
-            nodata=args.nodata,
-            despike=args.despike,
-            decorrelate=args.decorrelate,
-            check=args.check,
-            device=options.device_from(args),
-        )
+        self.denoiser = denoiser
         self.joint = args.joint or ""
         if unknown := set(self.joint) - set("TCZ"):
             raise ValueError(f"--joint takes the axes T, C and Z, not {min(unknown)}")
         if self.denoiser.idle:
             report(f"--{self.denoiser.idle} {IDLE}")
+        for remark in self.denoiser.remarks:
+            report(remark)
         if args.spacing and not args.volume and args.spacing[1] == args.spacing[2]:
             report("--spacing has no effect, as pages are done one by one without --volume")
         # A model's weight may hold only on the scale that it learned.
         record = getattr(self.denoiser.model, "trained_on", None)
         self.bits = args.bits or (record.bits if record else None)
-        self.outputs, self.made_by = Outputs(args.overwrite), made_by(args)
-        self.page = None if args.report is None else ReportPage(args, self.outputs)
+        self.outputs, self.made_by = Outputs(args.overwrite), made_by(args.command, flags)
+        self.page = None if args.report is None else ReportPage(args.report, flags, self.outputs)
 
     def report_failure(self, path: Path, error: Exception) -> None:
         cause = explain(error).removeprefix(f"{path}: ")
@@ -217,7 +206,7 @@ class _FileDenoiser:
 
     def _advice(self, picture: Picture, parts: list[Part]) -> list[str]:
         notes = volume_remarks(picture, bool(self.args.spacing)) if self.args.volume else []
-        if self.joint or self.denoiser.model.uses_sigma:
+        if self.joint or self.denoiser.gains_from_joint:
             notes += joint_remarks(picture, parts, self.joint)
         scale_matters = self.denoiser.sigma is not None or not self.denoiser.model.uses_sigma
         twelve_bits = (page.looks_like_twelve_bits for page in in_turn(picture.pages))
@@ -241,7 +230,7 @@ class _FileDenoiser:
             if watcher:
                 watcher.add_weights(frame, box, alpha)
 
-        def on_done(outcome: Outcome, results: np.ndarray) -> None:
+        def on_done(outcome: Outcome, results: Results) -> None:
             if watcher:
                 watcher.assess(outcome, results, [str(x.message) for x in caught])
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.denoising.denoiser import TileDenoiser
+from tv_param.denoising.denoiser import SolvedBlock, TileDenoiser
 from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.report import Outcome
 from tv_param.denoising.tiles.layout import Block, ChannelPlace, Storage
@@ -36,6 +36,13 @@ class Part(NamedTuple):
     storage: Storage
     place: ChannelPlace  # Among the channels of all pages along C.
     alone: bool = True  # Whether the file has no other part.
+
+
+class Results(NamedTuple):
+    """A part's ``SolvedBlock``, as ``(frames, depth, H, W, C)``."""
+
+    image: np.ndarray
+    explained: np.ndarray | None = None
 
 
 def split(
@@ -199,11 +206,11 @@ def denoise_part(
     picture: Picture,
     part: Part,
     on_tile: Callable[[FrameSource, Box, np.ndarray], None],
-    on_done: Callable[[Outcome, np.ndarray], None],
+    on_done: Callable[[Outcome, Results], None],
 ) -> Outcome:
     """Replace the pixels of one part. ``on_tile`` gets each frame's finished boxes and weights.
 
-    ``on_done`` gets the ``(frames, depth, H, W, C)`` result while the pages still hold the input.
+    ``on_done`` gets the results while the pages still hold the input.
     """
     planes = [[picture.pages[k].pixels[..., x.channels] for k in x.pages] for x in part.frames]
     (height, width, channels), storage = planes[0][0].shape, part.storage
@@ -218,7 +225,8 @@ def denoise_part(
         place=part.place,
     )
     # Later tiles still need the noisy pixels that they overlap.
-    results = Scratch(picture.scratch.folder).zeros((*shape, channels), storage.result)
+    scratch = Scratch(picture.scratch.folder)
+    results = Results(scratch.zeros((*shape, channels), storage.result))
 
     def read(box: Box) -> Block:
         values = np.empty((channels, *(span.stop - span.start for span in box)), storage.dtype)
@@ -232,16 +240,22 @@ def denoise_part(
                 valid[:, *at] = valid_in(page, box[2:], part.frames[frame].channels)
         return Block(values, valid)
 
-    def write(box: Box, result: np.ndarray, weights: np.ndarray) -> None:
-        for at in np.ndindex(result.shape[1:3]):
-            copy(np.moveaxis(result[:, *at], 0, -1), results[box][at])
-        for frame, own in zip(part.frames[box[0]], weights, strict=True):
+    def write(box: Box, solved: SolvedBlock) -> None:
+        nonlocal results
+        if solved.explained is not None and results.explained is None:
+            explained = scratch.zeros(results.image.shape, solved.explained.dtype)
+            results = results._replace(explained=explained)
+        for block, whole in (solved.image, results.image), (solved.explained, results.explained):
+            if block is not None and whole is not None:
+                for at in np.ndindex(block.shape[1:3]):
+                    copy(np.moveaxis(block[:, *at], 0, -1), whole[box][at])
+        for frame, own in zip(part.frames[box[0]], solved.alpha, strict=True):
             on_tile(frame, box[1:], own)
 
     outcome = denoiser.run(read, write, layout)
     on_done(outcome, results)
     for frame, depth in np.ndindex(shape[:2]):
-        copy(results[frame, depth], planes[frame][depth])
+        copy(results.image[frame, depth], planes[frame][depth])
     return outcome
 
 

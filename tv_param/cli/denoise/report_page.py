@@ -1,6 +1,5 @@
 """The page that ``--report`` saves."""
 
-import argparse
 import math
 from pathlib import Path
 from typing import IO
@@ -12,8 +11,8 @@ from tv_param.assessment.assessment import add_failure, add_image, to_bytes
 from tv_param.assessment.evidence import Pair
 from tv_param.assessment.pictures import OVERVIEW
 from tv_param.cli.denoise.outputs import Outputs
-from tv_param.cli.denoise.pictures import FrameSource, Part, valid_in
-from tv_param.cli.denoise.record import flags_of
+from tv_param.cli.denoise.pictures import FrameSource, Part, Results, valid_in
+from tv_param.cli.denoise.record import Flags
 from tv_param.cli.messages import report, say
 from tv_param.denoising.report import Outcome
 from tv_param.files.picture import Picture
@@ -22,12 +21,11 @@ from tv_param.pipeline.grid import Box
 
 
 class ReportPage:
-    def __init__(self, args: argparse.Namespace, outputs: Outputs) -> None:
-        self.path, self.outputs = Path(args.report), outputs
+    def __init__(self, path: str, flags: Flags, outputs: Outputs) -> None:
+        self.path, self.outputs = Path(path), outputs
         if self.path.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"the name of a report must end in .html, and {self.path} does not")
         outputs.check_path(self.path)
-        flags = flags_of(args)
         self.assessment = Assessment({name: " ".join(x) or "on" for name, x in flags.items()})
 
     def watch(self, picture: Picture, part: Part, sources: list[Path]) -> "PartWatcher":
@@ -65,7 +63,7 @@ class PartWatcher:
         stored = alpha[:, *picked] * self.part.storage.white
         copy(stored, self.weights[self.numbers[id(frame)]][box[0], place[0], place[1]])
 
-    def assess(self, outcome: Outcome, results: np.ndarray, warnings: list[str]) -> None:
+    def assess(self, outcome: Outcome, results: Results, warnings: list[str]) -> None:
         white, facts = self.part.storage.white, {}
         if outcome.sigma is not None:
             facts["The noise that the model went by"] = f"{outcome.sigma * white:.3g}"
@@ -73,22 +71,30 @@ class PartWatcher:
             facts["As measured"] = str(type(noise)._make(x * white for x in noise))
         low, mean, high = (white * x for x in outcome.alpha)
         facts["The weight α"] = f"{mean:.3g} on average, from {low:.3g} to {high:.3g}"
-        for number, depth in np.ndindex(results.shape[:2]):
+        for number, depth in np.ndindex(results.image.shape[:2]):
             frame = self.part.frames[number]
             page = self.picture.pages[frame.pages[depth]]
-            before, after = page.pixels[..., frame.channels], results[number, depth]
+            before, after = page.pixels[..., frame.channels], results.image[number, depth]
+            explained = None if results.explained is None else results.explained[number, depth]
             valid = valid_in(page, (slice(None),) * 2, frame.channels)
             valid = np.moveaxis(np.broadcast_to(valid, np.roll(before.shape, 1)), 0, -1)
             add_image(
                 self.assessment,
                 self._name(frame, depth),
-                Pair(before=before, after=after, valid=valid, nodata=outcome.nodata),
+                Pair(
+                    before=before,
+                    after=after if explained is None else explained,
+                    valid=valid,
+                    nodata=outcome.nodata,
+                    sharpened=None if explained is None else after,
+                ),
                 weights=self.weights[number, depth],
                 remarks=[*outcome.remarks, *warnings],
                 facts=facts,
             )
-            for array in before, after, self.weights[number, depth]:
-                release(array)
+            for array in before, after, explained, self.weights[number, depth]:
+                if array is not None:
+                    release(array)
 
     def _name(self, frame: FrameSource, depth: int) -> str:
         each = len(self.picture.pages) // len(self.sources)

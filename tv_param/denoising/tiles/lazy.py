@@ -109,7 +109,7 @@ def _solve(
     grid = whole.layout.grid
     window = grid.window(block_id[-len(grid.edges) :])
     sketch = Sketch(whole.layout.space, whole.layout.has_frames)
-    result, _ = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole, sketch)
+    result = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole, sketch).image
     warn_of([remarks_on(denoiser, whole, sketch, partial=not grid.is_whole)])
     inner: Any = ..., *window.inner
     return from_numpy(result[(None,) * (len(block_id) - result.ndim)], chunks[0][inner])
