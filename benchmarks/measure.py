@@ -1,4 +1,4 @@
-"""Timing, memory and tables for the benchmarks."""
+"""Timing, memory, searches and tables for the benchmarks."""
 
 import resource
 import statistics
@@ -31,6 +31,15 @@ def of_process(command: Sequence[str]) -> list[str]:
     # A process inherits its parent's peak, so this small file stands in between.
     said = subprocess.run([sys.executable, __file__, *command], stdout=subprocess.PIPE, check=True)
     return said.stdout.decode().split()
+
+
+def summit(height: Callable[[int], float]) -> float:
+    """Climb to the best rung, and take the top of the parabola through it and its neighbours."""
+    rung = 0
+    while (better := max(rung, rung - 1, rung + 1, key=height)) != rung:
+        rung = better
+    left, middle, right = map(height, (rung - 1, rung, rung + 1))
+    return middle + (right - left) ** 2 / (8 * (2 * middle - left - right))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

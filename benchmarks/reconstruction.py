@@ -2,11 +2,11 @@
 
     python benchmarks/reconstruction.py DATA --speed deepinv-blur deepinv-mri
     python benchmarks/reconstruction.py DATA --speed pyproximal-blur pyproximal-inpainting
-    python benchmarks/reconstruction.py DATA --tolerance --pictures OUT
+    python benchmarks/reconstruction.py DATA --tolerance
     python benchmarks/reconstruction.py DATA --deblur BSD68 --every 4 --noise 2.55
 
-DATA holds `levin-kernels.npz` (Levin et al. 2009), `mri-kspace.npy` (SigPy's MRI tutorial) and
-`tooth.h5` (TomoPy). Each flag adds its table. Times are the CPU time of one thread.
+DATA holds `levin-kernels.npz` (Levin et al. 2009). Each flag adds its table.
+Times are the CPU time of one thread.
 
 --speed times a whole reconstruction until its objective is within 0.1 % of the minimum. Where the
 library's default never gets there, a second row takes the lowest objective that it does reach as
@@ -27,13 +27,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import deepinv as dinv
-import h5py
 import numpy as np
 import pylops
 import pyproximal
 import torch
-from measure import print_table
-from PIL import Image
+from measure import print_table, summit
 from pyproximal.optimization.primal import ProximalGradient
 from skimage import data, transform
 from torch import Tensor
@@ -267,15 +265,6 @@ def constant_tv(clean: Tensor, y: Tensor, physics: Any, level: float) -> Callabl
     return at
 
 
-def summit(height: Callable[[int], float]) -> float:
-    """Climb to the best rung, and take the top of the parabola through it and its neighbours."""
-    rung = 0
-    while (better := max(rung, rung - 1, rung + 1, key=height)) != rung:
-        rung = better
-    left, middle, right = map(height, (rung - 1, rung, rung + 1))
-    return middle + (right - left) ** 2 / (8 * (2 * middle - left - right))
-
-
 def deblur_rows(args: argparse.Namespace) -> Iterator[list[str]]:
     images = list(load_images(args.deblur, colour=args.colour))[:: args.every]
     filters = kernels(args.data)
@@ -298,65 +287,6 @@ def deblur_rows(args: argparse.Namespace) -> Iterator[list[str]]:
             yield [f"{level * 255:g}/255", len(cases), model, *figures, f"{ours - one:+.2f}"]
 
 
-def coil_maps(kspace: Tensor, side: int = 24) -> Tensor:
-    """Each coil's share of a smooth image, from the fully sampled centre of ``(N, H, W)``."""
-    windows = [
-        torch.nn.functional.pad(torch.hann_window(side), [(size - side) // 2] * 2)
-        for size in kspace.shape[1:]
-    ]
-    smooth = dinv.physics.MRI.ifft(kspace * torch.outer(*windows))
-    total = torch.linalg.vector_norm(smooth, dim=0)
-    return smooth / total * (total > 0.05 * total.max())
-
-
-def real_kspace(folder: Path) -> dict[str, Tensor]:
-    kspace = torch.from_numpy(np.load(folder / "mri-kspace.npy"))
-    physics = dinv.physics.MultiCoilMRI((kspace != 0).any(0).float(), coil_maps(kspace)[None])
-    y = physics.from_torch_complex(kspace[None])
-    y = y / physics.A_adjoint(y).norm(dim=1).max()
-    fista = partial(reconstruct, dinv.optim.FISTA, y, physics)
-    images = {
-        "zero-filled": physics.A_adjoint(y),
-        "least squares": fista(0.0, 1.0, None, 60),
-        "TV": fista(0.002, 1.0, TVPrior(coupled=True), 60),
-    }
-    return {name: x[0].norm(dim=0) for name, x in images.items()}
-
-
-def tooth(folder: Path, side: int = 256, every: int = 4) -> dict[str, Tensor]:
-    with h5py.File(folder / "tooth.h5") as file:
-        counts, dark, white = (file[f"exchange/data{x}"][:, 0] for x in ("", "_dark", "_white"))
-        angles = torch.from_numpy(file["exchange/theta"][:]).float()
-    sinogram = -np.log((counts - dark.mean(0)) / (white.mean(0) - dark.mean(0)))
-    # Each view's centre of mass swings about the axis of rotation.
-    centres = sinogram @ np.arange(sinogram.shape[1]) / sinogram.sum(1)
-    turn = np.deg2rad(angles.numpy())
-    axis = np.linalg.lstsq(np.stack([turn**0, np.cos(turn), np.sin(turn)], 1), centres)[0][0]
-    places = axis + np.arange(2 * side) - (side - 0.5)
-    centred = np.stack([np.interp(places, np.arange(len(view)), view) for view in sinogram])
-    y = torch.from_numpy(centred.reshape(-1, side, 2).mean(2).T).float()[None, None]
-
-    scanner = partial(dinv.physics.Tomography, img_width=side, circle=True, normalize=False)
-    full = scanner(angles).fbp(y)
-    few, y = scanner(angles[::every]), y[..., ::every] / full.max()
-    step = 1 / few.compute_sqnorm(torch.ones_like(full), verbose=False).item()
-    images = {
-        f"FBP of {len(angles)} views": full / full.max(),
-        f"FBP of {y.shape[-1]}": few.fbp(y),
-        f"TV of {y.shape[-1]}": dinv.optim.FISTA(
-            dinv.optim.L2(), TVPrior(), lambda_reg=4.0, stepsize=step, max_iter=60
-        )(y, few, init=(few.fbp(y),) * 2),
-    }
-    return {name: x[0, 0] for name, x in images.items()}
-
-
-def draw(images: dict[str, Tensor], path: Path) -> None:
-    white = list(images.values())[-1].quantile(0.999)
-    strip = (torch.cat(list(images.values()), 1) / white).clamp(0, 1)
-    Image.fromarray((255 * strip).round().byte().numpy()).save(path)
-    print(f"{path}: {', '.join(images)}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -369,10 +299,9 @@ def main() -> None:
     parser.add_argument("--colour", action="store_true", help="read them as RGB")
     parser.add_argument("--noise", type=float, nargs="+", default=[2.55, 7.65], help="of 255")
     parser.add_argument("--models", nargs="+", default=["auto", "photo"])
-    parser.add_argument("--pictures", type=Path, metavar="OUT", help="draw the two real scans")
     args = parser.parse_args()
-    if not (args.speed or args.tolerance or args.deblur or args.pictures):
-        parser.error("choose --speed, --tolerance, --deblur or --pictures")
+    if not (args.speed or args.tolerance or args.deblur):
+        parser.error("choose --speed, --tolerance or --deblur")
 
     torch.set_num_threads(1)
     if args.speed:
@@ -384,10 +313,6 @@ def main() -> None:
     if args.deblur:
         header = "Noise", "Images", "Model", "Blurred", "TV, one constant", "TV, each image's"
         print_table([*header, "Plug-and-play", "Gain on one"], deblur_rows(args))
-    if args.pictures:
-        args.pictures.mkdir(parents=True, exist_ok=True)
-        draw(real_kspace(args.data), args.pictures / "mri.png")
-        draw(tooth(args.data), args.pictures / "tooth.png")
 
 
 if __name__ == "__main__":

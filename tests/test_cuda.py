@@ -18,9 +18,11 @@ from tv_param import (
     NoiseProfile,
     QuadraticAlphaPredictor,
     TVDenoiseLayer,
+    deconvolve,
     denoise,
     measure_noise,
     optimal_alpha,
+    reconstruct,
     solve_rof,
     tv_denoise,
 )
@@ -228,6 +230,24 @@ def test_tf32_reaches_neither_pass(name, request):
         with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=allowed):
             results.append(both_passes(layer, BATCH.cuda()))
     assert_close(*results, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("alpha", [None, 0.05])
+def test_reconstruct_in_both_passes(alpha):
+    def solve(y):
+        known = torch.from_numpy(gaussian(72, 72, seed=2) < 0.5).to(y.device)
+        return reconstruct(y, lambda x: known * x, shape=y.shape, alpha=alpha).image
+
+    y = torch.from_numpy(GREY)
+    assert_passes_agree(both_passes(solve, y.cuda()), both_passes(solve, y))
+
+
+@pytest.mark.parametrize("name", ["grey", "colour"])
+def test_deconvolve(name):
+    image, options = CALLS[name]
+    found = deconvolve(torch.from_numpy(image).cuda(), 1, **options)
+    assert found.is_cuda
+    assert distance(found, deconvolve(image, 1, **options)) < CLOSE
 
 
 def pairs(*shape):

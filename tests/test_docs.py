@@ -43,6 +43,15 @@ def test_the_guide_to_the_layer_runs_from_top_to_bottom():
     assert (names["network"](names["noisy"]) - names["expected"]).abs().max() < 0.01
 
 
+def test_the_guide_to_reconstruction_runs_from_top_to_bottom():
+    text, names = (DOCS / "reconstruction.md").read_text("utf-8"), {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec("".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
+    assert (names["sharp"] - names["scene"]).std() < 0.03
+    assert names["network"][0].weight.grad.any()
+
+
 def test_the_frozen_backbone_of_the_guide_beats_no_denoising():
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / "training.md").read_text("utf-8"), re.S)
     names = {}

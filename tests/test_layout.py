@@ -16,6 +16,7 @@ LAYERS = [
     "evaluation",
     "training",
     "assessment",
+    "reconstruction",
     "denoising",
     "models",
     "pipeline",

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         save_predictor,
     )
     from tv_param.models.transform import TVDenoise
+    from tv_param.reconstruction import deconvolve, reconstruct
     from tv_param.rof import ROFResult, solve_rof, total_variation, tv_denoise
     from tv_param.rof.backends import set_backend
     from tv_param.training import HPGCGTrainer, TensorBoardLogger
@@ -42,11 +43,13 @@ __all__ = [
     "TVDenoiseLayer",
     "TensorBoardLogger",
     "assess",
+    "deconvolve",
     "denoise",
     "estimate_sigma",
     "load_predictor",
     "measure_noise",
     "optimal_alpha",
+    "reconstruct",
     "save_predictor",
     "set_backend",
     "solve_rof",
@@ -64,9 +67,11 @@ _HOMES = {
     "TVDenoise": "models.transform",
     "TensorBoardLogger": "training",
     "assess": "assessment",
+    "deconvolve": "reconstruction",
     "denoise": "denoising",
     "measure_noise": "denoising",
     "optimal_alpha": "evaluation",
+    "reconstruct": "reconstruction",
     "set_backend": "rof.backends",
     "solve_rof": "rof",
     "total_variation": "rof",

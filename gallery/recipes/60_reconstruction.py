@@ -1,4 +1,4 @@
-"""A reconstruction
+"""Inside another library's algorithm
 
 A photograph blurred by camera shake, deblurred with the TV prior, and with a learned model
 

@@ -17,6 +17,7 @@ from tv_param.cli.options import using_backend
 _COMMANDS = (
     "train",
     "denoise",
+    "deconvolve",
     "profile",
     "evaluate",
     "check",
