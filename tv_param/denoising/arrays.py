@@ -138,6 +138,12 @@ def result_type(dtype: Any, values: Any) -> np.dtype:
     return wanted
 
 
+def can_hold(dtype: np.dtype, value: float) -> bool:
+    if dtype.kind not in "iu":
+        return True
+    return not value % 1 and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
 def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """A copy in another type. Integers are rounded and clipped."""
     if dtype.kind in "fc" or dtype == values.dtype:

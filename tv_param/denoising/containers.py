@@ -7,14 +7,15 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from functools import reduce
+from copy import deepcopy
+from functools import partial, reduce
 from numbers import Real
 from string import ascii_uppercase
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.denoising.arrays import is_lazy
+from tv_param.denoising.arrays import is_lazy, white_of
 from tv_param.denoising.axes import Axes
 from tv_param.files.page import equals, quantise
 from tv_param.files.picture import in_one_unit
@@ -40,6 +41,7 @@ _UNITS = {
 #: Coordinates count as even if no step is further than this share from their mean step.
 _UNEVENNESS = 0.05
 _NO_DATA_KEYS = "_FillValue", "missing_value", "nodata"
+_PACKING = "dtype", "scale_factor", "add_offset", "_Unsigned"
 #: Pillow's modes whose values are not amounts, and so cannot be averaged.
 _NOT_AMOUNTS = "1", "HSV", "LAB"
 
@@ -86,7 +88,9 @@ def _open_subclass(image: Any, options: dict[str, Any]) -> Contents:
 
     values = _masked(np.asarray(image), getattr(image, "mask", None))
     return Contents(
-        values=values, options=_in_unit(options, getattr(image, "unit", None)), restore=restore
+        values=values,
+        options=_in_unit(options, getattr(image, "unit", None), image.dtype),
+        restore=restore,
     )
 
 
@@ -95,11 +99,13 @@ def _open_nddata(image: Any, options: dict[str, Any]) -> Contents:
         if image.uncertainty is not None:
             warnings.warn("the uncertainty is the noisy image's, so it is left out", stacklevel=4)
         details = {name: getattr(image, name) for name in ("mask", "wcs", "meta", "unit", "psf")}
+        if (flags := getattr(image, "flags", None)) is not None:
+            details["flags"] = deepcopy(flags)
         return type(image)(np.asarray(result), **details, copy=True)
 
     return Contents(
         values=_masked(image.data, image.mask),
-        options=_in_unit(options, image.unit),
+        options=_in_unit(options, image.unit, image.data.dtype),
         restore=restore,
     )
 
@@ -108,10 +114,11 @@ def _masked(values: np.ndarray, mask: Any) -> np.ndarray:
     return values if mask is None else np.ma.MaskedArray(values, mask)
 
 
-def _in_unit(options: dict[str, Any], unit: Any) -> dict[str, Any]:
-    """σ, α and the like may be quantities too."""
-    chosen = [x for x in ("sigma", "alpha", "nodata") if hasattr(options.get(x), "to_value")]
-    return options | {name: options[name].to_value(unit or "") for name in chosen}
+def _in_unit(options: dict[str, Any], unit: Any, dtype: np.dtype) -> dict[str, Any]:
+    """σ, α and the like may be quantities too. They then count in the image's own numbers."""
+    whites = {"sigma": white_of(dtype), "alpha": white_of(dtype), "nodata": 1}
+    chosen = [x for x in whites if hasattr(options.get(x), "to_value")]
+    return options | {x: options[x].to_value(unit or "") / whites[x] for x in chosen}
 
 
 def _open_pandas(table: Any, options: dict[str, Any]) -> Contents:
@@ -121,13 +128,13 @@ def _open_pandas(table: Any, options: dict[str, Any]) -> Contents:
             f"every column must hold numbers, and their types are {set(map(str, kinds))}"
         )
     common, absent = np.result_type(*kinds or [float]), table.isna().to_numpy()
+    own = options.get("dtype") is None  # Each column then keeps its type.
 
     def restore(result: np.ndarray) -> Any:
         values = np.asarray(result).reshape(len(table), -1)
         frame = table.to_frame() if table.ndim == 1 else table
         copy = frame.copy()
         for k, kind in enumerate(kinds):
-            own = result.dtype == common  # or else another type was asked for
             column = values[:, k] if not own or kind == common else quantise(values[:, k], kind)
             column = sys.modules["pandas"].Series(
                 column, table.index, frame.dtypes.iloc[k] if own else None
@@ -137,6 +144,14 @@ def _open_pandas(table: Any, options: dict[str, Any]) -> Contents:
 
     return Contents(
         values=_masked(table.to_numpy(common, na_value=0), absent), options=options, restore=restore
+    )
+
+
+def _open_meta_tensor(image: Any, options: dict[str, Any]) -> Contents:
+    return Contents(
+        values=image.as_tensor(),
+        options=options,
+        restore=lambda result: type(image)(result).copy_meta_from(image),
     )
 
 
@@ -186,8 +201,21 @@ def _open_xarray(array: Any, options: dict[str, Any]) -> Contents:
     return Contents(
         values=array.data,
         options=_with_marks(array, options),
-        restore=lambda result: array.copy(data=result),
+        restore=partial(_as_xarray, array),
     )
+
+
+def _as_xarray(like: Any, result: Any) -> Any:
+    """How the old type was packed into a file would round a result of another type."""
+    array = like.copy(data=result)
+    if array.dtype != like.dtype:
+        array.encoding = {key: x for key, x in like.encoding.items() if key not in _PACKING}
+    return array
+
+
+def _open_netcdf(variable: Any, options: dict[str, Any]) -> Contents:
+    """Only indexing applies its mask."""
+    return Contents(values=variable[...], options=options, restore=lambda result: result)
 
 
 def _with_marks(array: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -275,8 +303,10 @@ _OPENERS: tuple[tuple[str, str, Callable[[Any, dict[str, Any]], Contents]], ...]
     ("xarray", "DataArray", _open_xarray),
     ("xarray", "Variable", _open_xarray),
     ("xarray", "Dataset", _refuse_dataset),
+    ("netCDF4", "Variable", _open_netcdf),
     ("pandas", "Series", _open_pandas),
     ("pandas", "DataFrame", _open_pandas),
+    ("monai.data", "MetaTensor", _open_meta_tensor),
     ("PIL.Image", "Image", _open_pillow),
     ("astropy.nddata", "NDData", _open_nddata),
 )

@@ -135,6 +135,10 @@ class NoiseProfile:
         letters = list("TYX")
         if channel_axis is not None:
             letters.insert(channel_axis % 4, "C")
+        # Named dimensions say where the repeats are, whatever they are called.
+        named = (given["axes"] or "").replace("S", "C")
+        if {"Y", "X"} <= set(named) and len(others := set(named) - set("CYX")) == 1:
+            letters = list(named.replace(others.pop(), "T"))
         if values.ndim != len(letters) or values.shape[letters.index("T")] < 2:
             raise ValueError(
                 f"repeats must be two or more frames, ({', '.join(letters)}), not {values.shape}"
