@@ -33,7 +33,7 @@ UNKNOWN_TO = {
     "pipeline": {"data", "files"},
 }
 # A whole run starts from images. The rest of training sees only tensors.
-ALLOWED = {ROOT / "training/run": {"data"}, ROOT / "training/auto": {"data"}}
+ALLOWED = {ROOT / "training" / name: {"data"} for name in ("run", "auto", "reconstruction")}
 
 
 def imported_layers(path):

@@ -19,8 +19,9 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from tests import image_files as files
-from tv_param import denoise, measure_noise
+from tv_param import NoiseProfile, denoise, measure_noise
 from tv_param.denoising.containers import unwrap
+from tv_param.errors import DenoiseWarning
 
 ALPHA = 0.05
 COLOUR = files.noisy_picture(4)
@@ -232,3 +233,65 @@ def test_none_of_those_libraries_is_imported():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "tv_param.denoising.containers" in loaded
     assert not {"xarray", "pandas", "h5py", "zarr", "astropy", "dask"} & set(loaded)
+
+
+COUNTS = np.random.default_rng(3).poisson(100, (24, 24)).astype(np.uint16)
+
+
+def test_a_quantity_counts_in_its_unit_on_integers_and_flags_stay():
+    frame = CCDData(COUNTS, unit="adu", flags=np.eye(24, dtype=int))
+    result = denoise(frame, alpha=4 * units.adu)
+    assert_array_equal(result.data, denoise(COUNTS, alpha=4 / 65535))
+    assert_array_equal(result.flags, np.eye(24))
+
+
+def test_a_dtype_holds_for_every_column_even_if_one_has_it():
+    table = pd.DataFrame({"a": COUNTS[0].astype(int), "b": COUNTS[1] / 7})
+    result = denoise(table, axes="XQ", alpha=2.2, dtype=float)
+    assert_array_equal(result, denoise(table.to_numpy(), axes="XQ", alpha=2.2))
+
+
+def test_another_dtype_drops_the_packing_of_the_old_one():
+    array = xr.DataArray(COUNTS, dims=("y", "x"))
+    array.encoding = {"dtype": np.dtype("u2"), "zlib": True}
+    assert denoise(array, alpha=1e-4).encoding == array.encoding
+    assert denoise(array, alpha=1e-4, dtype=float).encoding == {"zlib": True}
+
+
+def test_a_dtype_that_cannot_mark_the_gaps_draws_a_warning():
+    values = np.where(np.eye(24), -9999, COUNTS).astype(np.int16)
+    with pytest.warns(DenoiseWarning, match="cannot hold nodata=-9999"):
+        denoise(values, alpha=1e-4, nodata=-9999, dtype="u2")
+    assert (denoise(values, alpha=1e-4, nodata=-9999, dtype="i4").diagonal() == -9999).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_netcdf_variable_keeps_its_mask_and_a_meta_tensor_its_affine(tmp_path):
+    import netCDF4
+    import torch
+    from monai.data import MetaTensor
+
+    masked = np.ma.array(COUNTS, np.float32, mask=np.eye(24))
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        names = [file.createDimension(name, 24).name for name in "yx"]
+        file.createVariable("v", "f4", names, fill_value=-999)[:] = masked
+        result = denoise(file["v"], alpha=4)
+    assert_array_equal(result.filled(0), denoise(masked, alpha=4).filled(0))
+    affine = torch.diag(torch.tensor([2.0, 3, 4, 1]))
+    result = denoise(MetaTensor(torch.tensor(masked.data), affine=affine), alpha=4)
+    assert_array_equal(result.affine, affine)
+    assert_array_equal(result.as_tensor(), denoise(masked.data, alpha=4))
+
+
+def test_a_lazy_map_of_sigma_keeps_its_mask():
+    sigma = np.ma.array(np.full((24, 24), 10.0), mask=np.eye(24))
+    found = denoise(da.from_array(COUNTS / 1), sigma=da.from_array(sigma, 10)).compute()
+    assert_array_equal(found, denoise(COUNTS / 1, sigma=sigma))
+    assert_array_equal(found.diagonal(), COUNTS.diagonal())
+
+
+def test_repeats_are_found_by_their_dimension():
+    values = np.random.default_rng(0).normal(8 * np.arange(32), 5, (6, 32, 32))
+    frames = xr.DataArray(values, dims=("shot", "y", "x")).transpose("y", "x", "shot")
+    found, expected = (NoiseProfile.from_repeats(x).sigma for x in (frames, values))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -4,11 +4,14 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
+
+from tv_param.denoising.arrays import is_lazy
 
 _SPACE = "ZYX"
 _COLOUR_COUNTS = 3, 4
@@ -135,21 +138,17 @@ class Axes(NamedTuple):
                     return np.broadcast_to(mask if valid is None else mask & valid, self.shape)
         raise ValueError(f"a mask of shape {given} does not fit an image of shape {self.shape}")
 
-    def spread(self, sigma: Any, as_array: Callable[[Any], Any] = np.asarray) -> Any:
+    def spread(self, sigma: Any, as_array: Callable[[Any], Any] = np.ma.asarray) -> Any:
         """A map of σ in the image's shape."""
-        sigma = as_array(
-            sigma.numpy(force=True)
-            if isinstance(sigma, Tensor)
-            else np.ma.filled(sigma, np.nan)
-            if np.ma.is_masked(sigma)
-            else sigma
-        )
+        sigma = as_array(sigma.numpy(force=True) if isinstance(sigma, Tensor) else sigma)
         if sigma.dtype.kind not in "iuf":
             raise TypeError(f"sigma must hold real numbers, not {sigma.dtype}")
+        sigma = sigma.astype(np.promote_types(sigma.dtype, np.float32))
+        # Only a chunk itself knows whether it is a masked array.
+        filled = partial(np.ma.filled, fill_value=np.nan)
+        sigma = sigma.map_blocks(filled, dtype=sigma.dtype) if is_lazy(sigma) else filled(sigma)
         try:
-            return np.broadcast_to(
-                sigma.astype(np.promote_types(sigma.dtype, np.float32)), self.shape
-            )
+            return np.broadcast_to(sigma, self.shape)
         except ValueError:
             raise ValueError(
                 f"sigma of shape {sigma.shape} does not broadcast to the image's, {self.shape}"
@@ -169,6 +168,12 @@ class Axes(NamedTuple):
             array = array.reshape([(*self.shape, 1)[axis] for axis in self._order])
         array = _permuted(array, np.argsort(self._order).tolist())
         return array[..., 0] if self.channel is None else array
+
+    def without_channels(self, array: Any) -> Any:
+        """``restored`` for an array of one channel, which loses that axis."""
+        shape = tuple(1 if k == self.channel else size for k, size in enumerate(self.shape))
+        array = self._replace(shape=shape).restored(array)
+        return array if self.channel is None else array.squeeze(self.channel)
 
     @property
     def part(self) -> list[int]:

@@ -28,11 +28,14 @@ from tv_param.pipeline import Denoised, Tile
 from tv_param.pipeline.backoff import Doubt
 from tv_param.pipeline.geometry import ratios
 from tv_param.pipeline.grid import Box, Grid, Window
+from tv_param.progress import stage
 from tv_param.rof.operators import Spacing
 
 #: The most float32 values in a tile. Its solve then takes about half a gigabyte at worst.
 #: A GPU takes a multiple.
 TILE_VALUES = 3 << 20
+#: The first reading shows as this share of the survey.
+_READING = 0.1
 
 
 class SolvedBatch(NamedTuple):
@@ -117,16 +120,19 @@ class TileDenoiser(Settings):
 
     def run(self, read: Callable[[Box], Block], write: Write, layout: Layout) -> Outcome:
         index, windows = self.sample_index(layout), list(layout.grid.windows())
-        whole = self.survey(
-            [self.measure_block(read(x.core), x.core, layout, index) for x in windows],
-            layout,
-            index,
-        )
+        with stage(self.survey_share(len(windows))):
+            stats = []
+            for window in windows:
+                with stage(_READING / len(windows)):
+                    stats.append(self.measure_block(read(window.core), window.core, layout, index))
+            whole = self.survey(stats, layout, index)
         sketch = Sketch(layout.space, layout.has_frames)
         total, count, low, high = 0.0, 0, math.inf, -math.inf
-        for window in windows:
-            solved = self.solve_tile(read(window.outer), window, whole, sketch)
-            write(window.core, solved)
+        sizes = [math.prod(span.stop - span.start for span in x.outer) for x in windows]
+        for window, size in zip(windows, sizes, strict=True):
+            with stage((1 - self.survey_share(len(windows))) * size / sum(sizes)):
+                solved = self.solve_tile(read(window.outer), window, whole, sketch)
+                write(window.core, solved)
             alpha = solved.alpha
             total, count = total + float(alpha.sum(dtype=np.float64)), count + alpha.size
             low, high = min(low, float(alpha.min())), max(high, float(alpha.max()))
@@ -139,6 +145,10 @@ class TileDenoiser(Settings):
             nodata=whole.layout.storage.nodata,
             remarks=remarks_on(self, whole, sketch),
         )
+
+    def survey_share(self, tiles: int) -> float:
+        """About how much of a run's time passes before the first tile."""
+        return 0.01
 
     def measure_block(self, stored: Block, box: Box, layout: Layout, index: Index) -> BlockStats:
         """What one core holds."""

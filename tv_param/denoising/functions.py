@@ -1,9 +1,10 @@
 """One call for an array."""
 
+import math
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from tv_param.arithmetic import unaffected
 from tv_param.denoising.arrays import (
+    can_hold,
     check_values,
     device_for,
     from_numpy,
@@ -38,15 +40,15 @@ from tv_param.noise.samples import take
 from tv_param.pipeline import Options, Run
 from tv_param.pipeline.grid import Box
 from tv_param.pipeline.records import PlaneSurvey
+from tv_param.progress import Progress, reported, stage
 from tv_param.rof.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 
-Array = TypeVar("Array")
 #: More channels than this are bands.
 _MOST_COLOURS = 4
 
 
 def denoise(
-    image: Array,
+    image: Any,
     *,
     model: ModelSource = "auto",
     channel_axis: int | None = None,
@@ -66,7 +68,9 @@ def denoise(
     dtype: Any = None,
     check: bool = True,
     device: torch.device | str | None = None,
-) -> Array:
+    progress: Progress = False,
+    return_alpha: bool = False,
+) -> Any:
     """Measure the noise ξ holds, choose α, and solve ``min_u ½‖u − ξ‖² + Σ_j α_j |∇u|_j``.
 
     This is what ``tv-param denoise`` does to a file's pixels. A large image is solved in
@@ -110,6 +114,10 @@ def denoise(
             noise, give the input back and warn.
         device: Where to solve, such as ``"cuda"``. By default a CUDA tensor is solved where it is,
             and all else on the CPU. The result comes back to where the image was.
+        progress: True shows a bar. A function is called now and then with the share that is done,
+            and may raise an exception to end the call. For a Dask array, use Dask's own means.
+        return_alpha: Return the pair of the result and its weights. They are a float32 NumPy or
+            Dask array in the units of ``alpha``, with the image's shape but for its channels.
 
     Returns:
         A new array of the image's kind and shape, and by default of its dtype. Integers are
@@ -127,6 +135,7 @@ def denoise(
         "spacing": spacing,
         "mask": mask,
         "joint": joint,
+        "dtype": dtype,
     }
     image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha, nodata=nodata)
     sigma, alpha, nodata = given["sigma"], given.pop("alpha"), given.pop("nodata")
@@ -139,7 +148,10 @@ def denoise(
         "device": device_for(image, device),
     }
     denoiser = TileDenoiser(model, sigma, alpha, strength, tol, max_iter, **extras)
-    return restore(solve_array(denoiser, image, **given, dtype=dtype))
+    result, weights = solve_array(
+        denoiser, image, **given, progress=progress, with_alpha=return_alpha
+    )
+    return (restore(result), weights) if return_alpha else restore(result)
 
 
 def solve_array(
@@ -153,10 +165,12 @@ def solve_array(
     dtype: Any,
     joint: str | None = None,
     sigma: Any = None,
-) -> Any:
-    """Take a NumPy array, a tensor or a Dask array through a denoiser, image by image."""
+    progress: Progress,
+    with_alpha: bool,
+) -> tuple[Any, Any]:
+    """The result for a NumPy array, a tensor or a Dask array, and its weights if asked for."""
     lazy = is_lazy(image)
-    resident = mask is None and can_stay(image, denoiser, dtype)
+    resident = mask is None and not with_alpha and can_stay(image, denoiser, dtype)
     values: Any = outline_of(cast(Tensor, image)) if resident else image
     values, valid = (values, None) if lazy else to_numpy(values)
     roles = Axes.of(values.shape, channel_axis, axes).joining(joint)
@@ -167,6 +181,10 @@ def solve_array(
     storage = Storage(
         dtype=values.dtype, result=result_type(dtype, values), white=white_of(values.dtype)
     )
+    nodata = denoiser.nodata
+    if nodata is not None and can_hold(values.dtype, nodata) > can_hold(storage.result, nodata):
+        message = f"dtype {storage.result} cannot hold nodata={nodata}, so any gaps look like data"
+        warnings.warn(message, DenoiseWarning, stacklevel=3)
     alone = all(values.shape[axis] == 1 for axis in roles.separate)
     layout = denoiser.lay_out(
         roles.part, storage, steps, trusted=bool(steps), has_frames=bool(roles.joint), alone=alone
@@ -175,7 +193,7 @@ def solve_array(
     if lazy:
         from tv_param.denoising.tiles.lazy import denoise_lazily
 
-        return denoise_lazily(denoiser, image, roles, layout, mask, sigma)
+        return denoise_lazily(denoiser, image, roles, layout, mask, sigma, with_alpha)
     result: Any
     if resident:
         values = cast(Tensor, image).detach()
@@ -185,15 +203,23 @@ def solve_array(
     arrays = values, roles.with_mask(valid, mask), None if sigma is None else roles.spread(sigma)
     whole = [x if x is None else roles.arranged(x) for x in arrays]
     out, remarks = roles.arranged(result), []
-    solve = denoise_resident if resident else _denoise_into
-    for at in np.ndindex(*out.shape[: len(roles.separate)]):
-        block = Block._make(x if x is None else x[at] for x in whole)
-        remarks.append(solve(out[at], denoiser, block, layout))
+    images = out.shape[: len(roles.separate)]
+    alpha = np.empty((*images, 1, *roles.part[1:]), np.float32) if with_alpha else None
+    with reported(progress, holds=math.prod(images)):
+        for at in np.ndindex(*images):
+            block = Block._make(x if x is None else x[at] for x in whole)
+            with stage(1):
+                if resident:
+                    remarks.append(denoise_resident(out[at], denoiser, block, layout))
+                else:
+                    weights = None if alpha is None else alpha[at]
+                    remarks.append(_denoise_into(out[at], weights, denoiser, block, layout))
     warn_of(remarks)
     warn_of([_joint_remarks(roles, roles.arranged(values), denoiser)])
     if len(roles.joint) > 1:  # Joining those axes may have made a copy.
         result[...] = roles.restored(out)
-    return result if resident else from_numpy(result, image, dtype)
+    result = result if resident else from_numpy(result, image, dtype)
+    return result, None if alpha is None else roles.without_channels(alpha)
 
 
 def _joint_remarks(roles: Axes, arranged: Any, denoiser: TileDenoiser) -> list[str]:
@@ -213,12 +239,16 @@ def _joint_remarks(roles: Axes, arranged: Any, denoiser: TileDenoiser) -> list[s
     return []
 
 
-def _denoise_into(out: Any, denoiser: TileDenoiser, block: Block, layout: Layout) -> list[str]:
+def _denoise_into(
+    out: np.ndarray, alpha: np.ndarray | None, denoiser: TileDenoiser, block: Block, layout: Layout
+) -> list[str]:
     def read(box: Box) -> Block:
         return Block._make(x if x is None else x[:, *box] for x in block)
 
     def write(box: Box, solved: SolvedBlock) -> None:
         out[:, *box] = solved.image
+        if alpha is not None:
+            alpha[0][box] = solved.alpha
 
     return denoiser.run(read, write, layout).remarks
 

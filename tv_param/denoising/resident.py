@@ -17,6 +17,7 @@ from tv_param.denoising.tiles.layout import Block, Layout
 from tv_param.denoising.tiles.stats import BlockStats, Index
 from tv_param.devices import download
 from tv_param.noise.samples import take
+from tv_param.progress import stage
 
 _SHORT_INTEGERS = torch.uint8, torch.int8, torch.uint16, torch.int16
 #: A larger value may stand for missing data, and NaN does.
@@ -52,9 +53,11 @@ def denoise_resident(out: Any, denoiser: TileDenoiser, block: Block, layout: Lay
     whole = denoiser.survey([_measure(values, index, layout.storage.dtype)], layout, index)
     sketch, solved = Sketch(layout.space, layout.has_frames), sorted(set(whole.sources.values()))
     out.copy_(_in_range_of(out, values))
-    for window in map(layout.window, layout.grid.windows() if solved else ()):
+    windows = list(map(layout.window, layout.grid.windows() if solved else ()))
+    for window in windows:
         batch = torch.stack([values[channel][window.outer] for channel in solved])[None] / white
-        result = denoiser.solve_batch(batch, None, None, window, whole, sketch).image[0]
+        with stage(1 / len(windows)):
+            result = denoiser.solve_batch(batch, None, None, window, whole, sketch).image[0]
         result = _in_range_of(out, result * white)
         for channel, source in whole.sources.items():
             out[channel][window.core] = result[solved.index(source)]

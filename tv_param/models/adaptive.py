@@ -65,7 +65,7 @@ class AdaptiveAlphaPredictor(AlphaPredictor, kind="adaptive"):
         torch.Size([2, 1, 20, 30])
     """
 
-    grey_only = True
+    grey_only = is_scale_free = True
     spatial_dims: int = 2
     rich = False  # For layers that were pickled without it.
     # Its features need room around a pixel, and every pixel is an example, so few patches do.

@@ -107,6 +107,8 @@ class AlphaPredictor(Model, nn.Module):
     spatial_dims: int | None = None
     kind_name: ClassVar[str] = "custom"
     recipe: ClassVar[Recipe] = Recipe()
+    #: Whether one solve under its map suits any units and any level of white noise.
+    is_scale_free: ClassVar[bool] = False
     #: Whether a copy can run on the CPU in its place. A given feature map may be tied to a device.
     portable = False
     #: Whether its features take one channel only.

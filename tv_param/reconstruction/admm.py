@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from tv_param.progress import stage
 from tv_param.reconstruction.least_squares import Fit, LeastSquares, fit_near
 from tv_param.rof import relax
 from tv_param.rof.operators import Spacing, per_sample
@@ -30,6 +31,8 @@ PROX_STEPS, MOST_PROX_STEPS = 40, 256
 REDUCTION, FIT_STEPS = 0.3, 100
 #: The data term's gradient is updated, and computed afresh at this interval, lest rounding add up.
 _REFRESH = 10
+#: The number of steps is not known ahead, so each shows as this share of the work.
+_STEP_SHARE = 0.025
 
 Prox = Callable[[Tensor], Tensor]
 
@@ -84,7 +87,8 @@ def iterate(
 ) -> tuple[State, Tensor]:
     """Step until ``is_done`` accepts the residual: the RMS of ``x − z`` and of z's last change."""
     for _ in range(max_iter):
-        before, state = state.image, step(term, state, penalty, prox)
+        with stage(_STEP_SHARE):
+            before, state = state.image, step(term, state, penalty, prox)
         residual = term.size(state.fit.image - state.image).hypot(term.size(state.image - before))
         if is_done(state, residual):
             break

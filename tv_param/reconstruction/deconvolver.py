@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from itertools import product
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from tv_param.denoising.whole import Whole, survey_whole
 from tv_param.errors import DenoiseWarning
 from tv_param.pipeline import Footprint, Model, Run
 from tv_param.pipeline.grid import Window
+from tv_param.progress import Progress
 from tv_param.reconstruction.admm import DEFAULT_MAX_ITER
 from tv_param.reconstruction.deconvolution import decide, describe, solve
 from tv_param.reconstruction.functions import warn_unless_converged
@@ -31,8 +32,6 @@ from tv_param.reconstruction.maps import DEFAULT_MODEL, Weigher, weigher_for
 from tv_param.reconstruction.problem import Bounds, as_bounds
 from tv_param.reconstruction.psf import Psf
 from tv_param.reconstruction.variance import Variance
-
-Array = TypeVar("Array")
 
 DEFAULT_TOL = 1e-3
 #: A tile reaches beyond its core by twice the PSF's reach, and so much more: by the axes of space.
@@ -92,6 +91,9 @@ class TileDeconvolver(TileDenoiser):
     @property
     def gains_from_joint(self) -> bool:
         return False
+
+    def survey_share(self, tiles: int) -> float:
+        return 0.01 if self.alpha is not None else 0.6 if tiles == 1 else 0.1 / tiles
 
     def suspects(self) -> None:
         """The remarks on a denoiser that did too little do not apply."""
@@ -209,7 +211,7 @@ class TileDeconvolver(TileDenoiser):
 
 
 def deconvolve(
-    image: Array,
+    image: Any,
     psf: Any,
     *,
     model: ModelSource | None = DEFAULT_MODEL,
@@ -226,7 +228,9 @@ def deconvolve(
     nodata: float | None = None,
     dtype: Any = None,
     device: torch.device | str | None = None,
-) -> Array:
+    progress: Progress = False,
+    return_alpha: bool = False,
+) -> Any:
     """Measure the noise, choose α, and solve ``min_u ½‖(k ∗ u − y) / σ‖² + Σ_j α_j |∇u|_j``.
 
     σ may grow with the brightness, as that of photon counts does, and their light is then kept. The
@@ -239,7 +243,8 @@ def deconvolve(
             Gaussian's standard deviation in pixels, or one for each axis. All channels share it.
             One that is off centre or does not sum to one is mended, with a warning.
         model: As in ``reconstruct``.
-        channel_axis, axes, spacing, mask, nodata, dtype, device: As in ``denoise``.
+        channel_axis, axes, spacing, mask, nodata, dtype: As in ``denoise``.
+        device, progress, return_alpha: The same.
         sigma: The standard deviation of white noise, in the units that ``denoise`` takes.
         alpha: One weight, in those units, for the plain problem ``½‖k ∗ u − y‖² + α TV(u)``.
         strength: Multiplies the weight: above 1 is smoother, and below 1 is sharper and noisier.
@@ -265,6 +270,7 @@ def deconvolve(
         "spacing": spacing,
         "mask": mask,
         "joint": None,
+        "dtype": dtype,
     }
     image, given, restore = unwrap(image, **given, sigma=sigma, alpha=alpha, nodata=nodata)
     deconvolver = TileDeconvolver(
@@ -281,4 +287,7 @@ def deconvolve(
     )
     if deconvolver.remarks:
         warnings.warn("\n".join(deconvolver.remarks), DenoiseWarning, stacklevel=2)
-    return restore(solve_array(deconvolver, image, **given, dtype=dtype))
+    result, weights = solve_array(
+        deconvolver, image, **given, progress=progress, with_alpha=return_alpha
+    )
+    return (restore(result), weights) if return_alpha else restore(result)

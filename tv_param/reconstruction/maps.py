@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tv_param.models import AdaptiveAlphaPredictor, AlphaPredictor
+from tv_param.models import AlphaPredictor
 from tv_param.pipeline.geometry import slicing_axes
 from tv_param.reconstruction.admm import Solver, step
 from tv_param.rof.operators import Spacing, per_sample
@@ -69,7 +69,7 @@ def weigher_for(
     if model is None or (model.spatial_dims == 2 and len(space) == 1):
         return None
     axes = model.fitted_to.spatial_dims
-    is_scale_free = isinstance(model, AdaptiveAlphaPredictor) and model.uses_sigma
+    is_scale_free = model.is_scale_free and model.uses_sigma
     weigher: Weigher = partial(_as_it_is if is_scale_free else _rescaled, model)
     if (axes, len(space)) == (2, 3):
         return partial(_in_slices, weigher, slicing_axes(space, spacing))

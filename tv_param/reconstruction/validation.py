@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.progress import stage
 from tv_param.reconstruction.admm import Domain, Solver
 from tv_param.reconstruction.least_squares import Fit, LeastSquares
 from tv_param.reconstruction.operators import random_like
@@ -19,6 +20,8 @@ from tv_param.rof.operators import per_sample
 _NUDGE, _LEAST_NUDGE = 0.2, 1e-3
 #: Below this share of the measurements, what is left of them is rounding.
 _LEAST_FREE = 1e-3
+#: One verdict shows as this share of a choice.
+_VERDICT_SHARE = 0.05
 
 #: Carries a solver on: by so many steps, or as far as it likes.
 Method = Callable[[Solver, int | None], object]
@@ -53,8 +56,9 @@ class Twins:
     def judge(self, run: Method) -> Verdict:
         before, nudge = self.plain.state.steps, (_NUDGE * self.sigma).clamp_min(_LEAST_NUDGE)
         self._set_nudge(nudge)
-        run(self.plain, None)
-        run(self.nudged, self.plain.state.steps - before)
+        with stage(_VERDICT_SHARE):
+            run(self.plain, None)
+            run(self.nudged, self.plain.state.steps - before)
 
         image, count = self.plain.state.fit.image, self.worth.sum(1).clamp_min(1e-30)
         response = self.term.forward(self.nudged.state.fit.image - image)

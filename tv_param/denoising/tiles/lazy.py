@@ -28,12 +28,20 @@ _WAITING_BYTES = 256 << 20
 
 
 def denoise_lazily(
-    denoiser: TileDenoiser, image: Any, axes: Axes, layout: Layout, mask: Any, sigma: Any
-) -> Any:
+    denoiser: TileDenoiser,
+    image: Any,
+    axes: Axes,
+    layout: Layout,
+    mask: Any,
+    sigma: Any,
+    with_alpha: bool,
+) -> tuple[Any, Any]:
     # Only a chunk itself knows whether it is a masked array, so that mask travels within it.
     valid = axes.with_mask(None, mask, da.asarray)
     given = Block(
-        values=image, valid=valid, sigma=None if sigma is None else axes.spread(sigma, da.asarray)
+        values=image,
+        valid=valid,
+        sigma=None if sigma is None else axes.spread(sigma, da.asanyarray),
     )._asdict()
     names = tuple(name for name, array in given.items() if array is not None)
     arrays = [axes.arranged(given[name]) for name in names]
@@ -60,8 +68,21 @@ def denoise_lazily(
     depth = {lead + 1 + k: grid.overlaps[k] for k, sizes in enumerate(cores) if len(sizes) > 1}
     windows = [da.overlap.overlap(array, depth, "none", allow_rechunk=False) for array in blocks]
     meta = meta_from_array(image, len(chunks), layout.storage.result)
-    result = da.map_blocks(_solve, shared, wholes, *windows, names=names, chunks=chunks, meta=meta)
-    return axes.restored(result).rechunk(image.chunks)
+    boxes = {
+        "dtype": object,
+        "meta": np.empty(0, object),
+        "chunks": tuple((1,) * len(x) for x in chunks),
+    }
+    solved = da.map_blocks(
+        _solve, shared, wholes, *windows, names=names, with_alpha=with_alpha, **boxes
+    )
+    result = axes.restored(solved.map_blocks(_unboxed, 0, chunks=chunks, meta=meta)).rechunk(
+        image.chunks
+    )
+    if not with_alpha:
+        return result, None
+    meta, chunks = np.empty((0,) * len(chunks), np.float32), (*chunks[:lead], (1,), *cores)
+    return result, axes.without_channels(solved.map_blocks(_unboxed, 1, chunks=chunks, meta=meta))
 
 
 def _one_image(chunks: Sequence[Any], names: Sequence[str], grid: Grid) -> Block:
@@ -103,13 +124,24 @@ def _survey(
 
 
 def _solve(
-    denoiser: TileDenoiser, boxed: np.ndarray, *chunks: Any, names: Any, block_id: Any = None
+    denoiser: TileDenoiser,
+    boxed: np.ndarray,
+    *chunks: Any,
+    names: Any,
+    with_alpha: bool,
+    block_id: Any = None,
 ) -> np.ndarray:
     whole: Whole = boxed.item()
     grid = whole.layout.grid
     window = grid.window(block_id[-len(grid.edges) :])
     sketch = Sketch(whole.layout.space, whole.layout.has_frames)
-    result = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole, sketch).image
+    solved = denoiser.solve_tile(_one_image(chunks, names, grid), window, whole, sketch)
     warn_of([remarks_on(denoiser, whole, sketch, partial=not grid.is_whole)])
     inner: Any = ..., *window.inner
-    return from_numpy(result[(None,) * (len(block_id) - result.ndim)], chunks[0][inner])
+    lead = (None,) * (len(block_id) - solved.image.ndim)
+    image = from_numpy(solved.image[lead], chunks[0][inner])
+    return _boxed((image, solved.alpha[None][lead] if with_alpha else None), len(block_id))
+
+
+def _unboxed(boxed: np.ndarray, place: int) -> np.ndarray:
+    return boxed.item()[place]

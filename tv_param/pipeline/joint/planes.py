@@ -11,6 +11,7 @@ from tv_param.pipeline.model import white_survey
 from tv_param.pipeline.records import PlaneSurvey, Survey, Tile
 from tv_param.pipeline.result import Denoised, side_by_side
 from tv_param.pipeline.run import Run
+from tv_param.progress import stage
 from tv_param.rof.operators import per_sample
 
 #: Planes are denoised together up to this many values.
@@ -33,7 +34,8 @@ def denoise_planes(run: Run, noise: FrameNoise, planes: Frames) -> Denoised:
             ranges=planes.ranges.expand(len(values)),
             gain=gain,
         )
-        results.append(run.denoise_tile(tile))
+        with stage(values.numel()):
+            results.append(run.denoise_tile(tile))
     image, alpha = torch.cat([x.image for x in results]), torch.cat([x.alpha for x in results])
     return side_by_side(image[None], alpha, results)._replace(image=image)
 

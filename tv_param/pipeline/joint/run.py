@@ -23,12 +23,15 @@ from tv_param.pipeline.model import Model
 from tv_param.pipeline.records import Options, SurveyedTile, Tile
 from tv_param.pipeline.result import Denoised, concatenated
 from tv_param.pipeline.run import Run
+from tv_param.progress import stage
 from tv_param.rof.operators import Spacing
 
 #: Slices this many pixels apart gain nothing from windows.
 _TOO_THICK = 3.0
 #: The bounds of a volume's solves add up, so each gets this share of the tolerance.
 _SHARE = 0.25
+#: The planes that are solved hold about this many times the values of the frames.
+_PASSES = 7.5
 _SHARED = "neighbouring frames share their noise, so joint would lose, and each is denoised alone"
 
 
@@ -129,5 +132,6 @@ def _each_sample(denoise: Callable[[SurveyedTile], Denoised], tile: Tile) -> Den
             one = partial(torch.narrow, dim=0, start=number, length=1)
             sample, frame = tile.cut(one, one), tile.survey.frame
             survey = sample.survey._replace(frame=frame and ColourFrame._make(map(one, frame)))
-            results.append(denoise(sample._replace(survey=survey)))
+            with stage(1 / len(tile.values), holds=_PASSES * max(1, sample.values.numel())):
+                results.append(denoise(sample._replace(survey=survey)))
     return concatenated(results)

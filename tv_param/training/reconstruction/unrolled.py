@@ -1,11 +1,5 @@
-"""Train a model to weigh reconstructions, by the true error of made-up inverse problems.
+"""Gradient steps through ADMM, on the true error of made-up inverse problems."""
 
-    python -m tv_param.training.reconstruction PHOTOS FOLDER
-
-It starts from ``photo``, and writes ``FOLDER/model.safetensors``. A stopped run carries on.
-"""
-
-import argparse
 import math
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +13,7 @@ from torch import Tensor
 from tv_param.data import ImageSet, cartoons, load_images
 from tv_param.data.operators import Measured, random_problem
 from tv_param.data.scenes import Scenes
-from tv_param.models import AlphaPredictor, load_pretrained, save_predictor
+from tv_param.models import AlphaPredictor, load_pretrained
 from tv_param.reconstruction.maps import SCHEDULE
 from tv_param.rof import relax, solve_rof
 from tv_param.training.refinement.checkpoints import Snapshots
@@ -149,12 +143,3 @@ def train(photos: Path, folder: Path, steps: int, seed: int = 0) -> AlphaPredict
 
     descend(optimiser, evaluate, steps, _RATE, snapshots, resume=True, callback=report)
     return model
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--steps", type=int, default=12_000)
-    args = parser.parse_args()
-    save_predictor(train(args.photos, args.folder, args.steps), args.folder / "model.safetensors")

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from tv_param.data.operators import random_problem
 from tv_param.models import load_pretrained
-from tv_param.training.reconstruction import train
+from tv_param.training.reconstruction.unrolled import train
 
 
 @pytest.mark.parametrize("seed", range(16))
