@@ -1,23 +1,34 @@
 """Write a file whole or not at all."""
 
 import os
+import platform
+import re
 import secrets
 import tempfile
+import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+#: A temporary name says which machine and process are writing it.
+_PARTIAL = re.compile(
+    r"\.partial-[0-9a-f]{16}(?:-(?P<machine>[0-9a-f]{8})-(?P<pid>\d{1,9}))?(\.|$)"
+)
+_ABANDONED_SECONDS = 24 * 3600
+
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Path]:
     """Yield a hidden temporary path that replaces ``path`` once the block ends without error.
 
     A file that is replaced passes on its permissions and, if this user may give it, its group.
+    Without ``replace``, a file that is there by then stays, and FileExistsError is raised.
     """
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
-    temporary = target.with_name(f".partial-{secrets.token_hex(8)}{target.suffix}")
+    temporary = _temporary(target)
     old = target.stat() if os.path.isfile(target) else None
     try:
         if old:
@@ -27,9 +38,50 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         if old:
             _inherit(temporary, old)
-        temporary.replace(target)
+        if replace:
+            temporary.replace(target)
+        else:
+            _publish_new(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _temporary(target: Path) -> Path:
+    writer = f"{_machine()}-{os.getpid()}"
+    return target.with_name(f".partial-{secrets.token_hex(8)}-{writer}{target.suffix}")
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(os.fsencode(platform.node())):08x}"
+
+
+def _publish_new(temporary: Path, target: Path) -> None:
+    """Take the name in one step, which only one of several processes can."""
+    try:
+        os.link(temporary, target)
+    except FileExistsError:
+        raise
+    except OSError:  # The file system has no hard links.
+        target.touch(exist_ok=False)
+        temporary.replace(target)
+
+
+def clear_abandoned(folder: Path) -> None:
+    """Remove the temporary files of writers that were killed.
+
+    Nobody here can ask about a process on another machine, so its files get a day.
+    """
+    import psutil
+
+    for path in folder.glob(".partial-*"):
+        if found := _PARTIAL.match(path.name):
+            with suppress(OSError):
+                if found["machine"] == _machine():
+                    is_abandoned = not psutil.pid_exists(int(found["pid"]))
+                else:
+                    is_abandoned = time.time() - path.lstat().st_mtime > _ABANDONED_SECONDS
+                if is_abandoned:
+                    path.unlink()
 
 
 def check_writable(path: Path) -> None:

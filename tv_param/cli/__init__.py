@@ -6,6 +6,7 @@ is immediate.
 """
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -23,6 +24,8 @@ _COMMANDS = (
     "check",
 )
 _INTERRUPTED = 130
+#: argparse takes these for flags, unless a space comes first.
+_NUMBER = re.compile(r"-([\d.]+e[-+]?\d+|inf)", re.IGNORECASE)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -44,7 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
 @any_encoding()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Bad input gives one line, not a traceback."""
-    args = build_parser().parse_args(sys.argv[1:] if argv is None else argv)
+    words = sys.argv[1:] if argv is None else argv
+    args = build_parser().parse_args([f" {x}" if _NUMBER.fullmatch(x) else x for x in words])
     try:
         with using_backend(args.backend):
             return args.run(args)

@@ -22,14 +22,6 @@ def adopt(page: Page, xml: str | bytes) -> None:
         if colour := items.get("NODATA_VALUES", "").split():  # All bands at once must match.
             matches = [equals(x, float(value)) for x, value in zip(bands, colour, strict=True)]
             page.add_gaps(np.all(matches, 0)[..., None])
-        no_data = {
-            int(band.get("band", 1)) - 1: float(text)
-            for band in root.iter("PAMRasterBand")
-            if (text := band.findtext("NoDataValue"))
-        }
-        if len(no_data) == len(bands) and len(set(no_data.values())) == 1:
-            page.no_data, page.hints["no_data_beside"] = no_data[0], True
-        elif no_data:
-            page.add_gaps(
-                np.dstack([equals(x, no_data.get(k, np.nan)) for k, x in enumerate(bands)])
-            )
+        for band in root.iter("PAMRasterBand"):
+            if text := band.findtext("NoDataValue"):
+                page.band_no_data[int(band.get("band", 1)) - 1] = float(text)

@@ -1,14 +1,15 @@
 """One decoded image, in the same form whatever file it came from."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from tv_param.files.scratch import Scratch, release
+from tv_param.files.scratch import Scratch, copy, release
 
 _STRIP_VALUES = 1 << 20
+_ALL = slice(None)
 _ARRAYS = "pixels", "opacity", "valid", "gaps"
 _LARGEST_FLOAT32, _SIX_DIGITS = float(np.finfo(np.float32).max), 1e-5
 
@@ -28,6 +29,7 @@ class Page:
         dpi: Pixels an inch across and down.
         exif: Camera data, without the orientation.
         no_data: The value that the file declares to mark missing data.
+        band_no_data: Such values for single channels, from a file beside it. They come first.
         valid: (H, W) booleans that are False where the file's mask marks data as missing.
         gaps: (H, W, 1 or C) booleans that are True where data is missing by a mark that a result
             keeps without a mask, such as a tile that was never written or a file beside it.
@@ -44,6 +46,7 @@ class Page:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     no_data: float | None = None
+    band_no_data: dict[int, float] = field(default_factory=dict)
     valid: np.ndarray | None = None
     gaps: np.ndarray | None = None
     labels: str | None = None
@@ -108,6 +111,49 @@ class Page:
     def add_gaps(self, gaps: np.ndarray) -> None:
         if gaps.any():
             self.gaps = gaps if self.gaps is None else self.gaps | gaps
+
+    def mark_clear_as_missing(self) -> None:
+        """That is what an opacity of 0 means in a map."""
+        if self.opacity is not None:
+            self.add_gaps(self.opacity[..., None] == 0)
+
+    def marks(self, channels: slice = _ALL) -> dict[int, float]:
+        """The no-data values of those channels that have one, by their places among them."""
+        numbers = range(self.pixels.shape[2])[channels]
+        values = (self.band_no_data.get(number, self.no_data) for number in numbers)
+        return {place: value for place, value in enumerate(values) if value is not None}
+
+    def present(self, area: Sequence[slice] = (_ALL, _ALL), channels: slice = _ALL) -> np.ndarray:
+        """(H, W, C) booleans that are False where any of the file's marks says data is missing."""
+        pixels = self.pixels[*area, channels]
+        present = np.ones(pixels.shape, bool)
+        if self.valid is not None:
+            present &= self.valid[*area, None]
+        if self.gaps is not None:
+            present &= ~np.broadcast_to(self.gaps, self.pixels.shape)[*area, channels]
+        for place, value in self.marks(channels).items():
+            present[..., place] &= ~equals(pixels[..., place], value)
+        for array in self.pixels, self.valid, self.gaps:
+            if array is not None:
+                release(array[*area])
+        return present
+
+    @property
+    def may_lack_data(self) -> bool:
+        return self.valid is not None or self.gaps is not None or bool(self.marks())
+
+    def make_floats(self, scratch: Scratch) -> None:
+        """Turn integers into floats of the same numbers."""
+        if self.opacity is not None and self.gaps is not None:
+            # GDAL takes only an opacity of integers for a mask.
+            covered = self.opacity != 0
+            self.valid = scratch.keep(covered if self.valid is None else covered & self.valid)
+        dtype = np.promote_types(self.pixels.dtype, np.float32)
+        for name in "pixels", "opacity":
+            if (integers := getattr(self, name)) is not None:
+                setattr(self, name, scratch.zeros(integers.shape, dtype))
+                copy(integers, getattr(self, name))
+        self.bits = self.significant_bits = None
 
     def kept(self, scratch: Scratch) -> "Page":
         """The same page, in a temporary file if memory has had its share."""

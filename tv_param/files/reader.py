@@ -11,7 +11,7 @@ import numpy as np
 from tv_param.files.colour import without_inks
 from tv_param.files.formats import FORMATS, GZIP, NAMES, Format, foreign, format_named
 from tv_param.files.formats.request import Request
-from tv_param.files.page import Page, in_turn
+from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
 from tv_param.files.scratch import Scratch, ScratchError
 from tv_param.limits import DEFAULT_LIMITS, Limits
@@ -70,9 +70,9 @@ def read_picture(
     pages = picture.pages
     if not pages or any(page.pixels.size == 0 for page in pages):
         raise ValueError("it holds no pixels")
-    for page in in_turn(pages):
-        if bits and page.pixels.dtype == np.uint16 and page.bits is None:
-            _narrow(page, bits)
+    for page in in_turn(pages if is_map else ()):
+        page.mark_clear_as_missing()
+    narrow(picture, bits)
     # Inks without a profile have no meaning beyond the RGB colours they stand for.
     picture.pages = [
         without_inks(page).kept(scratch) if page.colours == "cmyk" and not page.profile else page
@@ -84,8 +84,11 @@ def read_picture(
     return picture
 
 
-def _narrow(page: Page, bits: int) -> None:
-    data = True if page.no_data is None else page.pixels != page.no_data
-    if (highest := int(page.pixels.max(initial=0, where=data))) >= 2**bits:
-        raise ValueError(f"it holds the value {highest}, which does not fit in {bits} bits")
-    page.significant_bits = bits
+def narrow(picture: Picture, bits: int | None, no_data: float | None = None) -> None:
+    """Say that 16-bit samples use so many bits, or raise ValueError if some data needs more."""
+    for page in in_turn(picture.pages):
+        if bits and page.pixels.dtype == np.uint16 and page.bits is None:
+            data = page.present() & (no_data is None or page.pixels != no_data)
+            if (highest := int(page.pixels.max(initial=0, where=data))) >= 2**bits:
+                raise ValueError(f"it holds the value {highest}, which does not fit in {bits} bits")
+            page.significant_bits = bits

@@ -30,8 +30,7 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
         raise ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
     if any(page.colours == "cmyk" for page in pages) and not target.inks:
         notes.append(f"{target.name} cannot hold CMYK, so the result is RGB")
-    undeclared = (x for x in pages if not (target.sidecars and "no_data_beside" in x.hints))
-    if any(page.no_data is not None for page in undeclared) and not target.missing:
+    if any(page.no_data is not None and not target.declares(page) for page in pages):
         notes.append(
             f"{target.name} cannot declare a no-data value, so those pixels look like data"
         )
@@ -42,6 +41,8 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
     lost = [_DETAILS[name] for page in pages for name in _unfit_details(page, target)]
     if not target.axes and any(stack.is_described for stack in picture.stacks):
         lost.append("the axes and spacing")
+    if target.name != "TIFF" and any(page.labels and "display" in page.hints for page in pages):
+        lost.append("the display table")
     if target.name != picture.format_name:
         lost += picture.extras
     if lost := lost + picture.dropped:
@@ -90,7 +91,7 @@ def _unfit_details(page: Page, target: Format) -> Iterator[str]:
         yield "exif"
     if page.dpi and max(page.dpi) > target.highest_dpi:
         yield "dpi"
-    if page.valid is not None and not target.missing:
+    if page.valid is not None and not target.mask:
         yield "valid"
 
 
@@ -121,9 +122,10 @@ def write_picture(stream: IO[bytes], picture: Picture, target: Format) -> None:
 
 
 def _converted(page: Page, target: Format) -> Page:
+    no_data = page.no_data if target.declares(page) else None
     if not target.inks:
         page = without_inks(page)
-    page = replace(page, opacity=page.opacity if target.opacity else None)
+    page = replace(page, opacity=page.opacity if target.opacity else None, no_data=no_data)
     for name in list(_unfit_details(page, target)):
         setattr(page, name, None)
     if target.depths is None:

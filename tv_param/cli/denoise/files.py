@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from tv_param.cli import options
 from tv_param.cli.denoise.maps import WeightMap
-from tv_param.cli.denoise.outputs import Outputs, sidecar_notes
+from tv_param.cli.denoise.outputs import Fill, Outputs, copy_of, sidecar_notes, sidecars_of
 from tv_param.cli.denoise.pictures import (
     FrameSource,
     Part,
@@ -37,8 +37,7 @@ from tv_param.denoising.settings import IDLE
 from tv_param.errors import ConvergenceWarning, DenoiseWarning
 from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
-from tv_param.files.reader import read_picture
-from tv_param.files.sidecars import adopt_sidecars
+from tv_param.files.sidecars import read_file
 from tv_param.files.writer import check_fit, write_picture
 from tv_param.pipeline.grid import Box
 from tv_param.simd.deferral import compiling_at_once
@@ -51,7 +50,7 @@ _JOINT_WORK = 10
 
 def process_files(args: argparse.Namespace, solver: TileDenoiser, default_model: str) -> int:
     """Solve every input that can be, and return 1 if any could not."""
-    plan = make_plan(args.inputs, args.output, args.alpha_map, args.report)
+    plan = make_plan(args.inputs, args.output, args.alpha_map, args.report, args.float)
     denoiser = _FileDenoiser(args, solver, flags_of(args, default_model))
     for path in plan.passed_over:
         report(f"{path}: passed over, as it is not an image")
@@ -63,7 +62,7 @@ def process_files(args: argparse.Namespace, solver: TileDenoiser, default_model:
         for group in tqdm(groups, unit="file", leave=False, disable=None):
             for jobs in denoiser.movies_in(group):
                 try:
-                    denoised += [denoiser.process(jobs)] * len(jobs)
+                    denoised += denoiser.process(jobs)
                 except (ValueError, OSError, MemoryError) as error:
                     denoiser.report_failure(jobs[0].source, error)
     total = len(plan.jobs) + len(plan.failures)
@@ -121,10 +120,14 @@ class _FileDenoiser:
                 return [[job] for job in group]
         return [group]
 
-    def process(self, jobs: list[Job]) -> bool:
-        """Write the results of one file or movie, and say whether anything was denoised."""
-        for job in jobs:
-            self.outputs.check(job)
+    def process(self, jobs: list[Job]) -> list[bool]:
+        """Write the results of one file or movie, and say of each whether it was denoised.
+
+        A movie is solved whole even if only some of its results are still to be written.
+        """
+        wanted = {job.source for job in jobs if self._can_write(job)}
+        if not wanted:
+            return []
         pictures = self._read_all(jobs)
         picture, source = as_movie(pictures) if len(jobs) > 1 else pictures[0], jobs[0].source
         parts = split(picture, self.args.volume, self.args.spacing, self.joint)
@@ -170,17 +173,26 @@ class _FileDenoiser:
                 report(f"{source}: {line}")
             bar.set_description("writing")
             for number, (job, own) in enumerate(zip(jobs, pictures, strict=True)):
+                if job.source not in wanted:
+                    continue
+                is_copy = job.keeps_format and not parts
+                fill = copy_of(job.source) if is_copy else self._encoder(own, job.output)
+                files = {job.output.path: fill} | sidecars_of(job)
                 if job.alpha_map:
-                    self._write(maps[number].picture(), job.alpha_map)
-                self.outputs.copy_sidecars(job)
-                if parts or not job.keeps_format:
-                    self._write(own, job.output)
-                else:
-                    self.outputs.copy(job.source, job.output.path)
+                    files[job.alpha_map.path] = self._encoder(maps[number].picture(), job.alpha_map)
+                self.outputs.write(files)
         more = f" and {len(jobs) - 1} more frames" if len(jobs) > 1 else ""
         for summary in summaries:
             say(f"{source}{more} -> {jobs[0].output.path}: {summary}")
-        return bool(parts)
+        return [bool(parts)] * len(wanted)
+
+    def _can_write(self, job: Job) -> bool:
+        try:
+            self.outputs.check(job)
+        except OSError as error:
+            self.report_failure(job.source, error)
+            return False
+        return True
 
     def _read_all(self, jobs: list[Job]) -> list[Picture]:
         """The frames of a movie share one allowance of memory."""
@@ -198,11 +210,7 @@ class _FileDenoiser:
     def _read(self, job: Job) -> Picture:
         # Not the system's folder for temporary files, which is often in memory.
         folder = next(above for above in job.output.path.absolute().parents if above.is_dir())
-        name, is_map = job.source.name, bool(job.sidecars)
-        with job.source.open("rb") as stream:
-            picture = read_picture(stream, name, self.limits, self.bits, folder, is_map)
-        adopt_sidecars(picture, job.sidecars, self.limits)
-        return picture
+        return read_file(job.source, self.limits, self.bits, folder, self.args.nodata)
 
     def _advice(self, picture: Picture, parts: list[Part]) -> list[str]:
         notes = volume_remarks(picture, bool(self.args.spacing)) if self.args.volume else []
@@ -250,9 +258,9 @@ class _FileDenoiser:
         label = f"{part.label}: " if part.label else ""
         return label + _summarise(outcome, given=not self.denoiser.blind)
 
-    def _write(self, picture: Picture, target: Target) -> None:
+    def _encoder(self, picture: Picture, target: Target) -> Fill:
         signed = replace(picture, made_by=self.made_by)
-        self.outputs.write(target.path, lambda out: write_picture(out, signed, target.format))
+        return lambda stream: write_picture(stream, signed, target.format)
 
 
 def _summarise(outcome: Outcome, given: bool) -> str:

@@ -2,19 +2,28 @@
 
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from operator import methodcaller
 from pathlib import Path
 from typing import IO
 
-from tv_param.atomic import atomic_write, check_writable
+from tv_param.atomic import atomic_write, check_writable, clear_abandoned
 from tv_param.cli.denoise.plan import Job
-from tv_param.files.sidecars import find_sidecars
+from tv_param.files.sidecars import Sidecar, find_sidecars
+
+Fill = Callable[[IO[bytes]], object]
+
+
+class _WriteError(OSError):
+    pass
 
 
 class Outputs:
     def __init__(self, overwrite: bool) -> None:
         self.overwrite = overwrite
         self.written: set[tuple[int, int]] = set()
+        self.cleared: set[Path] = set()
 
     def check(self, job: Job) -> None:
         """Raise OSError before the work, if a result of the job could not be written."""
@@ -22,30 +31,33 @@ class Outputs:
             self.check_path(path)
 
     def check_path(self, path: Path) -> None:
+        if path.parent not in self.cleared:
+            self.cleared.add(path.parent)
+            clear_abandoned(path.parent)
         self._check_free(path)
         check_writable(path)
 
-    def write(self, path: Path, fill: Callable[[IO[bytes]], None]) -> None:
+    def write(self, files: dict[Path, Fill]) -> None:
+        """None appears before all are complete, and the first one last: it marks a job as done."""
+        with ExitStack() as waiting:
+            for path, fill in files.items():
+                with waiting.enter_context(self._writing(path)).open("wb") as stream:
+                    fill(stream)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[Path]:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with atomic_write(path) as temporary:
-                with temporary.open("wb") as stream:
-                    fill(stream)
+            with atomic_write(path, replace=self.overwrite) as temporary:
+                yield temporary
                 self._check_free(path)  # it may have appeared during the solve
+        except _WriteError:
+            raise  # It names another file of the job.
         except OSError as error:
-            raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+            raise _WriteError(f"cannot write {path}: {error.strerror or error}") from error
         self.written.add(_identity(path))
-
-    def copy(self, source: Path, path: Path) -> None:
-        def fill(stream: IO[bytes]) -> None:
-            with source.open("rb") as original:
-                shutil.copyfileobj(original, stream)
-
-        self.write(path, fill)
-
-    def copy_sidecars(self, job: Job) -> None:
-        for path, source in _still_to_copy(job).items():
-            self.copy(source, path)
 
     def _check_free(self, path: Path) -> None:
         if not os.path.lexists(path):
@@ -59,10 +71,22 @@ class Outputs:
             raise FileExistsError(f"{path} exists; --overwrite replaces it")
 
 
+def copy_of(source: Path) -> Fill:
+    def fill(stream: IO[bytes]) -> None:
+        with source.open("rb") as original:
+            shutil.copyfileobj(original, stream)
+
+    return fill
+
+
+def sidecars_of(job: Job) -> dict[Path, Fill]:
+    return {path: methodcaller("write", content) for path, content in _still_to_copy(job).items()}
+
+
 def sidecar_notes(job: Job) -> list[str]:
     """Of those that stay behind, and of others that programs would take for the result's."""
     copies = _copies(job)
-    left = [x.path for x in job.sidecars if x.path not in copies.values()]
+    left = [x.path for x in job.sidecars if x not in copies.values()]
     notes = [f"not written beside the result: {', '.join(x.name for x in left)}"] if left else []
     own = {name.name.lower() for name in copies}
     for path, _ in find_sidecars(job.output.path) if job.output.format.sidecars else ():
@@ -71,18 +95,21 @@ def sidecar_notes(job: Job) -> list[str]:
     return notes
 
 
-def _copies(job: Job) -> dict[Path, Path]:
+def _copies(job: Job) -> dict[Path, Sidecar]:
     """The source of each sidecar of the result."""
     wanted = job.sidecars if job.output.format.sidecars else []
-    return {x.beside(job.output.path): x.path for x in wanted if x.outlives_denoising}
+    return {x.beside(job.output.path): x for x in wanted if x.outlives_denoising}
 
 
-def _still_to_copy(job: Job) -> dict[Path, Path]:
+def _still_to_copy(job: Job) -> dict[Path, bytes]:
     """Images may share a sidecar, and a result may lie beside its input."""
+    contents = {
+        path: x.content(job.output.path) for path, x in _copies(job).items() if path != x.path
+    }
     return {
-        path: source
-        for path, source in _copies(job).items()
-        if not (os.path.isfile(path) and path.read_bytes() == source.read_bytes())
+        path: content
+        for path, content in contents.items()
+        if not (os.path.isfile(path) and path.read_bytes() == content)
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tv_param.denoising.denoiser import SolvedBlock, TileDenoiser
 from tv_param.denoising.hints import alike, middle_frames
+from tv_param.denoising.missing import step_aside
 from tv_param.denoising.report import Outcome
 from tv_param.denoising.tiles.layout import Block, ChannelPlace, Storage
 from tv_param.files.page import Page, in_turn
@@ -70,13 +71,12 @@ def split(
         if len({(page.pixels.shape, page.pixels.dtype, page.unit) for page in own}) > 1:
             what = "the frames of one scene" if len(run) > 1 else "a volume"
             raise ValueError(f"its pages differ in size or type, so they are not {what}")
-        dtype, marks = first.pixels.dtype, () if first.no_data is None else (first.no_data,)
+        dtype = first.pixels.dtype
         storage = Storage(
             dtype=dtype,
             result=dtype,
             white=first.unit,
             bits=first.significant_bits or first.bits,
-            nodata=marks,
         )
         groups = [[group] for group in first.channel_groups()]
         if by_band:
@@ -143,12 +143,7 @@ def as_floats(picture: Picture, parts: list[Part]) -> list[Part]:
     """Turn the pages of integers into floats of the same numbers, and the parts' results too."""
     for page in in_turn(picture.pages):
         if page.pixels.dtype.kind != "f" and not page.labels:
-            dtype = np.promote_types(page.pixels.dtype, np.float32)
-            for name in "pixels", "opacity":
-                if (integers := getattr(page, name)) is not None:
-                    setattr(page, name, picture.scratch.zeros(integers.shape, dtype))
-                    copy(integers, getattr(page, name))
-            page.bits = page.significant_bits = None
+            page.make_floats(picture.scratch)
     kinds = (picture.pages[part.frames[0].pages[0]].pixels.dtype for part in parts)
     return [
         x._replace(storage=x.storage._replace(result=kind))
@@ -235,13 +230,21 @@ def denoise_part(
             frame, depth = box[0].start + at[0], box[1].start + at[1]
             copy(planes[frame][depth][box[2:]], np.moveaxis(values[:, *at], 0, -1))
             page = picture.pages[part.frames[frame].pages[depth]]
-            if page.valid is not None or page.gaps is not None:
+            if page.may_lack_data:
                 valid = np.ones(values.shape, bool) if valid is None else valid
-                valid[:, *at] = valid_in(page, box[2:], part.frames[frame].channels)
+                present = page.present(box[2:], part.frames[frame].channels)
+                valid[:, *at] = np.moveaxis(present, -1, 0)
         return Block(values, valid)
 
     def write(box: Box, solved: SolvedBlock) -> None:
         nonlocal results
+        for at in np.ndindex(solved.image.shape[1:3]):
+            source, depth = part.frames[box[0].start + at[0]], box[1].start + at[1]
+            page = picture.pages[source.pages[depth]]
+            for place, value in page.marks(source.channels).items():
+                noisy = page.pixels[*box[2:], source.channels][..., place]
+                step_aside(solved.image[place, *at], noisy, value)
+                release(noisy)
         if solved.explained is not None and results.explained is None:
             explained = scratch.zeros(results.image.shape, solved.explained.dtype)
             results = results._replace(explained=explained)
@@ -257,16 +260,3 @@ def denoise_part(
     for frame, depth in np.ndindex(shape[:2]):
         copy(results.image[frame, depth], planes[frame][depth])
     return outcome
-
-
-def valid_in(page: Page, area: Box, channels: slice) -> np.ndarray:
-    """Where neither of a page's masks hides the ``(C, H, W)`` values."""
-    valid = np.array(True if page.valid is None else page.valid[area])
-    if page.gaps is not None:
-        valid = valid & ~np.moveaxis(
-            np.broadcast_to(page.gaps, page.pixels.shape)[*area, channels], -1, 0
-        )
-    for mask in page.valid, page.gaps:
-        if mask is not None:
-            release(mask[area])
-    return valid

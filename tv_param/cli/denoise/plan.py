@@ -47,7 +47,7 @@ class WorkList:
 
 
 def make_plan(
-    inputs: list[str], output: str, alpha_map: str | None, report: str | None
+    inputs: list[str], output: str, alpha_map: str | None, report: str | None, floats: bool
 ) -> WorkList:
     """Pair inputs with outputs, or raise ValueError if the pairing would lose a file."""
     sources = list(dict.fromkeys(Path(name) for text in inputs for name in _matches(text)))
@@ -71,7 +71,12 @@ def make_plan(
         except (ValueError, OSError) as error:
             plan.failures.append((path, error))
             continue
-        result = Target(Path(output, name), found) if to_folder else _file(output, path, found)
+        if not to_folder:
+            result = _file(output, path, found)
+        elif floats and found.depths:  # It holds only integers.
+            result = _file(str(Path(output, name).with_suffix(".tif")), path, found)
+        else:
+            result = Target(Path(output, name), found)
         weights = None
         if alpha_map and map_to_folder:
             ending = ".tif" if found.depths is None else ".png"  # PNG holds only one page

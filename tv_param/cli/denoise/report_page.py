@@ -11,7 +11,7 @@ from tv_param.assessment.assessment import add_failure, add_image, to_bytes
 from tv_param.assessment.evidence import Pair
 from tv_param.assessment.pictures import OVERVIEW
 from tv_param.cli.denoise.outputs import Outputs
-from tv_param.cli.denoise.pictures import FrameSource, Part, Results, valid_in
+from tv_param.cli.denoise.pictures import FrameSource, Part, Results
 from tv_param.cli.denoise.record import Flags
 from tv_param.cli.messages import report, say
 from tv_param.denoising.report import Outcome
@@ -38,7 +38,7 @@ class ReportPage:
         def fill(stream: IO[bytes]) -> None:
             stream.write(to_bytes(self.assessment))
 
-        self.outputs.write(self.path, fill)
+        self.outputs.write({self.path: fill})
         count = len(self.assessment.findings)
         (report if count else say)(f"{self.path}: {count or 'no'} finding{'s' * (count != 1)}")
 
@@ -76,15 +76,13 @@ class PartWatcher:
             page = self.picture.pages[frame.pages[depth]]
             before, after = page.pixels[..., frame.channels], results.image[number, depth]
             explained = None if results.explained is None else results.explained[number, depth]
-            valid = valid_in(page, (slice(None),) * 2, frame.channels)
-            valid = np.moveaxis(np.broadcast_to(valid, np.roll(before.shape, 1)), 0, -1)
             add_image(
                 self.assessment,
                 self._name(frame, depth),
                 Pair(
                     before=before,
                     after=after if explained is None else explained,
-                    valid=valid,
+                    valid=page.present(channels=frame.channels),
                     nodata=outcome.nodata,
                     sharpened=None if explained is None else after,
                 ),

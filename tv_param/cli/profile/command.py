@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from tv_param.atomic import atomic_write
 from tv_param.cli import options
-from tv_param.cli.denoise.pictures import valid_in
 from tv_param.cli.messages import report, say, warnings_as_lines
 from tv_param.denoising import NoiseProfile
 from tv_param.files.page import Page, equals
-from tv_param.files.reader import read_picture
+from tv_param.files.sidecars import read_file
 
 
 def make_profile(args: argparse.Namespace) -> None:
@@ -28,7 +28,8 @@ def make_profile(args: argparse.Namespace) -> None:
         else:
             repeats = np.ma.stack(frames)
             profile = NoiseProfile.from_repeats(repeats, channel_axis=1, mosaic=args.mosaic)
-    profile.save(args.output)
+    with atomic_write(args.output, replace=args.overwrite) as temporary:
+        profile.save(temporary)
     say(f"{'A flat' if len(frames) == 1 else f'{len(frames)} repeats'} -> {args.output}: {profile}")
     if len(frames) == 1 and not np.ptp(profile.sigma, 1).any():
         report("a flat has one brightness; if the noise grows with it, give repeats of a scene")
@@ -37,8 +38,7 @@ def make_profile(args: argparse.Namespace) -> None:
 def _frames(path: Path, args: argparse.Namespace) -> Iterator[np.ma.MaskedArray]:
     """``(C, H, W)``, where the channels are a page's own or else the pages along C."""
     try:
-        with path.open("rb") as stream:
-            picture = read_picture(stream, path.name, options.limits_from(args))
+        picture = read_file(path, options.limits_from(args))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     for stack in picture.stacks:
@@ -58,7 +58,7 @@ def _cropped(page: Page, args: argparse.Namespace) -> np.ma.MaskedArray:
         raise ValueError("--region must start at even places, where the mosaic's pattern does")
     area = slice(top, top + height), slice(left, left + width)
     values = np.moveaxis(page.pixels[area], -1, 0)
-    hidden = ~np.broadcast_to(valid_in(page, area, slice(None)), values.shape)
-    for mark in {page.no_data, args.nodata} - {None}:
-        hidden |= equals(values, mark)  # type: ignore[arg-type]
+    hidden = ~np.moveaxis(page.present(area), -1, 0)
+    if args.nodata is not None:
+        hidden |= equals(values, args.nodata)
     return np.ma.MaskedArray(values, hidden)

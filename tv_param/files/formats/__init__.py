@@ -8,6 +8,7 @@ from typing import IO
 
 from tv_param.files.formats import jpeg, nifti, npy, pillow, png, tiff
 from tv_param.files.formats.request import Request
+from tv_param.files.page import Page
 from tv_param.files.picture import Picture
 
 GZIP = b"\x1f\x8b"
@@ -34,7 +35,8 @@ class Format:
     exif_bytes: float = 0
     highest_dpi: float = math.inf
     mixed: bool = False  # pages of different sizes and types
-    missing: bool = False  # a mask and a no-data value
+    mask: bool = False  # of missing data
+    declares: Callable[[Page], bool] = lambda page: False  # that page's no-data value
     axes: bool = False  # their names and spacing
     obstacle: Callable[[Picture], str | None] | None = None  # what else it cannot hold
     restate: Callable[[Picture], Picture] = lambda picture: picture  # before it is written
@@ -49,7 +51,8 @@ _TIFF = Format(
     write=tiff.write,
     inks=True,
     mixed=True,
-    missing=True,
+    mask=True,
+    declares=lambda page: True,
     axes=True,
 )
 FORMATS = (
@@ -60,6 +63,7 @@ FORMATS = (
         read=png.read,
         write=png.write,
         depths=(1, 8, 16),
+        declares=png.has_colour_key,
         exif_bytes=math.inf,
     ),
     Format(
@@ -71,6 +75,7 @@ FORMATS = (
         depths=(8,),
         opacity=False,
         inks=True,
+        mask=True,
         longest_side=65_500,
         exif_bytes=65_533,
         highest_dpi=65_535,

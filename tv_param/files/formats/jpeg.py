@@ -4,10 +4,12 @@ import io
 import random
 import re
 import warnings
+import zlib
 from collections.abc import Iterator
 from itertools import product
 from typing import IO
 
+import numpy as np
 from PIL import JpegImagePlugin
 
 from tv_param.files.formats import pillow
@@ -19,6 +21,7 @@ _QUALITY = 95
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _END, _SCAN, _ARITHMETIC = 0xD9, 0xDA, (0xC9, 0xCA, 0xCB)
 _APPLICATION, _COMMENT = 0xE0, 0xFE
+_LOSSLESS = 0xC3
 #: The starts of the application segments that are kept, or named by another means.
 _KNOWN = b"JFIF", b"Exif", b"ICC_PROFILE", b"Adobe", b"MPF", b"Photoshop", b"http://ns.adobe.com"
 #: Arbitrary scan data, before and after each of the eight restart markers.
@@ -37,7 +40,9 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     # Pillow itself refuses data that ends without the marker.
     if marker == _END and not _is_whole(content[:end], segments):
         raise ValueError("the file is damaged: its pixel data ends early")
-    picture = pillow.read(image, request)
+    valid = _mask(content, end + 2, image.size)
+    picture = pillow.read(image, request._replace(is_map=request.is_map or valid is not None))
+    picture.pages[0].valid = valid
     if comments := [data for marker, data, _ in segments if marker == _COMMENT]:
         picture.pages[0].hints["comments"] = comments
         picture.extras.append("the comment")
@@ -48,7 +53,7 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     ]
     if "mp" in image.info:
         picture.dropped.append("the other pictures of its MPO")
-    elif marker == _END and content[end + 2 :].strip(b"\0\xff"):
+    elif marker == _END and valid is None and content[end + 2 :].strip(b"\0\xff"):
         picture.dropped.append("the data after its picture, such as a motion photo's video")
     return picture
 
@@ -59,10 +64,25 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     comments = [*page.hints.get("comments", ()), *filter(None, [(picture.made_by or "").encode()])]
     # They follow the application segments, which readers expect first.
     at = next(place for marker, _, place in _segments(bytes(encoded)) if marker < _APPLICATION)
-    stream.write(encoded[:at])
-    for comment in comments:
-        stream.write(bytes([0xFF, _COMMENT]) + (len(comment) + 2).to_bytes(2) + comment)
-    stream.write(encoded[at:])
+    added = (bytes([0xFF, _COMMENT]) + (len(x) + 2).to_bytes(2) + x for x in comments)
+    size = stream.write(b"".join([encoded[:at], *added, encoded[at:]]))
+    if page.valid is not None:
+        height, width = page.valid.shape
+        bits = np.packbits(page.valid, bitorder="little").tobytes()
+        stream.write(zlib.compress(bits.ljust(height * -(-width // 8), b"\0")))
+        stream.write(size.to_bytes(4, "little"))
+
+
+def _mask(content: bytes, end: int, size: tuple[int, int]) -> np.ndarray | None:
+    """GDAL appends a deflated bit for each pixel, and then the length of the picture."""
+    if len(content) <= end + 4 or int.from_bytes(content[-4:], "little") != end:
+        return None
+    width, height = size
+    packed = zlib.decompressobj().decompress(content[end:-4], -(-width * height // 8))
+    bits = np.unpackbits(np.frombuffer(packed, np.uint8), bitorder="little")
+    if len(bits) < width * height:
+        raise ValueError("the file is damaged: its mask ends early")
+    return bits[: width * height].reshape(height, width).view(bool)
 
 
 def _open(content: bytes) -> JpegImagePlugin.JpegImageFile:
@@ -89,6 +109,7 @@ def _is_whole(content: bytes, segments: list[tuple[int, bytes, int]]) -> bool:
     """
     image = _open(content)
     progressive = "progressive" in image.info
+    lossless = any(marker == _LOSSLESS for marker, *_ in segments)
     wanted = set(product((component for component, *_ in image.layer), range(64)))
     for scan in (data for marker, data, _ in segments if marker == _SCAN):
         first, last, bits = scan[-3:] if progressive else (0, 63, 0)
@@ -97,7 +118,7 @@ def _is_whole(content: bytes, segments: list[tuple[int, bytes, int]]) -> bool:
 
     def levels(filler: bytes) -> list[int]:
         image = _open(content + filler + bytes([0xFF, _END]))
-        if not progressive:  # The blocks' means then tell, and are quick to decode.
+        if not (progressive or lossless):  # The blocks' means then tell, and are quick to decode.
             image.draft(None, (1, 1))
         return image.histogram()
 

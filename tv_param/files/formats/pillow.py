@@ -20,6 +20,7 @@ from tv_param.limits import Limits
 
 METRES_PER_INCH = 0.0254
 _STRIP_PIXELS = 1 << 20
+_TIFF_PALETTE = 3
 _UNKEPT = {"xmp": "the XMP data", "photoshop": "the Photoshop data"}
 _XMP = (
     '<x:xmpmeta xmlns:x="adobe:ns:meta/">'
@@ -69,7 +70,11 @@ def with_metadata(page: Page, image: Image.Image, request: Request) -> Picture:
     if request.is_map and image.mode == "P":
         table = np.reshape(image.getpalette() or [], (-1, 3))
         if len(table) > 1 and names_classes(table, np.flatnonzero(image.histogram())):
-            page.labels = CLASS_PALETTE
+            page.pixels, page.colours = _to_array(image)[..., None], "grey"
+            page.labels, page.opacity = CLASS_PALETTE, None
+            page.hints["display"] = _TIFF_PALETTE, table.T.astype(np.uint16) * 257
+            if isinstance(clear := image.info.get("transparency"), int):
+                page.no_data = clear
     return Picture([page.upright(page.hints["turned"])], dropped=dropped)
 
 

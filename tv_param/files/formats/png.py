@@ -54,6 +54,8 @@ def read(stream: IO[bytes], request: Request) -> Picture:
         page = pillow.decode(image)
     if b"iCCP" in found:
         image.info["icc_profile"] = _profile(found[b"iCCP"])
+    if request.is_map and colour_type == _GREY and depth >= 8 and b"tRNS" in found:
+        page.opacity, page.no_data = None, int.from_bytes(found[b"tRNS"])  # as GDAL means it
     picture = pillow.with_metadata(page, image, request)
     _keep(picture, [(kind, _as_written(kind, found, page, data)) for kind, data in chunks])
     return picture
@@ -169,6 +171,13 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     stream.write(encoded[_HEADER_BYTES:])
 
 
+def has_colour_key(page: Page) -> bool:
+    """Whether the page's no-data value can be written as the grey level that is clear."""
+    is_plain = page.colours == "grey" and page.opacity is None and page.bits is None
+    value = page.no_data
+    return is_plain and value is not None and 0 <= value <= page.white and value == int(value)
+
+
 def _metadata_chunks(page: Page) -> Iterator[Chunk]:
     if page.profile:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(page.profile)
@@ -180,3 +189,5 @@ def _metadata_chunks(page: Page) -> Iterator[Chunk]:
     for kind, data in page.hints.get("chunks", ()):
         if not (kind == b"sRGB" and page.profile):  # a file may have only one of them
             yield kind, data
+    if page.no_data is not None:
+        yield b"tRNS", int(page.no_data).to_bytes(2)

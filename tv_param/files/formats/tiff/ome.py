@@ -38,7 +38,7 @@ def adopt(picture: Picture, xml: str, name: str, page_of: list[int | None]) -> b
         picture.dropped.append("its OME-XML, which is malformed or has a document type")
         return describe(pages, picture.stacks)
 
-    own, directories = _own_identifier(root, name), _directories(pages)
+    own = _own_identifier(root, name)
     folded, references = bool(_all(root, "ModuloAlongZ")), _all(root, "ImageRef")
     stacks, is_part = [], False
     for pixels in _all(root, "Pixels"):
@@ -46,7 +46,7 @@ def adopt(picture: Picture, xml: str, name: str, page_of: list[int | None]) -> b
         if planes:
             is_part |= _shrink(pixels, planes, pages)
             stacks += _stacks(pixels, planes, folded)
-            _list_planes(pixels, planes, directories)
+            _list_planes(pixels, planes)
         else:
             is_part, image = True, pixels.parentNode
             _remove([image, *(x for x in references if _id(x) == _id(image))])
@@ -69,7 +69,6 @@ def describe(pages: list[Page], stacks: list[Stack]) -> bytes | None:
     """New XML for pages, or None if OME has no name for their type or axes."""
     root = minidom.Document().createElement("OME")
     root.setAttribute("xmlns", _NAMESPACE)
-    directories = _directories(pages)
     for number, stack in enumerate(stacks):
         page = pages[stack.index.flat[0]]
         axes = "".join(name for name in "TCZ" if name not in stack.axes) + stack.axes
@@ -90,7 +89,23 @@ def describe(pages: list[Page], stacks: list[Stack]) -> bytes | None:
             _add(
                 pixels, "Channel", ID=f"Channel:{number}:{channel}", SamplesPerPixel=_samples(page)
             )
-        _list_planes(pixels, {place: int(k) for place, k in np.ndenumerate(index)}, directories)
+        _list_planes(pixels, {place: int(k) for place, k in np.ndenumerate(index)})
+    return _text(root)
+
+
+def as_written(xml: bytes, pages: list[Page]) -> bytes:
+    """Give XML from ``adopt`` or ``describe`` the type and the directory that each page has now."""
+    root = minidom.parseString(xml).documentElement
+    # A mask takes the directory after its page.
+    directories = np.cumsum([0] + [1 if page.valid is None else 2 for page in pages])
+    for entry in _all(root, "TiffData"):
+        number, pixels = _number(entry, "IFD", 0), entry.parentNode
+        _set(entry, IFD=directories[number])
+        dtype = pages[number].pixels.dtype
+        if dtype.kind == "f" and dtype.name in _TYPES:
+            _set(pixels, Type=_TYPES[dtype.name])
+            if pixels.hasAttribute("SignificantBits"):
+                _set(pixels, SignificantBits=8 * dtype.itemsize)
     return _text(root)
 
 
@@ -192,17 +207,12 @@ def _stacks(pixels: Any, planes: Planes, folded: bool) -> list[Stack]:
     return [Stack(depth, np.array(run), *spacing) for run in runs.values()]
 
 
-def _directories(pages: list[Page]) -> np.ndarray:
-    """The directory that the writer will give each page. A mask takes the next one."""
-    return np.cumsum([0] + [1 if page.valid is None else 2 for page in pages])
-
-
-def _list_planes(pixels: Any, planes: Planes, directories: np.ndarray) -> None:
+def _list_planes(pixels: Any, planes: Planes) -> None:
     _remove(_all(pixels, "TiffData"))
     later = [x for x in pixels.childNodes if x.localName in ("Plane", "AnnotationRef")]
     for place, page in sorted(planes.items()):
         first = {f"First{name}": at for name, at in zip(_axes(pixels), place, strict=True)}
-        _add(pixels, "TiffData", IFD=directories[page], PlaneCount=1, **first)
+        _add(pixels, "TiffData", IFD=page, PlaneCount=1, **first)
     for node in later:  # the schema fixes the order
         pixels.appendChild(node)
 

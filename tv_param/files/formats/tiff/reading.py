@@ -146,8 +146,8 @@ def _pages(
             if unwritten is not None:
                 gaps = unwritten[number]
                 page.add_gaps(gaps if gaps.shape == page.pixels.shape else gaps.all(2)[..., None])
-            if is_map and page.opacity is not None:
-                page.add_gaps(page.opacity[..., None] == 0)
+            if is_map:
+                page.mark_clear_as_missing()
             if xml := directory.tags.valueof(tags.GDAL_METADATA):
                 gdal.adopt(page, xml)
             yield page

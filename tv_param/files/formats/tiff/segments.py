@@ -43,6 +43,8 @@ def decode(directory: Any) -> Decoded:
             values[box] = _jpeg(data, directory, shape)[inside]
         else:
             values[box] = directory.decode(data, index, jpegtables=directory.jpegtables)[0][inside]
+    if is_lerc and directory.parent.byteorder == ">":  # libtiff swaps the bytes before it encodes
+        values.byteswap(inplace=True)
     if values.dtype.kind == "f":
         values[holes], holes[...] = np.nan, False
     if (no_data := tags.no_data(directory)) is not None and _holds(values.dtype, no_data):

@@ -23,6 +23,8 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     if not description and len(picture.stacks) == 1 and picture.stacks[0].is_described:
         description = ome.describe(pages, picture.stacks)
         description = description or shaped.describe(first, picture.stacks[0])
+    if description and _is_ome(description):
+        description = ome.as_written(description, pages)
     big = sum(page.pixels.nbytes for page in pages) > _CLASSIC_TIFF_BYTES
     # ImageJ's binary metadata is in the byte order of its file. Packed bits have only one order.
     packed = any(page.bits for page in pages)
@@ -67,7 +69,7 @@ def _signed(page: Page, line: str) -> Page:
 def as_ome(picture: Picture) -> Picture:
     """The picture with OME-XML for its description, whichever kind it came with."""
     first = picture.pages[0]
-    if (first.hints.get("description") or b"").endswith(b"OME>"):
+    if _is_ome(first.hints.get("description") or b""):
         return picture
     stacks = picture.stacks
     if len({page.layout for page in picture.pages}) > 1:
@@ -82,6 +84,10 @@ def as_ome(picture: Picture) -> Picture:
     first = replace(first, hints=first.hints | {"description": xml, "tags": kept})
     lost = [name for name in picture.extras if "ImageJ" in name or name == "the description"]
     return replace(picture, pages=[first, *picture.pages[1:]], dropped=picture.dropped + lost)
+
+
+def _is_ome(description: bytes) -> bool:
+    return description.endswith(b"OME>")
 
 
 def _is_imagej_stack(description: bytes | None, pages: list[Page]) -> bool:
@@ -99,6 +105,8 @@ def _directory(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
         extratags.append((tags.GDAL_NODATA, "s", 0, str(page.no_data), True))
     if "display" in hints:
         photometric, table = hints["display"]
+        if photometric == PHOTOMETRIC.PALETTE and samples.dtype.kind == "f":
+            photometric = PHOTOMETRIC.MINISBLACK  # only integers index a palette
         if photometric == PHOTOMETRIC.PALETTE:
             entries = 2 ** (8 * samples.itemsize)
             options["colormap"] = np.pad(table, ((0, 0), (0, entries - table.shape[1])))
