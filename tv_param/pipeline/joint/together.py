@@ -10,6 +10,9 @@ from tv_param.pipeline.joint.noise import FrameNoise
 from tv_param.pipeline.joint.windows import in_windows
 from tv_param.pipeline.result import Denoised
 
+#: Nothing of the probe reaches the result, so its solves may be this much rougher.
+_PROBE_SLACK = 8.0
+
 
 def together(
     frames: Frames,
@@ -32,7 +35,10 @@ def together(
     probe = noise.gain * blend.noise_like(noise.levels, shape, origin).view(values.shape)
     if (colours := frames.survey.frame) is not None:
         probe = (colours.basis.mT @ probe.flatten(2)).view(values.shape)
-    both = frames, frames._replace(values=values + blend.PROBE * probe)
+    both = (
+        frames,
+        frames._replace(values=values + blend.PROBE * probe, ranges=_PROBE_SLACK * frames.ranges),
+    )
     first = safe(frames)
     errors, iterations, converged = [first.error], [first.iterations], [first.converged]
 
