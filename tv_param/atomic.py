@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import secrets
+import shutil
 import tempfile
 import time
 import zlib
@@ -24,6 +25,7 @@ def atomic_write(path: str | os.PathLike[str], replace: bool = True) -> Iterator
 
     A file that is replaced passes on its permissions and, if this user may give it, its group.
     Without ``replace``, a file that is there by then stays, and FileExistsError is raised.
+    The block may make a folder at that path, in place of a file.
     """
     target = Path(path)
     if not target.parent.is_dir():
@@ -34,8 +36,10 @@ def atomic_write(path: str | os.PathLike[str], replace: bool = True) -> Iterator
         if old:
             temporary.touch(0o600)  # What replaces a private file is private from the start.
         yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
+        if temporary.is_dir():
+            _publish_folder(temporary, target, replace)
+            return
+        _sync(temporary)
         if old:
             _inherit(temporary, old)
         if replace:
@@ -43,7 +47,7 @@ def atomic_write(path: str | os.PathLike[str], replace: bool = True) -> Iterator
         else:
             _publish_new(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        _remove(temporary)
 
 
 def _temporary(target: Path) -> Path:
@@ -66,6 +70,36 @@ def _publish_new(temporary: Path, target: Path) -> None:
         temporary.replace(target)
 
 
+def _publish_folder(temporary: Path, target: Path, replace: bool) -> None:
+    """No folder can be renamed onto one that holds files, so the old one steps aside first."""
+    for path in filter(Path.is_file, temporary.rglob("*")):
+        _sync(path)
+    if not (replace and target.is_dir()):
+        temporary.rename(target)
+        return
+    temporary.chmod(target.stat().st_mode & 0o777)
+    # Not under a temporary name, which the next run would clear if this one were killed now.
+    old = target.rename(target.with_name(f"{target.name}.replaced-{secrets.token_hex(4)}"))
+    try:
+        temporary.rename(target)
+    except BaseException:
+        old.rename(target)
+        raise
+    _remove(old)
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
 def clear_abandoned(folder: Path) -> None:
     """Remove the temporary files of writers that were killed.
 
@@ -81,7 +115,7 @@ def clear_abandoned(folder: Path) -> None:
                 else:
                     is_abandoned = time.time() - path.lstat().st_mtime > _ABANDONED_SECONDS
                 if is_abandoned:
-                    path.unlink()
+                    _remove(path)
 
 
 def check_writable(path: Path) -> None:

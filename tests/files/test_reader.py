@@ -225,7 +225,7 @@ def _animation():
     ("content", "cause"),
     [
         (b"", "empty"),
-        (b"<html>Not found</html>", "none of PNG"),
+        (b"<html>Not found</html>", "none of BMP, .*PNG"),
         (files.npy(np.array([[{}]], object)), "type object"),
         (files.npy(np.zeros((4, 4), complex)), "type complex"),
         (files.npy(np.zeros(9)), r"shape \(9,\)"),

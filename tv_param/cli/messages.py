@@ -42,9 +42,9 @@ class Repeats:
     def __init__(self) -> None:
         self.groups: dict[str, tuple[str, dict[str, None]]] = {}
 
-    def add(self, part: str, message: str) -> None:
-        """Messages that differ only in their figures count as one."""
-        self.groups.setdefault(without_numbers(message), (message, {}))[1][part] = None
+    def add(self, part: str, message: str, kind: str = "") -> None:
+        """Messages of one ``kind`` that differ only in their figures count as one."""
+        self.groups.setdefault(kind + without_numbers(message), (message, {}))[1][part] = None
 
     def lines(self) -> Iterator[str]:
         for message, (first, *others) in self.groups.values():

@@ -2,14 +2,16 @@
 
 import re
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from tv_param.files.colour import without_inks
-from tv_param.files.formats import FORMATS, GZIP, NAMES, Format, foreign, format_named
+from tv_param.files.formats import FORMATS, GZIP, NAMES, OME_ZARR, Format, foreign, format_named
+from tv_param.files.formats.ome_zarr import is_zarr
 from tv_param.files.formats.request import Request
 from tv_param.files.page import in_turn
 from tv_param.files.picture import Picture
@@ -25,8 +27,28 @@ class NotAnImageError(ValueError):
     """Neither the content nor the name of a file is that of an image."""
 
 
-def identify(stream: IO[bytes], name: str) -> Format:
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes] | Path]:
+    """What ``identify`` and ``read_picture`` take: the open file, or the path of a Zarr folder."""
+    if is_zarr(path):
+        yield path
+    else:
+        with path.open("rb") as stream:
+            yield stream
+
+
+def identify(source: IO[bytes] | Path, name: str) -> Format:
     """Return the format of an open file, or raise ValueError with the reason it has none."""
+    found = OME_ZARR if isinstance(source, Path) else _by_content(source, name)
+    found.check_installed()
+    if not isinstance(source, Path):
+        if not found.is_image(source):
+            raise NotAnImageError(f"it is {found.name} without an image")
+        source.seek(0)
+    return found
+
+
+def _by_content(stream: IO[bytes], name: str) -> Format:
     if name.lower().endswith(_PARTS_OF_OTHERS):
         raise NotAnImageError("it holds the mask or the overviews of another file")
     start = stream.read(_PACKED_SIGNATURE_BYTES)
@@ -47,7 +69,7 @@ def identify(stream: IO[bytes], name: str) -> Format:
 
 
 def read_picture(
-    stream: IO[bytes],
+    stream: IO[bytes] | Path,
     name: str,
     limits: Limits = DEFAULT_LIMITS,
     bits: int | None = None,

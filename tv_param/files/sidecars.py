@@ -10,7 +10,7 @@ import numpy as np
 
 from tv_param.files import gdal
 from tv_param.files.picture import Picture
-from tv_param.files.reader import narrow, read_picture
+from tv_param.files.reader import narrow, opened, read_picture
 from tv_param.limits import Limits
 
 _MASK, _METADATA, _OVERVIEWS = "{name}.msk", "{name}.aux.xml", "{name}.ovr"
@@ -78,7 +78,7 @@ def read_file(
 ) -> Picture:
     """``read_picture``, with all that the sidecars say. ``no_data`` need not fit in ``bits``."""
     sidecars = find_sidecars(path)
-    with path.open("rb") as stream:
+    with opened(path) as stream:
         picture = read_picture(stream, path.name, limits, None, folder, is_map=bool(sidecars))
     _adopt(picture, sidecars, limits)
     narrow(picture, bits, no_data)

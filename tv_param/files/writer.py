@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -21,6 +22,7 @@ _DETAILS = {
 
 def check_fit(picture: Picture, target: Format) -> list[str]:
     """Return notes on what writing will convert or drop, or raise ValueError if pixels are lost."""
+    target.check_installed()
     notes, picture = [], target.restate(picture)
     if _band_becomes_opacity(picture, target):
         notes.append(f"{target.name} has no bands, so the last channel is written as opacity")
@@ -99,8 +101,8 @@ def _needs_scaling(picture: Picture, target: Format) -> bool:
     return picture.scaling is not None and target.name != picture.format_name
 
 
-def write_picture(stream: IO[bytes], picture: Picture, target: Format) -> None:
-    """Encode a picture into an open file, converting it only as far as the format requires."""
+def write_picture(stream: IO[bytes] | Path, picture: Picture, target: Format) -> None:
+    """Encode a picture into an open file or a new folder, converting only what the format needs."""
     check_fit(picture, target)
     picture = target.restate(picture)
     if _band_becomes_opacity(picture, target):
@@ -109,16 +111,18 @@ def write_picture(stream: IO[bytes], picture: Picture, target: Format) -> None:
     if picture.scaling and _needs_scaling(picture, target):
         slope, intercept = picture.scaling
         dtype = np.promote_types(pages[0].pixels.dtype, np.float32)
-        pages = [
-            replace(x, pixels=picture.scratch.keep((x.pixels * slope + intercept).astype(dtype)))
-            for x in in_turn(pages)
-        ]
+        pages = [_scaled(x, slope, intercept, dtype).kept(picture.scratch) for x in in_turn(pages)]
     try:
         target.write(stream, replace(picture, pages=pages))
     except (ValueError, OSError, MemoryError):
         raise
     except Exception as error:  # encoders raise all kinds on the metadata of a damaged input
         raise ValueError(f"it cannot be written as {target.name}: {error}") from error
+
+
+def _scaled(page: Page, slope: float, intercept: float, dtype: np.dtype) -> Page:
+    mark = None if page.no_data is None else float(dtype.type(page.no_data * slope + intercept))
+    return replace(page, pixels=(page.pixels * slope + intercept).astype(dtype), no_data=mark)
 
 
 def _converted(page: Page, target: Format) -> Page:

@@ -73,7 +73,7 @@ def test_a_folder_keeps_names_subfolders_and_formats(capsys):
             assert result.format == source.format
     out, err = capsys.readouterr()
     assert out.endswith("4 of 4 files denoised\n")
-    assert err == ""
+    assert err == f"tv-param: {Path('in/notes.txt')}: passed over, as it is not an image\n"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")

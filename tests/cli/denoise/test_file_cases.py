@@ -279,9 +279,9 @@ def test_other_formats_and_damaged_files_in_a_folder_are_named(capsys):
     volume = nibabel.Nifti1Image(STACK, np.eye(4)).to_bytes()
     packed = gzip.compress(volume)
     causes = {
-        "IM0001": (bytes(128) + b"DICM" + bytes(99), "DICOM .* tv_param.denoise.pydicom"),
-        "sky.fits": (b"SIMPLE  =    T", "FITS .* tv_param.denoise.astropy"),
-        "cell.map": (bytes(208) + b"MAP DA" + bytes(999), "MRC .* tv_param.denoise.mrcfile"),
+        "IM0001": (bytes(128) + b"DICM" + bytes(99), "damaged"),
+        "sky.fits": (b"SIMPLE  =    T", "truncated"),
+        "cell.map": (bytes(208) + b"MAP DA" + bytes(999), "damaged"),
         "slide.czi": (b"ZISRAWFILE", "CZI .* tv_param.denoise.bioio"),
         "short.nii": (volume[:-1], "truncated"),
         "short.nii.gz": (packed[:-99], "damaged NIfTI"),
@@ -295,6 +295,15 @@ def test_other_formats_and_damaged_files_in_a_folder_are_named(capsys):
     assert list(files.contents("out")) == ["z.nii"]
     np.testing.assert_array_equal(nibabel.load("out/z.nii").dataobj, STACK)
     errors = capsys.readouterr().err
-    assert len(errors.splitlines()) == len(causes)
+    assert len(errors.splitlines()) == len(causes) + 2
+    assert re.findall(r"([\w.]+): passed over", errors) == ["notes.gz", "site.js.map"]
     for name, (_, cause) in causes.items():
         assert re.search(f"{name}: .*{cause}", errors)
+
+
+def test_the_files_that_a_folder_passes_over_are_named_by_kind(capsys):
+    others = dict.fromkeys(["a.mp4", "b.mp4", "notes.txt", "c.pgw", ".hidden"], b"1")
+    files.fill("in", others | {"c.png": files.pillow(GREY, "PNG")})
+    denoise(None, name="in", output="out")
+    named = re.findall(r"in.([\w. ]+): passed over", capsys.readouterr().err)
+    assert named == ["a.mp4 and 1 more", "notes.txt"]

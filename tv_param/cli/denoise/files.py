@@ -6,7 +6,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +29,7 @@ from tv_param.cli.denoise.pictures import (
 from tv_param.cli.denoise.plan import Job, Target, make_plan
 from tv_param.cli.denoise.record import Flags, flags_of, made_by
 from tv_param.cli.denoise.report_page import ReportPage
-from tv_param.cli.denoise.series import as_movie, is_one_moment, numbered
+from tv_param.cli.denoise.series import as_one, grouped, is_one_moment
 from tv_param.cli.messages import Repeats, explain, report, say
 from tv_param.denoising.denoiser import TileDenoiser
 from tv_param.denoising.report import Outcome
@@ -52,12 +52,15 @@ def process_files(args: argparse.Namespace, solver: TileDenoiser, default_model:
     """Solve every input that can be, and return 1 if any could not."""
     plan = make_plan(args.inputs, args.output, args.alpha_map, args.report, args.float)
     denoiser = _FileDenoiser(args, solver, flags_of(args, default_model))
+    others = Repeats()
     for path in plan.passed_over:
-        report(f"{path}: passed over, as it is not an image")
+        others.add(str(path), "passed over, as it is not an image", kind=path.suffix.lower())
+    for line in others.lines():
+        report(line)
     for path, failure in plan.failures:
         denoiser.report_failure(path, failure)
     denoised: list[bool] = []
-    groups = numbered(plan.jobs) if "T" in denoiser.joint else [[job] for job in plan.jobs]
+    groups = grouped(plan.jobs, denoiser.joint, args.volume)
     with _termination_as_interrupt():
         for group in tqdm(groups, unit="file", leave=False, disable=None):
             for jobs in denoiser.movies_in(group):
@@ -129,11 +132,11 @@ class _FileDenoiser:
         if not wanted:
             return []
         pictures = self._read_all(jobs)
-        picture, source = as_movie(pictures) if len(jobs) > 1 else pictures[0], jobs[0].source
+        picture, source = as_one(pictures), jobs[0].source
         parts = split(picture, self.args.volume, self.args.spacing, self.joint)
         advice = self._advice(picture, parts) if parts else []
         parts = as_floats(picture, parts) if self.args.float else parts
-        notes = _label_notes(picture)
+        notes = _label_notes(picture) + (picture.remarks if parts else [])
         for job, own in zip(jobs, pictures, strict=True):
             if parts or not job.keeps_format:
                 notes += own.remarks + check_fit(own, job.output.format)
@@ -201,7 +204,7 @@ class _FileDenoiser:
             try:
                 picture = self._read(job)
             except ValueError as error:
-                raise ValueError(f"its movie cannot be read, for {job.source}: {error}") from error
+                raise ValueError(f"its series cannot be read, for {job.source}: {error}") from error
             picture.scratch = pictures[0].scratch
             picture.pages = [page.kept(picture.scratch) for page in picture.pages]
             pictures.append(picture)
@@ -260,7 +263,12 @@ class _FileDenoiser:
 
     def _encoder(self, picture: Picture, target: Target) -> Fill:
         signed = replace(picture, made_by=self.made_by)
-        return lambda stream: write_picture(stream, signed, target.format)
+
+        def fill(path: Path) -> None:
+            with nullcontext(path) if target.format.is_folder else path.open("wb") as place:
+                write_picture(place, signed, target.format)
+
+        return fill
 
 
 def _summarise(outcome: Outcome, given: bool) -> str:

@@ -16,7 +16,8 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="PNG, JPEG, TIFF, BMP, WebP, NIfTI or .npy files, folders of them, or patterns",
+        help="PNG, JPEG, TIFF, BMP, WebP, NIfTI, .npy, FITS, MRC, DICOM or OME-Zarr images, "
+        "folders of them, or patterns",
     )
     parser.add_argument(
         "-o",
@@ -40,7 +41,8 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--float",
         action="store_true",
-        help="write floats on the input's scale, to TIFF, NIfTI or .npy (default: its type)",
+        help="write floats on the input's scale, to a format that holds them, such as "
+        "TIFF (default: its type)",
     )
     parser.add_argument(
         "--alpha-map",

@@ -4,15 +4,16 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from operator import methodcaller
+from functools import partial
 from pathlib import Path
-from typing import IO
 
 from tv_param.atomic import atomic_write, check_writable, clear_abandoned
 from tv_param.cli.denoise.plan import Job
+from tv_param.files.formats.ome_zarr import copy_folder, is_zarr
 from tv_param.files.sidecars import Sidecar, find_sidecars
 
-Fill = Callable[[IO[bytes]], object]
+#: Makes a file, or a folder, at a temporary path.
+Fill = Callable[[Path], object]
 
 
 class _WriteError(OSError):
@@ -41,10 +42,7 @@ class Outputs:
         """None appears before all are complete, and the first one last: it marks a job as done."""
         with ExitStack() as waiting:
             for path, fill in files.items():
-                with waiting.enter_context(self._writing(path)).open("wb") as stream:
-                    fill(stream)
-                    stream.flush()
-                    os.fsync(stream.fileno())
+                fill(waiting.enter_context(self._writing(path)))
 
     @contextmanager
     def _writing(self, path: Path) -> Iterator[Path]:
@@ -62,7 +60,7 @@ class Outputs:
     def _check_free(self, path: Path) -> None:
         if not os.path.lexists(path):
             return
-        if path.is_dir():
+        if path.is_dir() and not is_zarr(path):
             raise IsADirectoryError(f"{path} is a folder")
         # Where the file system ignores case, two names can be one file.
         if _identity(path) in self.written:
@@ -72,15 +70,11 @@ class Outputs:
 
 
 def copy_of(source: Path) -> Fill:
-    def fill(stream: IO[bytes]) -> None:
-        with source.open("rb") as original:
-            shutil.copyfileobj(original, stream)
-
-    return fill
+    return partial(copy_folder if source.is_dir() else shutil.copyfile, source)
 
 
 def sidecars_of(job: Job) -> dict[Path, Fill]:
-    return {path: methodcaller("write", content) for path, content in _still_to_copy(job).items()}
+    return {path: partial(Path.write_bytes, data=x) for path, x in _still_to_copy(job).items()}
 
 
 def sidecar_notes(job: Job) -> list[str]:

@@ -9,8 +9,9 @@ from functools import cache
 from pathlib import Path
 
 from tv_param.data.sources import walk
-from tv_param.files.formats import NAMES, Format, foreign, format_named
-from tv_param.files.reader import NotAnImageError, identify
+from tv_param.files.formats import NAMES, Format, format_named
+from tv_param.files.formats.ome_zarr import is_zarr
+from tv_param.files.reader import NotAnImageError, identify, opened
 from tv_param.files.sidecars import Sidecar, find_sidecars
 
 
@@ -27,10 +28,14 @@ class Job:
     """One input, and where its results go."""
 
     source: Path
+    format: Format
     output: Target
     alpha_map: Target | None
     sidecars: list[Sidecar]
-    keeps_format: bool
+
+    @property
+    def keeps_format(self) -> bool:
+        return self.output.format is self.format
 
     @property
     def targets(self) -> list[Target]:
@@ -39,7 +44,7 @@ class Job:
 
 @dataclass
 class WorkList:
-    """The work to do, the inputs that already failed, and the named files that are no images."""
+    """The work to do, the inputs that already failed, and the files that are no images."""
 
     jobs: list[Job] = field(default_factory=list)
     failures: list[tuple[Path, Exception]] = field(default_factory=list)
@@ -60,13 +65,10 @@ def make_plan(
         try:
             if not os.path.lexists(path):  # Windows would call a pattern an invalid argument.
                 raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
-            if foreign.is_zarr(path):
-                raise ValueError(foreign.ZARR_ADVICE)
-            with path.open("rb") as stream:
+            with opened(path) as stream:
                 found = identify(stream, path.name)
         except NotAnImageError:
-            if path in sources:
-                plan.passed_over.append(path)
+            plan.passed_over.append(path)
             continue
         except (ValueError, OSError) as error:
             plan.failures.append((path, error))
@@ -87,14 +89,16 @@ def make_plan(
         plan.jobs.append(
             Job(
                 source=path,
+                format=found,
                 output=result,
                 alpha_map=weights,
                 sidecars=find_sidecars(path),
-                keeps_format=result.format is found,
             )
         )
     if not plan.jobs and not plan.failures:
         raise ValueError(f"no image in {', '.join(inputs)}; the formats are {NAMES}")
+    sidecars = {sidecar.path for job in plan.jobs for sidecar in job.sidecars}
+    plan.passed_over = [path for path in plan.passed_over if path not in sidecars]
     _check_distinct(plan, report)
     return plan
 
@@ -105,13 +109,15 @@ def _matches(text: str) -> list[str]:
 
 
 def _holds_files(path: Path) -> bool:
-    return path.is_dir() and not foreign.is_zarr(path)
+    return path.is_dir() and not is_zarr(path)
 
 
 def _names_folder(place: str, single: Path | None) -> bool:
     path = Path(place)
     if not place:
         raise ValueError("the name of an output is empty")
+    if single and is_zarr(single) and (is_zarr(path) or path.suffix.lower() == ".zarr"):
+        return False
     if path.is_dir() or (place.endswith(("/", os.sep)) and not path.exists()):
         return True
     if single is None and (path.exists() or format_named(path)):
@@ -144,10 +150,10 @@ def _expand(sources: list[Path], results: list[Path]) -> Iterator[tuple[Path, Pa
 
 def _names_within(folder: Path) -> Iterator[Path]:
     """A Zarr folder stands for all the files in it."""
-    is_zarr = cache(foreign.is_zarr)
+    is_store = cache(is_zarr)
     for path in walk(folder):
         name = path.relative_to(folder)
-        yield next((above for above in reversed(name.parents) if is_zarr(folder / above)), name)
+        yield next((above for above in reversed(name.parents) if is_store(folder / above)), name)
 
 
 def _check_distinct(plan: WorkList, report: str | None) -> None:
@@ -168,5 +174,11 @@ def _check_distinct(plan: WorkList, report: str | None) -> None:
                     f"a result of {job.source} would replace the input {readers[real]}"
                 )
             writers[real] = job.source
+    # A Zarr folder is read and replaced as a whole.
+    for inner, outer, what in (writers, readers, "the input"), (readers, writers, "a result of"):
+        for real in inner:
+            for above in map(str, Path(real).parents):
+                if above in outer and is_zarr(Path(above)):
+                    raise ValueError(f"{real} lies within {what} {outer[above]}")
     if report is not None and os.path.realpath(report) in readers | writers:
         raise ValueError(f"the report would replace the image {report}")

@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -35,10 +34,7 @@ class ReportPage:
         add_failure(self.assessment, str(path), cause)
 
     def write(self) -> None:
-        def fill(stream: IO[bytes]) -> None:
-            stream.write(to_bytes(self.assessment))
-
-        self.outputs.write({self.path: fill})
+        self.outputs.write({self.path: lambda path: path.write_bytes(to_bytes(self.assessment))})
         count = len(self.assessment.findings)
         (report if count else say)(f"{self.path}: {count or 'no'} finding{'s' * (count != 1)}")
 

@@ -1,4 +1,4 @@
-"""Numbered files as the frames of one movie."""
+"""Files that are one image: the numbered frames of a movie, or the slices of a DICOM series."""
 
 import re
 from collections.abc import Sequence
@@ -7,10 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from tv_param.cli.denoise.plan import Job
+from tv_param.files.formats import dicom
 from tv_param.files.picture import UNNAMED, Picture, Stack
 
 
-def numbered(jobs: Sequence[Job]) -> list[list[Job]]:
+def grouped(jobs: Sequence[Job], joint: str, volume: bool) -> list[list[Job]]:
+    """The files that may be solved together under these flags."""
+    series: dict[object, list[Job]] = {}
+    others = []
+    for job in jobs:
+        if job.format.name == dicom.NAME and (joint or volume):
+            series.setdefault(dicom.series_of(job.source), []).append(job)
+        else:
+            others.append(job)
+    return [*series.values(), *(_numbered(others) if "T" in joint else ([x] for x in others))]
+
+
+def _numbered(jobs: Sequence[Job]) -> list[list[Job]]:
     """Groups of files that differ only in the last number of their names, in its order."""
     groups: dict[object, list[tuple[int, Job]]] = {}
     for job in jobs:
@@ -26,8 +39,12 @@ def is_one_moment(picture: Picture, volume: bool) -> bool:
     return len(picture.stacks) == 1 and "T" not in axes and (volume or UNNAMED not in axes)
 
 
-def as_movie(pictures: Sequence[Picture]) -> Picture:
+def as_one(pictures: Sequence[Picture]) -> Picture:
     """One picture that shares their pages."""
+    if len(pictures) == 1:
+        return pictures[0]
+    if pictures[0].format_name == dicom.NAME:
+        return dicom.as_series(pictures)
     first = pictures[0].stacks[0]
     if any((x.stacks[0].axes, len(x.pages)) != (first.axes, first.index.size) for x in pictures):
         raise ValueError("the numbered files differ in their pages, so they are not one movie")

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import PurePath
-from typing import IO
+from typing import IO, Any
 
-from tv_param.files.formats import jpeg, nifti, npy, pillow, png, tiff
+from tv_param.files.formats import dicom, fits, jpeg, mrc, nifti, npy, ome_zarr, pillow, png, tiff
 from tv_param.files.formats.request import Request
+from tv_param.files.formats.streams import deflating, inflating
 from tv_param.files.page import Page
 from tv_param.files.picture import Picture
 
@@ -18,14 +20,15 @@ GZIP = b"\x1f\x8b"
 class Format:
     """A file format. ``signature`` is a regular expression for the first bytes of a file.
 
-    For a gzipped file, those are ``GZIP`` and then the first bytes of its content.
+    For a gzipped file, those are ``GZIP`` and then the first bytes of its content. A format
+    that ``is_folder`` is read and written at a path, and the others through an open file.
     """
 
     name: str
     endings: tuple[str, ...]
     signature: bytes
-    read: Callable[[IO[bytes], Request], Picture]
-    write: Callable[[IO[bytes], Picture], None]
+    read: Callable[[Any, Request], Picture]
+    write: Callable[[Any, Picture], None]
     depths: tuple[int, ...] | None = None  # None: any type of number, and any number of pages
     opacity: bool = True
     inks: bool = False
@@ -41,6 +44,24 @@ class Format:
     obstacle: Callable[[Picture], str | None] | None = None  # what else it cannot hold
     restate: Callable[[Picture], Picture] = lambda picture: picture  # before it is written
     sidecars: bool = True  # whether other programs look for them
+    is_folder: bool = False
+    is_image: Callable[[IO[bytes]], bool] = lambda stream: True  # if it can hold other things
+    needs: tuple[str, str] | None = None  # a module, and the extra that installs it
+
+    def check_installed(self) -> None:
+        if self.needs and find_spec(self.needs[0]) is None:
+            module, extra = self.needs
+            raise ValueError(f'{self.name} needs {module}: pip install "tv-param[{extra}]"')
+
+
+def _and_gzipped(plain: Format, *endings: str) -> tuple[Format, Format]:
+    return plain, replace(
+        plain,
+        endings=endings,
+        signature=GZIP + plain.signature,
+        read=inflating(plain.read),
+        write=deflating(plain.write),
+    )
 
 
 _TIFF = Format(
@@ -55,7 +76,36 @@ _TIFF = Format(
     declares=lambda page: True,
     axes=True,
 )
+#: What the formats of measurements have no place for.
+_BARE: dict[str, Any] = {"profile": False, "highest_dpi": 0, "sidecars": False}
+OME_ZARR = Format(
+    name=ome_zarr.NAME,
+    endings=(".zarr",),
+    signature=rb"(?!)",
+    read=ome_zarr.read,
+    write=ome_zarr.write,
+    mixed=True,
+    axes=True,
+    obstacle=ome_zarr.obstacle,
+    is_folder=True,
+    needs=("zarr", "zarr"),
+    **_BARE,
+)
 FORMATS = (
+    # First, since its preamble may be the start of any other format.
+    Format(
+        name=dicom.NAME,
+        endings=(".dcm", ".dicom"),
+        signature=dicom.SIGNATURE,
+        read=dicom.read,
+        write=dicom.write,
+        declares=lambda page: True,
+        axes=True,
+        obstacle=dicom.obstacle,
+        is_image=dicom.is_image,
+        needs=("pydicom", "dicom"),
+        **_BARE,
+    ),
     Format(
         name="PNG",
         endings=(".png",),
@@ -109,30 +159,54 @@ FORMATS = (
         signature=rb"\x93NUMPY",
         read=npy.read,
         write=npy.write,
-        profile=False,
-        highest_dpi=0,
-        sidecars=False,
+        **_BARE,
     ),
-    *(
+    *_and_gzipped(
+        Format(
+            name=fits.NAME,
+            endings=(".fits", ".fit", ".fts"),
+            signature=fits.SIGNATURE,
+            read=fits.read,
+            write=fits.write,
+            mixed=True,
+            declares=lambda page: True,
+            obstacle=fits.obstacle,
+            needs=("astropy", "fits"),
+            **_BARE,
+        ),
+        ".fits.gz",
+    ),
+    *_and_gzipped(
         Format(
             name=nifti.NAME,
-            endings=(ending,),
-            signature=start + nifti.SIGNATURE,
-            read=read,
-            write=write,
-            profile=False,
-            highest_dpi=0,
+            endings=(".nii",),
+            signature=nifti.SIGNATURE,
+            read=nifti.read,
+            write=nifti.write,
             axes=True,
             obstacle=nifti.obstacle,
-            sidecars=False,
-        )
-        for ending, start, read, write in (
-            (".nii.gz", GZIP, nifti.read_gzipped, nifti.write_gzipped),
-            (".nii", b"", nifti.read, nifti.write),
-        )
+            **_BARE,
+        ),
+        ".nii.gz",
     ),
+    *_and_gzipped(
+        Format(
+            name=mrc.NAME,
+            endings=(".mrc", ".mrcs"),
+            signature=mrc.SIGNATURE,
+            read=mrc.read,
+            write=mrc.write,
+            axes=True,
+            obstacle=mrc.obstacle,
+            needs=("mrcfile", "mrc"),
+            **_BARE,
+        ),
+        ".mrc.gz",
+        ".map.gz",
+    ),
+    OME_ZARR,
 )
-NAMES = ", ".join(dict.fromkeys(known.name for known in FORMATS))
+NAMES = ", ".join(sorted({known.name for known in FORMATS}, key=str.lower))
 
 
 def format_named(name: str | PurePath) -> Format | None:

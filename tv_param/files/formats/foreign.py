@@ -1,8 +1,6 @@
 """Images that cannot be read. They are reported, where other unknown files are passed over."""
 
-import os
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 _PICTURES = (
@@ -22,27 +20,6 @@ class _Scientific(NamedTuple):
 
 _ITK = "SimpleITK", "SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path))"
 _SCIENTIFIC = (
-    _Scientific(
-        name="DICOM",
-        endings=(".dcm", ".dicom"),
-        signature=rb".{128}DICM",
-        module="pydicom",
-        arguments="pydicom.dcmread(path).pixel_array",
-    ),
-    _Scientific(
-        name="FITS",
-        endings=(".fits", ".fit", ".fts", ".fits.gz", ".fz"),
-        signature=rb"SIMPLE  =",
-        module="astropy.io.fits",
-        arguments="astropy.io.fits.getdata(path)",
-    ),
-    _Scientific(
-        name="MRC",
-        endings=(".mrc", ".mrcs", ".map.gz"),
-        signature=rb".{208}MAP [\0\x11D]",
-        module="mrcfile",
-        arguments="mrcfile.read(path)",
-    ),
     _Scientific(
         name="CZI",
         endings=(".czi",),
@@ -81,17 +58,6 @@ _SCIENTIFIC = (
         arguments="nibabel.load(path).get_fdata()",
     ),
 )
-
-
-_ZARR_MARKS = "zarr.json", ".zarray", ".zgroup"
-ZARR_ADVICE = (
-    "Zarr folders are not supported; in Python, for each array in it: import dask.array, "
-    "tv_param; tv_param.denoise(dask.array.from_zarr(path)).to_zarr(new_path)"
-)
-
-
-def is_zarr(folder: Path) -> bool:
-    return any(os.path.isfile(folder / name) for name in _ZARR_MARKS)
 
 
 def named_as_foreign(name: str) -> str | None:

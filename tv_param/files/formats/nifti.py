@@ -4,14 +4,14 @@ A page is a slice along the third axis. Values stay as they are stored, with the
 them, and header extensions are copied without being parsed.
 """
 
-import gzip
 import math
 import struct
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from tv_param.files.formats.request import Request
+from tv_param.files.formats.streams import exactly
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import MICROMETRES, UNNAMED, Picture, Stack
 
@@ -34,7 +34,7 @@ def read(stream: IO[bytes], request: Request) -> Picture:
 
     kind = nibabel.Nifti2Header if stream.read(8)[4:] == b"n+2\0" else nibabel.Nifti1Header
     stream.seek(0)
-    fields: Any = kind(_exactly(stream, kind.sizeof_hdr), check=False)
+    fields: Any = kind(exactly(stream, kind.sizeof_hdr), check=False)
     shape, dtype = fields.get_data_shape(), fields.get_data_dtype()
     if not 2 <= fields["dim"][0] <= 7 or min(shape) < 1:
         raise ValueError(f"its header gives the shape {shape}, which is not that of an image")
@@ -44,11 +44,11 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     gap = max(fields.get_data_offset() - kind.sizeof_hdr, len(_NO_EXTENSIONS))
     page_bytes = width * height * dtype.itemsize
     request.limits.check(pixels=width * height, pages=count, size=gap + count * page_bytes)
-    header = _Header(fields, _exactly(stream, gap))
+    header = _Header(fields, exactly(stream, gap))
     sample = np.dtype(np.uint8) if dtype.names else dtype
     pages = []
     for _ in range(count):
-        values = np.frombuffer(_exactly(stream, page_bytes), sample).reshape(height, width, -1)
+        values = np.frombuffer(exactly(stream, page_bytes), sample).reshape(height, width, -1)
         pages.append(
             Page.from_samples(values.astype(sample.newbyteorder("="))).kept(request.scratch)
         )
@@ -70,17 +70,6 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     return Picture(
         pages=pages, stacks=[stack], scaling=scaling, header=header, extras=extras, dropped=dropped
     )
-
-
-def read_gzipped(stream: IO[bytes], request: Request) -> Picture:
-    with gzip.GzipFile(fileobj=stream, mode="rb") as inflated:
-        return read(cast(IO[bytes], inflated), request)
-
-
-def _exactly(stream: IO[bytes], size: int) -> bytes:
-    if len(content := stream.read(size)) < size:
-        raise ValueError("the file is truncated")
-    return content
 
 
 def obstacle(picture: Picture) -> str | None:
@@ -105,7 +94,8 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     index, first = _index(picture.stacks[0]), picture.pages[0]
     if index is None:
         raise ValueError(f"NIfTI has no place for the axes {picture.stacks[0].axes}")
-    fields, extensions = picture.header or _new_header(first, picture.stacks[0], index)
+    own = picture.header if isinstance(picture.header, _Header) else None
+    fields, extensions = own or _new_header(first, picture.stacks[0], index)
     fields, colour = fields.copy(), "RGB" if first.opacity is None else "RGBA"
     fields.set_data_dtype(colour if first.colours == "rgb" else first.pixels.dtype)
     if picture.format_name != NAME:  # new values, which at most borrow a geometry
@@ -133,11 +123,6 @@ def _with_comment(extensions: bytes, text: bytes, order: str) -> bytes:
         return extensions
     text += bytes(-(8 + len(text)) % 16)
     return b"\1" + extensions[1:end] + struct.pack(f"{order}2i", 8 + len(text), _COMMENT) + text
-
-
-def write_gzipped(stream: IO[bytes], picture: Picture) -> None:
-    with gzip.GzipFile("", "wb", 1, stream, mtime=0) as deflated:
-        write(cast(IO[bytes], deflated), picture)
 
 
 def _new_header(page: Page, stack: Stack, index: np.ndarray) -> _Header:
