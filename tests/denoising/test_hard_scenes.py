@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.utils.data import get_pkg_data_filename
 from scipy import ndimage
 
 from tests.patterns import board, code, is_harmed, lattice, ridges, stars
@@ -49,3 +51,11 @@ def test_photons_over_six_decades_gain_in_each():
     noisy = np.random.default_rng(0).poisson(clean).astype(float)
     bands = (np.split(x, 6, axis=1) for x in (denoise(noisy), noisy, clean))
     assert max(map(left_over, *bands)) < 0.8
+
+
+@pytest.mark.filterwarnings("ignore::tv_param.errors.DenoiseWarning")
+def test_a_real_cluster_of_stars_is_not_taken_for_noise_over_many_decades():
+    cluster = fits.getdata(
+        get_pkg_data_filename("data/m13.fits", "astropy.io.fits.hdu.compressed.tests")
+    )
+    assert rms(denoise(cluster.astype(np.float32)) - cluster) < 1  # Its noise is about 0.4.

@@ -17,6 +17,8 @@ from tv_param.repeatable import median
 _GROWTH, _DARK, _BRIGHT = 12.0, 0.1, 0.85
 #: Above this share of the brightness, noise would bias a logarithm by more than one per cent.
 _LARGEST_SHARE = 0.15
+#: Below this share no noise was found, and its growth means nothing.
+_LEAST_SHARE = 1e-5
 #: The scale is linear within so many σ of the darkest cell.
 _KNEE = 4.0
 
@@ -54,7 +56,8 @@ def choose_compression(sample: Tensor, survey: Survey) -> Compression | None:
     even = noise._replace(field=noise.field.mean((1, 2), keepdim=True).expand_as(noise.field))
     dark, bright = (noise.sigma[:, None] * even.gain(ends[..., None, None]).flatten(1)).unbind(1)
     rise = ends[:, 1] - ends[:, 0]
-    if not ((bright > _GROWTH * dark) & (bright < _LARGEST_SHARE * rise) & (dark > 0)).all():
+    is_measured = (bright > _LEAST_SHARE * rise) & (bright < _LARGEST_SHARE * rise) & (dark > 0)
+    if not (is_measured & (bright > _GROWTH * dark)).all():
         return None
     darkest = median(sample.flatten(3), 3).min()
     return Compression(float(darkest), float(_KNEE * dark.min() * frame.unit))

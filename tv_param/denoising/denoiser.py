@@ -257,5 +257,7 @@ class TileDenoiser(Settings):
             image=compression.expand(noisy, result.image, tile.valid),
             alpha=result.alpha[:, :1] * compression.slope(result.image[:, :1]),
         )
+        if doubt is None:  # Logarithms hide the skew of crowded points.
+            result, doubt = run.checked(tile, result, self.blind)
         # No one σ describes such noise.
         return result, doubt and doubt._replace(floors=0 * doubt.floors)
