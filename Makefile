@@ -11,7 +11,7 @@ INSTALL := $(RUN) -m pip install
 TOUCH := $(RUN) -c "import sys; [open(name, 'w').close() for name in sys.argv[1:]]"
 EXTRA := dev
 
-.PHONY: train test test-lowest lint docs gallery bench gpu
+.PHONY: train test test-lowest lint docs gallery screenshot bench gpu
 
 train: $(VENV)/.installed
 	$(RUN) train.py $(ARGS)
@@ -37,6 +37,10 @@ docs: $(VENV)/.installed-docs
 # All the pictures, or some: make gallery ARGS=volume. That of TensorBoard needs Chromium.
 gallery: $(VENV)/.installed-docs
 	$(RUN) -m gallery $(ARGS)
+
+# The picture of napari. Without a display: xvfb-run -a make screenshot
+screenshot: $(VENV)/.installed-dev
+	$(RUN) -m gallery.napari_window
 
 # make bench NAME=solver
 bench: $(VENV)/.installed-bench

@@ -18,3 +18,5 @@ collect_ignore = (
 )
 # Old programs that the tests run themselves.
 collect_ignore.append("tests/release/fixtures")
+# These import Qt, which the tests load only in a process of its own.
+collect_ignore += ["tv_param/integrations/napari", "tests/integrations/napari/in_viewer.py"]

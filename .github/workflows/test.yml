@@ -34,4 +34,6 @@ jobs:
           python-version: ${{ matrix.python }}
       - if: runner.os == 'Windows'
         run: choco install make --no-progress
+      - if: runner.os == 'Linux' && matrix.target != 'docs'
+        run: sudo .ci/install-display
       - run: make ${{ matrix.target }}
