@@ -1,16 +1,49 @@
 """The share of a long call that is done. Work is marked where it happens, however deep that is."""
 
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 #: False, True for a bar, or a function that takes the share done.
 Progress = bool | Callable[[float], object]
 
-_BAR = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+class Clock:
+    """The time left, at the pace of the latter half of the time so far.
+
+    That forgets a slow start, as when kernels are compiled, and a fast one, as when a run resumes.
+    """
+
+    def __init__(self) -> None:
+        self.start = time.monotonic()
+        self.marks = deque([(self.start, 0.0)])
+
+    def left(self, share: float) -> str:
+        now = time.monotonic()
+        while len(self.marks) > 1 and self.marks[1][0] <= (self.start + now) / 2:
+            self.marks.popleft()
+        then, before = self.marks[0]
+        self.marks.append((now, share))
+        if share <= before:
+            return "the time left is not yet known"
+        return f"about {tqdm.format_interval((1 - share) * (now - then) / (share - before))} left"
+
+
+@contextmanager
+def bar(leave: bool = True) -> Iterator[Callable[[float], object]]:
+    clock, layout = Clock(), "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with tqdm(total=1000, bar_format=layout, miniters=0, leave=leave) as shown:
+
+        def show(share: float) -> None:
+            shown.set_postfix_str(clock.left(share), refresh=False)
+            shown.update(round(1000 * share) - shown.n)
+
+        yield show
 
 
 @dataclass
@@ -41,10 +74,11 @@ def reported(progress: Progress, holds: float = 1.0) -> Iterator[None]:
         raise TypeError(f"progress must be True, False or a function, not {progress!r}")
     with ExitStack() as stack:
         if progress is True:
-            bar = stack.enter_context(tqdm(total=1000, bar_format=_BAR, smoothing=0, miniters=0))
-            progress = lambda share: bar.update(round(1000 * share) - bar.n)  # noqa: E731
+            progress = stack.enter_context(bar())
         if progress:
-            stack.enter_context(_inside(_Stage(report=progress, done=0.0, end=1.0, unit=1 / holds)))
+            stack.enter_context(
+                _inside(_Stage(report=progress, done=0.0, end=1.0, unit=1 / (holds or 1)))
+            )
         yield
 
 

@@ -55,6 +55,7 @@ class SolvedBlock(NamedTuple):
 
 
 Write = Callable[[Box, SolvedBlock], None]
+SolveTile = Callable[[Block, Window, Whole, Sketch], SolvedBlock]
 
 
 class TileDenoiser(Settings):
@@ -118,7 +119,14 @@ class TileDenoiser(Settings):
         index = run.sample_index(self.blind) or run.placed(block_index(run.seen))
         return [positions.numpy() for positions in index]
 
-    def run(self, read: Callable[[Box], Block], write: Write, layout: Layout) -> Outcome:
+    def run(
+        self,
+        read: Callable[[Box], Block],
+        write: Write,
+        layout: Layout,
+        solve: SolveTile | None = None,
+    ) -> Outcome:
+        """``solve`` takes the place of ``solve_tile``."""
         index, windows = self.sample_index(layout), list(layout.grid.windows())
         with stage(self.survey_share(len(windows))):
             stats = []
@@ -131,7 +139,7 @@ class TileDenoiser(Settings):
         sizes = [math.prod(span.stop - span.start for span in x.outer) for x in windows]
         for window, size in zip(windows, sizes, strict=True):
             with stage((1 - self.survey_share(len(windows))) * size / sum(sizes)):
-                solved = self.solve_tile(read(window.outer), window, whole, sketch)
+                solved = (solve or self.solve_tile)(read(window.outer), window, whole, sketch)
                 write(window.core, solved)
             alpha = solved.alpha
             total, count = total + float(alpha.sum(dtype=np.float64)), count + alpha.size

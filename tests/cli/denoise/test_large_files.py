@@ -7,13 +7,11 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from tqdm import tqdm
 
 from tests import image_files as files
 from tests.pictures import gaussian
 from tv_param import denoise
 from tv_param.cli import main
-from tv_param.cli.denoise import files as denoise_files
 from tv_param.denoising import denoiser
 from tv_param.files import scratch
 from tv_param.files.formats import npy
@@ -74,19 +72,11 @@ def test_a_long_stack_is_never_in_memory(name, monkeypatch):
     np.testing.assert_array_equal(load(f"out/{name}"), stack)
 
 
-def test_the_bar_the_map_and_the_report_follow_the_tiles(monkeypatch, capsys):
-    steps = []
-
-    class Bar(tqdm):
-        def update(self, n):
-            steps.append(n / self.total)
-
+def test_the_map_and_the_report_follow_the_tiles(monkeypatch, capsys):
     image = (0.5 + 0.1 * gaussian(300, 40)).astype(np.float32)
     image[140:160, :9] = -9999
     files.fill(".", {"in.tif": files.tiff(image, extratags=[(42113, "s", 0, "-9999")])})
-    monkeypatch.setattr(denoise_files, "tqdm", Bar)
     assert main(["denoise", "in.tif", "-o", "tiled.tif", "--alpha-map", "tiled.npy"]) == 0
-    assert (len(steps), sum(steps)) == (2, pytest.approx(1))
     monkeypatch.setattr(denoiser, "TILE_VALUES", image.size)
     assert main(["denoise", "in.tif", "-o", "whole.tif", "--alpha-map", "whole.npy"]) == 0
     for ending in "tif", "npy":

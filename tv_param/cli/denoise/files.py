@@ -1,7 +1,6 @@
 """The work of ``denoise`` and ``deconvolve``: read, solve, write and report, one file at a time."""
 
 import argparse
-import math
 import signal
 import threading
 import warnings
@@ -27,8 +26,10 @@ from tv_param.cli.denoise.pictures import (
     volume_remarks,
 )
 from tv_param.cli.denoise.plan import Job, Target, make_plan
+from tv_param.cli.denoise.progress import showing_progress
 from tv_param.cli.denoise.record import Flags, flags_of, made_by
 from tv_param.cli.denoise.report_page import ReportPage
+from tv_param.cli.denoise.resume import KeptTiles
 from tv_param.cli.denoise.series import as_one, grouped, is_one_moment
 from tv_param.cli.messages import Repeats, explain, report, say
 from tv_param.denoising.denoiser import TileDenoiser
@@ -40,6 +41,7 @@ from tv_param.files.picture import Picture
 from tv_param.files.sidecars import read_file
 from tv_param.files.writer import check_fit, write_picture
 from tv_param.pipeline.grid import Box
+from tv_param.progress import stage
 from tv_param.simd.deferral import compiling_at_once
 
 #: For so many values, plain torch would take longer than the compiler.
@@ -156,25 +158,25 @@ class _FileDenoiser:
                     [k % size for k in frame.pages],
                 )
                 maps[number].add(frame._replace(pages=each), box, alpha)
-            bar.update(alpha.size)
 
         pages, problems = picture.pages, Repeats()
-        sizes = (
-            math.prod(pages[k].pixels.shape[:2])
+        sizes = [
+            sum(
+                pages[k].pixels[..., frame.channels].size for frame in x.frames for k in frame.pages
+            )
             for x in parts
-            for frame in x.frames
-            for k in frame.pages
-        )
+        ]
         work = sum(page.pixels.size for page in pages) * (_JOINT_WORK if self.joint else 1)
-        with (
-            compiling_at_once(work > _WORTH_COMPILING),
-            tqdm(total=sum(sizes), unit="px", unit_scale=True, leave=False, disable=None) as bar,
-        ):
-            sources = [job.source for job in jobs]
-            summaries = [self._denoise(picture, x, sources, keep_weights, problems) for x in parts]
+        sources, summaries = [job.source for job in jobs], []
+        named = [Path(x) for name in ("model", "noise", "psf") if (x := vars(self.args).get(name))]
+        tiles = KeptTiles(self.denoiser, jobs[0].output.path, self.made_by, [*sources, *named])
+        with compiling_at_once(work > _WORTH_COMPILING), showing_progress(source, sum(sizes)):
+            for part, size in zip(parts, sizes, strict=True):
+                with stage(size):
+                    line = self._denoise(picture, part, sources, keep_weights, problems, tiles)
+                summaries.append(line)
             for line in problems.lines():
                 report(f"{source}: {line}")
-            bar.set_description("writing")
             for number, (job, own) in enumerate(zip(jobs, pictures, strict=True)):
                 if job.source not in wanted:
                     continue
@@ -184,6 +186,7 @@ class _FileDenoiser:
                 if job.alpha_map:
                     files[job.alpha_map.path] = self._encoder(maps[number].picture(), job.alpha_map)
                 self.outputs.write(files)
+        tiles.clear()
         more = f" and {len(jobs) - 1} more frames" if len(jobs) > 1 else ""
         for summary in summaries:
             say(f"{source}{more} -> {jobs[0].output.path}: {summary}")
@@ -232,6 +235,7 @@ class _FileDenoiser:
         sources: list[Path],
         keep_weights: Callable[[FrameSource, Box, np.ndarray], None],
         problems: Repeats,
+        tiles: KeptTiles,
     ) -> str:
         """Solve one part, and return its line of the report."""
         watcher = self.page and self.page.watch(picture, part, sources)
@@ -249,7 +253,7 @@ class _FileDenoiser:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
                 warnings.simplefilter("always", DenoiseWarning)
-                outcome = denoise_part(self.denoiser, picture, part, on_tile, on_done)
+                outcome = denoise_part(self.denoiser, picture, part, on_tile, on_done, tiles.solve)
         except RuntimeError as error:  # what torch raises when memory runs out, on any device
             if "memory" not in str(error):
                 raise

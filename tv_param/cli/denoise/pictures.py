@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tv_param.denoising.denoiser import SolvedBlock, TileDenoiser
+from tv_param.denoising.denoiser import SolvedBlock, SolveTile, TileDenoiser
 from tv_param.denoising.hints import alike, middle_frames
 from tv_param.denoising.missing import step_aside
 from tv_param.denoising.report import Outcome
@@ -202,6 +202,7 @@ def denoise_part(
     part: Part,
     on_tile: Callable[[FrameSource, Box, np.ndarray], None],
     on_done: Callable[[Outcome, Results], None],
+    solve: SolveTile,
 ) -> Outcome:
     """Replace the pixels of one part. ``on_tile`` gets each frame's finished boxes and weights.
 
@@ -255,7 +256,7 @@ def denoise_part(
         for frame, own in zip(part.frames[box[0]], solved.alpha, strict=True):
             on_tile(frame, box[1:], own)
 
-    outcome = denoiser.run(read, write, layout)
+    outcome = denoiser.run(read, write, layout, solve)
     on_done(outcome, results)
     for frame, depth in np.ndindex(shape[:2]):
         copy(results.image[frame, depth], planes[frame][depth])
