@@ -15,7 +15,7 @@ from tv_param.atomic import atomic_write
 from tv_param.models.predictors import KINDS, AlphaPredictor, FeatureMap, TrainedOn
 
 FORMAT_VERSION = 3
-PRETRAINED = ("photo", "cartoon", "quadratic", "auto", "auto-1", "auto-2")
+PRETRAINED = ("photo", "cartoon", "quadratic", "auto", "auto-1", "auto-2", "reconstruction")
 
 _FORMAT = "tv-param-model"
 

@@ -17,13 +17,15 @@ from tv_param.pipeline.geometry import slicing_axes
 from tv_param.reconstruction.admm import Solver, step
 from tv_param.rof.operators import Spacing, per_sample
 
-DEFAULT_MODEL = "photo"
+DEFAULT_MODEL = "reconstruction"
 
 #: Takes ``(B, C, *space)`` and the level of its noise to ``(B, 1, *space)`` weights.
 Weigher = Callable[[Tensor, float], Tensor]
 
 #: The best constant for denoising is about this share of the noise's level.
 _TYPICAL = 0.7
+#: The map is drawn towards its mean. That costs little, and spares edges that were only guessed.
+_SAY = 0.8
 #: A network sees so many values of a volume at once.
 _SLICED_VALUES = 1 << 19
 
@@ -59,7 +61,8 @@ def find_map(solver: Solver, weigher: Weigher, constant: Tensor) -> Tensor:
 
         solver.penalty = constant / (reach * root)
         solver.state = step(solver.term, solver.state, solver.penalty, prox, relaxation)
-    return weight * per_sample(solver.penalty, weight)
+    mean = per_sample(weight.flatten(1).mean(1), weight)
+    return weight**_SAY * mean ** (1 - _SAY) * per_sample(solver.penalty, weight)
 
 
 def weigher_for(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 
+from tests.patterns import CREDULOUS, board
 from tests.pipeline.joint.movies import pan, with_noise
 from tv_param import progress
 from tv_param.cli import main
@@ -61,14 +62,13 @@ def test_a_stopped_run_carries_on_to_the_same_result(run, flags, capsys):
 
 
 def test_what_the_check_found_in_a_kept_tile_is_still_said(run, capsys):
-    """Two shades at random are a code to the check, and noise to the model."""
-    code = np.random.default_rng(0).integers(0, 2, (2, 64, 64)).astype(np.float32)
-    tifffile.imwrite("in.tif", code.repeat(2, 1).repeat(2, 2), photometric="minisblack")
-    run("whole.tif", "--model", "auto-2")
+    tifffile.imwrite("in.tif", np.float32([board()] * 2), photometric="minisblack")
+    flags = "--model", str(CREDULOUS)
+    run("whole.tif", *flags)
     said = capsys.readouterr().err
     assert "left as it was" in said
-    run("out.tif", "--model", "auto-2", stop_after=1)
-    assert run("out.tif", "--model", "auto-2") == 1
+    run("out.tif", *flags, stop_after=1)
+    assert run("out.tif", *flags) == 1
     assert said in capsys.readouterr().err
 
 
