@@ -106,11 +106,13 @@ def main() -> None:
     parser.add_argument("--models", nargs="*", default=["reconstruction"])
     parser.add_argument("--validation", action="store_true")
     parser.add_argument("--each", action="store_true", help="add a row for each problem")
+    parser.add_argument("--only", nargs="+", default=[""], help="how the names start, such as CT")
     args = parser.parse_args()
     header = ["Problems", "Best constant", "σ found / true"]
     for model in None, *args.models:
         header += f"`{model}`", "Worst", "Calls"
     problems = load_problems(args.photos, args.mri, args.ct, args.validation)
+    problems = [x for x in problems if x.name.startswith(tuple(args.only))]
     print_table(header, rows(problems, args.models, args.each))
 
 
