@@ -158,7 +158,7 @@ def run_once(function: str, side: int) -> None:
 
 
 def scaling_rows() -> Iterator[list[str]]:
-    sides = {"deconvolve": (512, 1620, 5120), "reconstruct": (256, 810)}
+    sides = {"deconvolve": (512, 1620, 3240), "reconstruct": (256, 810)}
     for function in sides:
         for side in sides[function]:
             elapsed, _, peak = of_process([sys.executable, __file__, "--once", function, str(side)])

@@ -28,6 +28,8 @@ from tv_param.rof.operators import Spacing
 #: The widths of G that are tried, in pixels. The risk tells them apart only roughly, so each has
 #: a handicap, which is a share of the risk for each share of the measurements that is fitted.
 _HANDICAPS = {0.0: 0.03, 0.7: 0.02, 1.1: 0.005, 1.5: 0.0, 2.2: 0.02}
+#: The next narrower width needs about this many times the weight.
+_SHARPER = 3.0
 #: The weight falls by this power of the local noise.
 _EMPHASIS = 0.75
 #: Bright pixels have most of the error, so they count by this power of their noise in the choice.
@@ -163,26 +165,32 @@ def decide(
     ), remarks
 
 
-def _choose_softness(
-    plan: Plan, pieces: Tensor, known: Tensor, level: Tensor | None
-) -> tuple[float, Twins, Constant]:
+class _Trial(NamedTuple):
+    softness: float
+    twins: Twins
+    constant: Constant
+
+
+def _choose_softness(plan: Plan, pieces: Tensor, known: Tensor, level: Tensor | None) -> _Trial:
     """From the middle width it goes down, or else up, for as long as that is better."""
-    widths = list(_HANDICAPS)
 
-    def tried(softness: float, guess: float | None) -> tuple[float, Twins, Constant]:
+    def tried(softness: float, near: _Trial | None) -> _Trial:
         posed = _Posed(plan._replace(softness=softness), pieces, known)
-        twins = Twins(posed.term, posed.domain, level, posed.worth)
-        return softness, twins, choose_constant(twins, guess)
+        twins, guess = Twins(posed.term, posed.domain, level, posed.worth), None
+        if near is not None:
+            twins.start_from(near.twins)  # Sharp edges take many steps to form.
+            guess = float(near.constant.alpha) * (_SHARPER if softness < near.softness else 1)
+        return _Trial(softness=softness, twins=twins, constant=choose_constant(twins, guess))
 
-    def risk(softness: float, _: Twins, constant: Constant) -> float:
-        return float(constant.verdict.risk * (1 + _HANDICAPS[softness] * fitted))
+    def risk(trial: _Trial) -> float:
+        return float(trial.constant.verdict.risk * (1 + _HANDICAPS[trial.softness] * fitted))
 
-    middle = len(widths) // 2
+    widths, middle = list(_HANDICAPS), len(_HANDICAPS) // 2
     best = first = tried(widths[middle], None)
-    fitted = 1 - first[2].verdict.free
+    fitted = 1 - first.constant.verdict.free
     for way in widths[middle - 1 :: -1], widths[middle + 1 :]:
         for softness in way:
-            if risk(*(other := tried(softness, float(best[2].alpha)))) >= risk(*best):
+            if risk(other := tried(softness, best)) >= risk(best):
                 break
             best = other
         if best is not first:

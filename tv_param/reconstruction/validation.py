@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tv_param.progress import stage
-from tv_param.reconstruction.admm import Domain, Solver
+from tv_param.reconstruction.admm import Domain, Solver, State
 from tv_param.reconstruction.least_squares import Fit, LeastSquares
 from tv_param.reconstruction.operators import random_like
 from tv_param.rof.operators import per_sample
@@ -52,6 +52,18 @@ class Twins:
         self.signs = noise.sign() * self.term.live
         self.sigma = torch.full_like(self.plain.penalty, 0.1) if level is None else level
         self.nudge = torch.ones_like(self.sigma)
+
+    def start_from(self, other: "Twins") -> None:
+        """Take over the solutions of a like problem, whose image may have another margin."""
+        sizes = zip(self.term.blank.shape[2:], other.term.blank.shape[2:], strict=True)
+        margins = [(own - theirs) // 2 for own, theirs in sizes for _ in range(2)][::-1]
+        self.sigma, self.nudge = other.sigma, other.nudge
+        for own, theirs in (self.plain, other.plain.state), (self.nudged, other.nudged.state):
+            fitted, image, multiplier = (
+                torch.nn.functional.pad(x, margins, "replicate")
+                for x in (theirs.fit.image, theirs.image, theirs.multiplier)
+            )
+            own.state = State(Fit(fitted, self.term.slope(fitted)), image, multiplier)
 
     def judge(self, run: Method) -> Verdict:
         before, nudge = self.plain.state.steps, (_NUDGE * self.sigma).clamp_min(_LEAST_NUDGE)

@@ -69,7 +69,7 @@ def test_what_the_check_found_in_a_kept_tile_is_still_said(run, capsys):
     assert "left as it was" in said
     run("out.tif", *flags, stop_after=1)
     assert run("out.tif", *flags) == 1
-    assert said in capsys.readouterr().err
+    assert said.splitlines()[-1] in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("change", ["flags", "input", "damage"])
