@@ -79,10 +79,7 @@ class _Posed:
     """``(B, C, *space)`` values as one problem in standard units."""
 
     def __init__(self, plan: Plan, values: Tensor, known: Tensor | None) -> None:
-        self.plan, self.blur = (
-            plan,
-            Blur(softened(plan.kernel, plan.softness), values.shape[2:], values),
-        )
+        self.blur = Blur(softened(plan.kernel, plan.softness), values.shape[2:], values)
         weights = (plan.variance.typical / plan.variance.at(values)).sqrt()
         self.worth = (weights**-_WORTH).expand_as(values).reshape(1, -1)
         emphasis: Tensor | float = 1.0
@@ -249,6 +246,5 @@ def _with_light(
     light = smooth((blurred - zero).clamp_min(0) * present, _LIGHT_WIDTH)
     share = lost / (light + 0.01 * variance.least.sqrt())
     share = share.clamp(1 / _MOST_LIGHT - 1, _MOST_LIGHT - 1) * (variance.gain > 0)
-    return image + share * (image - zero).clamp_min(0), blurred + share * (
-        blurred - zero
-    ).clamp_min(0)
+    image, blurred = (x + share * (x - zero).clamp_min(0) for x in (image, blurred))
+    return image, blurred

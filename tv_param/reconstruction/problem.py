@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tv_param.reconstruction.admm import Domain
 from tv_param.reconstruction.least_squares import LeastSquares, Units, standardise
-from tv_param.reconstruction.operators import Linear, Operator, random_like
+from tv_param.reconstruction.operators import Operator, random_like
 from tv_param.reconstruction.preconditioner import preconditioned
 from tv_param.rof.arguments import as_batch, as_spacing
 from tv_param.rof.operators import Spacing, per_sample
@@ -22,23 +22,6 @@ class Problem(NamedTuple):
     term: LeastSquares
     units: Units
     domain: Domain
-
-
-def pose(
-    forward: Linear,
-    adjoint: Linear,
-    data: Tensor,
-    blank: Tensor,
-    bounds: tuple[float | None, float | None],
-    spacing: Spacing,
-) -> Problem:
-    """For real functions between ``(B, C, *space)`` and ``(G, M)``."""
-    term, units = standardise(forward, adjoint, data, blank)
-    each = per_sample(torch.ones_like(units.image), blank)
-    low, high = (x if x is None else units.reduced(x * each) for x in bounds)
-    return Problem(
-        term=preconditioned(term), units=units, domain=Domain(spacing=spacing, low=low, high=high)
-    )
 
 
 class RealView:
@@ -94,16 +77,18 @@ class RealView:
         def weighed(values: Tensor) -> Tensor:
             return values if weights is None else weights * values
 
-        return pose(
+        term, units = standardise(
             forward=lambda x: self.to_rows(weighed(self.operator.forward(self.to_image(x)))),
             adjoint=lambda rows: self.to_batch(
                 self.operator.adjoint(weighed(self.to_measured(rows)))
             ),
             data=self.to_rows(y),
             blank=self.blank,
-            bounds=as_bounds(bounds),
-            spacing=as_spacing(spacing, self.blank),
         )
+        each = per_sample(torch.ones_like(units.image), self.blank)
+        low, high = (x if x is None else units.reduced(x * each) for x in as_bounds(bounds))
+        domain = Domain(spacing=as_spacing(spacing, self.blank), low=low, high=high)
+        return Problem(term=preconditioned(term), units=units, domain=domain)
 
 
 def as_bounds(bounds: Any) -> tuple[float | None, float | None]:
