@@ -66,7 +66,8 @@ class TestKernels:
             ((1, 1, 37, 70), {"mapped": True, "linear": True, "isotropic": False}),
             ((2, 3, 35, 9), {"isotropic": False}),
             ((1, 3, 19, 35), {"linear": True}),
-            ((1, 2, 1, 1100), {"mapped": True, "dtype": torch.float64}),
+            ((1, 2, 1, 300), {"mapped": True, "dtype": torch.float64}),
+            ((1, 1, 1, 500), {"linear": True}),
             ((2, 5, 9, 33), {"linear": True}),
         ],
     )
@@ -81,6 +82,10 @@ class TestKernels:
         targets = np.array([1e-1, 1e-5, 2e-3][: shape[0]])
         found = assert_agrees(gpu, problem._replace(polishing=stage == "polishing"), 30, targets)
         assert found.iterations.max() > 20
+
+    def test_a_signal_takes_more_iterations_than_its_halo_is_wide(self):
+        problem = make_problem((1, 1, 1, 150), dtype=torch.float64, device=DEVICE)
+        assert_agrees(gpu, problem, 18, 1e-9)
 
     def test_a_fixed_count_needs_no_check(self):
         for shape in (2, 1, 6, 7), (1, 1, 5, 66), (1, 1, 2, 3, 4):

@@ -1,6 +1,7 @@
 """Launches the kernels. The device decides when each sample stops, and the host only asks."""
 
 import math
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -16,9 +17,11 @@ from tv_param.rof.problem import Array, ROFProblem, Solution, is_map, next_check
 
 SCALE, INCOMING_SCALE, LIMIT, TARGET, LAST, COMING, RESIDUAL, OFFSETS = control.COLUMNS
 #: A tile on chip has at most so many channels, and so many bytes in each of its arrays. More would
-#: not fit in the registers, except in a solve of several channels, which share their weight.
+#: not fit in the registers, except in a float32 solve of several channels that share one weight.
 _MOST_CHANNELS, _TILE_BYTES = 4, 1 << 13
-_SMALLEST_TILE, _BYTES_A_WARP = 16 * 16, 1 << 10
+_SMALLEST_TILE, _BYTES_A_WARP, _MOST_WARPS = 16 * 16, 1 << 10, 8
+#: Unless it is told that a thread may have all its registers, NVIDIA's assembler spills some.
+OPTIONS = {} if torch.version.hip else {"maxnreg": 255}
 #: The kernels count in 32 bits.
 _MOST_ITERATIONS = 1 << 29
 
@@ -33,20 +36,22 @@ class Tiling(NamedTuple):
     halo: int
 
     @classmethod
-    def of(cls, channels: int, height: int, width: int, itemsize: int, linear: bool) -> "Tiling":
-        channels = triton.next_power_of_2(channels)
-        most = _TILE_BYTES * (2 if channels > 1 and not linear else 1) // (channels * itemsize)
-        if height == 1:
-            rows, pixels = 1, _SMALLEST_TILE if width <= _SMALLEST_TILE else most
+    def of(cls, shape: Sequence[int], itemsize: int, linear: bool, isotropic: bool) -> "Tiling":
+        """For samples of the shape ``(channels, height, width)``."""
+        channels, side = triton.next_power_of_2(shape[0]), triton.next_power_of_2(max(shape[1:]))
+        if shape[1] == 1:  # Triton shifts a row within one warp, which must hold all of it.
+            rows, pixels = 1, _BYTES_A_WARP // itemsize
         else:
-            pixels = min(most, max(_SMALLEST_TILE, triton.next_power_of_2(max(height, width)) ** 2))
+            is_light = channels > 1 and isotropic and not linear and itemsize == 4
+            room = _TILE_BYTES * (2 if is_light else 1)
+            pixels = min(room // (channels * itemsize), max(_SMALLEST_TILE, side**2))
             rows = 1 << (pixels.bit_length() - 1) // 2
         return cls(
             channels=channels,
             rows=rows,
             columns=pixels // rows,
-            warps=channels * pixels * itemsize // _BYTES_A_WARP,
-            halo={1: 32, 16: 4}.get(rows, 6),
+            warps=min(_MOST_WARPS, channels * pixels * itemsize // _BYTES_A_WARP),
+            halo={1: pixels // 8, 16: 4}.get(rows, 6),
         )
 
     def number_in(self, height: int, width: int) -> int:
@@ -63,7 +68,7 @@ class OnChip:
     def __init__(self, problem: ROFProblem, table: Tensor, keep_dual: bool) -> None:
         data, linear = problem.data, problem.incoming is not None
         samples, channels, height, width = data.shape
-        tiling = Tiling.of(channels, height, width, data.element_size(), linear)
+        tiling = Tiling.of(data.shape[1:], data.element_size(), linear, problem.isotropic)
         self.tiles = tiling.number_in(height, width)
         self.decides_itself = self.tiles == 1
         # The check spoils one more pixel of the halo, and so does finding the normal.
@@ -109,6 +114,7 @@ class OnChip:
             "LINEAR": linear,
             "ISOTROPIC": problem.isotropic,
             "num_warps": tiling.warps,
+            **OPTIONS,
         }
 
     def advance(self, length: int, measures: bool) -> None:
@@ -162,6 +168,7 @@ class Streaming:
             "LINEAR": state.normal is not None,
             "ISOTROPIC": problem.isotropic,
             "num_warps": streaming.WARPS,
+            **OPTIONS,
         }
         self.table = table
 
