@@ -10,7 +10,7 @@ from tv_param.files.scratch import Scratch, copy, release
 
 _STRIP_VALUES = 1 << 20
 _ALL = slice(None)
-_ARRAYS = "pixels", "opacity", "valid", "gaps"
+_ARRAYS = "pixels", "opacity", "gaps"
 _LARGEST_FLOAT32, _SIX_DIGITS = float(np.finfo(np.float32).max), 1e-5
 
 
@@ -19,7 +19,7 @@ class Page:
     """An image the right way up, with black as its lowest value and no palette.
 
     Attributes:
-        pixels: (H, W, C) colour values in their stored type; one-bit data is uint8.
+        pixels: (H, W, C) colour values in their stored type; booleans become uint8.
         opacity: (H, W) values of the same type that are not multiplied into the colours, or None.
         bits: The bits that the file gives an integer sample, if fewer than its type has.
         significant_bits: The bits that the colours use, if the user says they are fewer still.
@@ -30,9 +30,10 @@ class Page:
         exif: Camera data, without the orientation.
         no_data: The value that the file declares to mark missing data.
         band_no_data: Such values for single channels, from a file beside it. They come first.
-        valid: (H, W) booleans that are False where the file's mask marks data as missing.
-        gaps: (H, W, 1 or C) booleans that are True where data is missing by a mark that a result
-            keeps without a mask, such as a tile that was never written or a file beside it.
+        gaps: (H, W, 1 or C) booleans that are True where data is missing whatever its value.
+        masked: Whether a result needs a mask for the gaps. It does not if it keeps what marks
+            them, such as an opacity or a file beside it.
+        table: (3, N) 16-bit colours by which the values are shown.
         labels: How the file shows that the values name classes, if they do.
         hints: Details of the file that only a writer of the same format can use.
     """
@@ -47,17 +48,20 @@ class Page:
     exif: bytes | None = None
     no_data: float | None = None
     band_no_data: dict[int, float] = field(default_factory=dict)
-    valid: np.ndarray | None = None
     gaps: np.ndarray | None = None
+    masked: bool = False
+    table: np.ndarray | None = None
     labels: str | None = None
     hints: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.pixels.dtype == bool:  # A decoder may store True as 255.
+            self.pixels, self.bits = (self.pixels.view(np.uint8) > 0).view(np.uint8), 1
 
     @classmethod
     def from_samples(cls, samples: np.ndarray, **details: Any) -> "Page":
         """Read (H, W) or (H, W, 1 to 4) samples as grey or RGB, with opacity last if even."""
         samples = np.atleast_3d(samples)
-        if samples.dtype == bool:
-            samples, details["bits"] = (samples.view(np.uint8) > 0).view(np.uint8), 1
         count = samples.shape[2]
         opacity = samples[..., -1] if count in (2, 4) else None
         if count < 3:
@@ -97,9 +101,10 @@ class Page:
         bands = range(together, self.pixels.shape[2])
         return [slice(0, together), *(slice(band, band + 1) for band in bands)]
 
-    def samples(self) -> np.ndarray:
+    def samples(self, rows: slice = _ALL) -> np.ndarray:
         """Return colours and opacity as one contiguous array, (H, W) if there is one channel."""
-        joined = self.pixels if self.opacity is None else np.dstack([self.pixels, self.opacity])
+        pixels = self.pixels[rows]
+        joined = pixels if self.opacity is None else np.dstack([pixels, self.opacity[rows]])
         return np.ascontiguousarray(joined[..., 0] if joined.shape[2] == 1 else joined)
 
     def strips(self) -> Iterator[slice]:
@@ -117,6 +122,11 @@ class Page:
         if self.opacity is not None:
             self.add_gaps(self.opacity[..., None] == 0)
 
+    @property
+    def mask(self) -> np.ndarray | None:
+        """(H, W) booleans that are True where there is data, if a result needs them."""
+        return ~np.asarray(self.gaps.all(2)) if self.masked and self.gaps is not None else None
+
     def marks(self, channels: slice = _ALL) -> dict[int, float]:
         """The no-data values of those channels that have one, by their places among them."""
         numbers = range(self.pixels.shape[2])[channels]
@@ -127,27 +137,21 @@ class Page:
         """(H, W, C) booleans that are False where any of the file's marks says data is missing."""
         pixels = self.pixels[*area, channels]
         present = np.ones(pixels.shape, bool)
-        if self.valid is not None:
-            present &= self.valid[*area, None]
         if self.gaps is not None:
             present &= ~np.broadcast_to(self.gaps, self.pixels.shape)[*area, channels]
         for place, value in self.marks(channels).items():
             present[..., place] &= ~equals(pixels[..., place], value)
-        for array in self.pixels, self.valid, self.gaps:
-            if array is not None:
-                release(array[*area])
+        for array in self.arrays().values():
+            release(array[*area])
         return present
 
     @property
     def may_lack_data(self) -> bool:
-        return self.valid is not None or self.gaps is not None or bool(self.marks())
+        return self.gaps is not None or bool(self.marks())
 
     def make_floats(self, scratch: Scratch) -> None:
         """Turn integers into floats of the same numbers."""
-        if self.opacity is not None and self.gaps is not None:
-            # GDAL takes only an opacity of integers for a mask.
-            covered = self.opacity != 0
-            self.valid = scratch.keep(covered if self.valid is None else covered & self.valid)
+        self.masked |= self.opacity is not None  # GDAL takes no opacity of floats for a mask.
         dtype = np.promote_types(self.pixels.dtype, np.float32)
         for name in "pixels", "opacity":
             if (integers := getattr(self, name)) is not None:
@@ -159,9 +163,12 @@ class Page:
         """The same page, in a temporary file if memory has had its share."""
         return self._mapped(scratch.keep)
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Those of its fields that have a value for each pixel."""
+        return {name: x for name in _ARRAYS if (x := getattr(self, name)) is not None}
+
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Page":
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
-        changed: dict[str, Any] = {name: change(x) for name, x in arrays.items() if x is not None}
+        changed: dict[str, Any] = {name: change(x) for name, x in self.arrays().items()}
         return replace(self, **changed)
 
     def upright(self, orientation: object) -> "Page":
@@ -183,9 +190,8 @@ def in_turn(pages: Iterable[Page]) -> Iterator[Page]:
     """Yield pages, of which only the present one need be in memory."""
     for page in pages:
         yield page
-        for name in _ARRAYS:
-            if (array := getattr(page, name)) is not None:
-                release(array)
+        for array in page.arrays().values():
+            release(array)
 
 
 def equals(values: np.ndarray, no_data: float) -> np.ndarray:

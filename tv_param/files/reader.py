@@ -92,8 +92,6 @@ def read_picture(
     pages = picture.pages
     if not pages or any(page.pixels.size == 0 for page in pages):
         raise ValueError("it holds no pixels")
-    for page in in_turn(pages if is_map else ()):
-        page.mark_clear_as_missing()
     narrow(picture, bits)
     # Inks without a profile have no meaning beyond the RGB colours they stand for.
     picture.pages = [

@@ -90,8 +90,8 @@ def _adopt(picture: Picture, sidecars: list[Sidecar], limits: Limits) -> None:
     page = picture.pages[0]
     for path, pattern in sidecars:
         if pattern == _METADATA:
-            gdal.adopt(page, path.read_bytes())
-        elif pattern == _MASK:
+            gdal.adopt(page, beside=path.read_bytes())
+        elif pattern == _MASK:  # GDAL would open it with any driver, or ignore it unnoticed.
             try:
                 with path.open("rb") as stream:
                     mask = read_picture(stream, "mask.tif", limits, is_map=True).pages[0].pixels

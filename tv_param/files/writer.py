@@ -16,17 +16,15 @@ _DETAILS = {
     "profile": "the colour profile",
     "exif": "the EXIF data",
     "dpi": "the resolution",
-    "valid": "the mask of missing data",
+    "masked": "the mask of missing data",
+    "table": "the display table",
 }
 
 
 def check_fit(picture: Picture, target: Format) -> list[str]:
     """Return notes on what writing will convert or drop, or raise ValueError if pixels are lost."""
     target.check_installed()
-    notes, picture = [], target.restate(picture)
-    if _band_becomes_opacity(picture, target):
-        notes.append(f"{target.name} has no bands, so the last channel is written as opacity")
-        picture = _with_opacity(picture)
+    picture, notes = _restated(picture, target)
     pages = picture.pages
     if what := _obstacle(picture, target):
         raise ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
@@ -38,13 +36,11 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
         )
     if target.depths and pages[0].white.bit_length() > max(target.depths):
         notes.append(f"{target.name} holds only {max(target.depths)} bits a sample")
-    if _needs_scaling(picture, target):
+    if _unfit_scaling(picture, target):
         notes.append(f"{target.name} has no scaling, so it holds the scaled values as floats")
     lost = [_DETAILS[name] for page in pages for name in _unfit_details(page, target)]
     if not target.axes and any(stack.is_described for stack in picture.stacks):
         lost.append("the axes and spacing")
-    if target.name != "TIFF" and any(page.labels and "display" in page.hints for page in pages):
-        lost.append("the display table")
     if target.name != picture.format_name:
         lost += picture.extras
     if lost := lost + picture.dropped:
@@ -52,14 +48,14 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
     return notes
 
 
-def _band_becomes_opacity(picture: Picture, target: Format) -> bool:
+def _restated(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
     """An array does not say what its second or fourth channel is, so the output's format does."""
     has_bands = target.depths is None and target.obstacle is None
-    return picture.format_name == "NumPy" and picture.pages[0].has_bands and not has_bands
-
-
-def _with_opacity(picture: Picture) -> Picture:
-    return replace(picture, pages=[Page.from_samples(x.pixels, bits=x.bits) for x in picture.pages])
+    if has_bands or picture.format_name != "NumPy" or not picture.pages[0].has_bands:
+        return target.restate(picture), []
+    pages = [Page.from_samples(page.pixels, bits=page.bits) for page in picture.pages]
+    note = f"{target.name} has no bands, so the last channel is written as opacity"
+    return replace(picture, pages=pages), [note]
 
 
 def _obstacle(picture: Picture, target: Format) -> str | None:
@@ -93,23 +89,24 @@ def _unfit_details(page: Page, target: Format) -> Iterator[str]:
         yield "exif"
     if page.dpi and max(page.dpi) > target.highest_dpi:
         yield "dpi"
-    if page.valid is not None and not target.mask:
-        yield "valid"
+    if not target.mask and page.mask is not None:
+        yield "masked"
+    if not target.table and page.table is not None:
+        yield "table"
 
 
-def _needs_scaling(picture: Picture, target: Format) -> bool:
-    return picture.scaling is not None and target.name != picture.format_name
+def _unfit_scaling(picture: Picture, target: Format) -> tuple[float, float] | None:
+    """Only the header that it came with holds a scaling."""
+    return None if target.name == picture.format_name else picture.scaling
 
 
 def write_picture(stream: IO[bytes] | Path, picture: Picture, target: Format) -> None:
     """Encode a picture into an open file or a new folder, converting only what the format needs."""
     check_fit(picture, target)
-    picture = target.restate(picture)
-    if _band_becomes_opacity(picture, target):
-        picture = _with_opacity(picture)
+    picture, _ = _restated(picture, target)
     pages = [_converted(page, target) for page in picture.pages]
-    if picture.scaling and _needs_scaling(picture, target):
-        slope, intercept = picture.scaling
+    if scaling := _unfit_scaling(picture, target):
+        slope, intercept = scaling
         dtype = np.promote_types(pages[0].pixels.dtype, np.float32)
         pages = [_scaled(x, slope, intercept, dtype).kept(picture.scratch) for x in in_turn(pages)]
     try:

@@ -1,7 +1,11 @@
 """Files as GDAL, ImageJ, nibabel and cameras mean them, judged by those tools' own readers."""
 
 import io
+import socketserver
 import struct
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
 import imagecodecs
@@ -16,6 +20,8 @@ from tests import image_files as files
 from tv_param import denoise as denoise_array
 from tv_param.cli import main
 from tv_param.files.reader import read_picture
+from tv_param.files.sidecars import read_file
+from tv_param.limits import DEFAULT_LIMITS
 
 ALPHA = 0.05
 BANDS = np.stack([files.noisy_picture(seed=seed, shape=(40, 48)) for seed in range(4)])
@@ -155,6 +161,72 @@ def test_no_data_in_the_metadata_beside_a_file_counts(values):
     )
     Path("in.tif.aux.xml").write_text(f"<PAMDataset>{xml}</PAMDataset>")
     assert_solved_as_gdal_reads_it()
+
+
+@pytest.mark.parametrize("dtype", ["u8", "i8", "i1", "f2"])
+def test_the_metadata_beside_any_format_may_name_the_highest_value(dtype):
+    highest = 60_000 if dtype == "f2" else np.iinfo(dtype).max
+    values = np.where(HOLES[0], np.array(highest, dtype), (GREY // 4).astype(dtype))
+    band = f'<PAMRasterBand band="1"><NoDataValue>{highest}</NoDataValue></PAMRasterBand>'
+    xml = f"<PAMDataset>{band}</PAMDataset>".encode()
+    files.fill(".", {"in.npy": files.npy(values), "in.npy.aux.xml": xml})
+    (page,) = read_file(Path("in.npy"), DEFAULT_LIMITS).pages
+    np.testing.assert_array_equal(page.present()[..., 0], ~HOLES[0])
+
+
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+def test_each_page_of_lerc_is_its_own_also_in_memory(dtype):
+    content = files.tiff(BANDS.astype(dtype), compression="lerc", photometric="minisblack")
+    pages = read_picture(io.BytesIO(content), "a.tif").pages
+    np.testing.assert_array_equal([page.pixels[..., 0] for page in pages], BANDS)
+
+
+def test_no_address_that_a_file_names_is_opened(monkeypatch):
+    calls = []
+    server = socketserver.TCPServer(("127.0.0.1", 0), lambda *request: calls.append(request))
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.setenv("no_proxy", "*")
+    address = f"http://127.0.0.1:{server.server_address[1]}/a.tif"
+    overviews = f'<Metadata domain="OVERVIEWS"><MDI key="OVERVIEW_FILE">{address}</MDI></Metadata>'
+    colour = '<Metadata><MDI key="NODATA_VALUES">0</MDI></Metadata>'
+    source = f"<SimpleSource><SourceFilename>{address}</SourceFilename></SimpleSource>"
+    virtual = (
+        '<VRTDataset rasterXSize="48" rasterYSize="40">'
+        f'<VRTRasterBand dataType="Byte" band="1">{source}</VRTRasterBand></VRTDataset>'
+    ).encode()
+    try:
+        with create(BANDS[:1], compress="lerc") as file:
+            file.write(BANDS[:1])
+            file.update_tags(ns="OVERVIEWS", OVERVIEW_FILE=address)
+        xml = f"<PAMDataset><SRS>{address}</SRS>{overviews}{colour}</PAMDataset>".encode()
+        files.fill(".", {"in.tif.aux.xml": xml, "in.tif.ovr": virtual})
+        assert denoise() == 0
+        files.fill(".", {"in.tif.msk": virtual, "virtual.tif": virtual})
+        assert denoise("in.tif", "b.tif") == denoise("virtual.tif", "c.tif") == 1
+        assert not calls
+        with rasterio.open("virtual.tif") as file, pytest.raises(rasterio.RasterioIOError):
+            file.read()
+        assert calls  # Left to itself, GDAL does go there.
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+def test_ordinary_files_are_read_and_written_without_rasterio():
+    colour = files.noisy_picture(3)
+    inputs = {f"a.{kind}": files.pillow(colour, kind) for kind in ("png", "jpeg", "tiff")}
+    files.fill(".", inputs | {"b.tiff": files.pillow(colour, "tiff", compression="jpeg")})
+    with create(BANDS[:1], "map.tiff", nodata=0) as file:
+        file.write(BANDS[:1])
+    program = """if True:
+        import io, pathlib, sys
+        from tv_param.files import formats, sidecars, writer
+        for path in pathlib.Path().iterdir():
+            picture = sidecars.read_file(path, sidecars.Limits())
+            writer.write_picture(io.BytesIO(), picture, formats.format_named(path))
+        sys.exit("rasterio" in sys.modules)
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_a_no_data_colour_counts():

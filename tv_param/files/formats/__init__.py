@@ -39,6 +39,7 @@ class Format:
     highest_dpi: float = math.inf
     mixed: bool = False  # pages of different sizes and types
     mask: bool = False  # of missing data
+    table: bool = False  # of colours, by which values are shown
     declares: Callable[[Page], bool] = lambda page: False  # that page's no-data value
     axes: bool = False  # their names and spacing
     obstacle: Callable[[Picture], str | None] | None = None  # what else it cannot hold
@@ -73,6 +74,7 @@ _TIFF = Format(
     inks=True,
     mixed=True,
     mask=True,
+    table=True,
     declares=lambda page: True,
     axes=True,
 )

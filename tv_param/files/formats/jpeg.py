@@ -12,6 +12,7 @@ from typing import IO
 import numpy as np
 from PIL import JpegImagePlugin
 
+from tv_param.files import gdal
 from tv_param.files.formats import pillow
 from tv_param.files.formats.request import Request
 from tv_param.files.picture import Picture
@@ -40,9 +41,12 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     # Pillow itself refuses data that ends without the marker.
     if marker == _END and not _is_whole(content[:end], segments):
         raise ValueError("the file is damaged: its pixel data ends early")
-    valid = _mask(content, end + 2, image.size)
-    picture = pillow.read(image, request._replace(is_map=request.is_map or valid is not None))
-    picture.pages[0].valid = valid
+    # GDAL appends a mask and then the length of the picture, which it does not turn.
+    is_masked = len(content) > end + 6 and int.from_bytes(content[-4:], "little") == end + 2
+    picture = pillow.read(image, request._replace(is_map=request.is_map or is_masked))
+    if is_masked:
+        picture.pages[0].add_gaps(gdal.missing(io.BytesIO(content), "JPEG")[..., :1])
+        picture.pages[0].masked = True
     if comments := [data for marker, data, _ in segments if marker == _COMMENT]:
         picture.pages[0].hints["comments"] = comments
         picture.extras.append("the comment")
@@ -53,7 +57,7 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     ]
     if "mp" in image.info:
         picture.dropped.append("the other pictures of its MPO")
-    elif marker == _END and valid is None and content[end + 2 :].strip(b"\0\xff"):
+    elif marker == _END and not is_masked and content[end + 2 :].strip(b"\0\xff"):
         picture.dropped.append("the data after its picture, such as a motion photo's video")
     return picture
 
@@ -66,23 +70,11 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     at = next(place for marker, _, place in _segments(bytes(encoded)) if marker < _APPLICATION)
     added = (bytes([0xFF, _COMMENT]) + (len(x) + 2).to_bytes(2) + x for x in comments)
     size = stream.write(b"".join([encoded[:at], *added, encoded[at:]]))
-    if page.valid is not None:
-        height, width = page.valid.shape
-        bits = np.packbits(page.valid, bitorder="little").tobytes()
+    if (mask := page.mask) is not None:  # Through GDAL, the picture would lose its metadata.
+        height, width = mask.shape
+        bits = np.packbits(mask, bitorder="little").tobytes()
         stream.write(zlib.compress(bits.ljust(height * -(-width // 8), b"\0")))
         stream.write(size.to_bytes(4, "little"))
-
-
-def _mask(content: bytes, end: int, size: tuple[int, int]) -> np.ndarray | None:
-    """GDAL appends a deflated bit for each pixel, and then the length of the picture."""
-    if len(content) <= end + 4 or int.from_bytes(content[-4:], "little") != end:
-        return None
-    width, height = size
-    packed = zlib.decompressobj().decompress(content[end:-4], -(-width * height // 8))
-    bits = np.unpackbits(np.frombuffer(packed, np.uint8), bitorder="little")
-    if len(bits) < width * height:
-        raise ValueError("the file is damaged: its mask ends early")
-    return bits[: width * height].reshape(height, width).view(bool)
 
 
 def _open(content: bytes) -> JpegImagePlugin.JpegImageFile:

@@ -64,8 +64,6 @@ def _interleaved(
 def _page(samples: np.ndarray, hints: dict[str, object]) -> Page:
     """Nothing in the file says that a second or fourth channel is opacity, so it is a band."""
     page = Page(samples.astype(samples.dtype.newbyteorder("="), copy=False), hints=hints)
-    if samples.dtype == bool:
-        page.pixels, page.bits = (samples.view(np.uint8) > 0).view(np.uint8), 1
     if samples.shape[2] > 1:
         page.colours = "channels" if samples.shape[2] == 2 else "rgb"
     return page

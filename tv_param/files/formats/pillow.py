@@ -9,7 +9,7 @@ from html import escape
 from typing import IO, Any
 
 import numpy as np
-from PIL import BmpImagePlugin, Image, ImageFile, WebPImagePlugin
+from PIL import BmpImagePlugin, Image, ImageFile, ImageMode, WebPImagePlugin
 
 from tv_param.files.colour import CLASS_PALETTE, names_classes
 from tv_param.files.formats import exif
@@ -20,7 +20,6 @@ from tv_param.limits import Limits
 
 METRES_PER_INCH = 0.0254
 _STRIP_PIXELS = 1 << 20
-_TIFF_PALETTE = 3
 _UNKEPT = {"xmp": "the XMP data", "photoshop": "the Photoshop data"}
 _XMP = (
     '<x:xmpmeta xmlns:x="adobe:ns:meta/">'
@@ -49,16 +48,14 @@ def decode(image: Image.Image) -> Page:
 
 
 def _to_array(image: Image.Image) -> np.ndarray:
-    """In strips, because ``np.array(image)`` holds two more copies on the way."""
-    rows, array = max(1, _STRIP_PIXELS // max(1, image.width)), None
+    """(H, W, C), in strips, because ``np.array(image)`` holds two more copies on the way."""
+    rows, mode = max(1, _STRIP_PIXELS // max(1, image.width)), ImageMode.getmode(image.mode)
+    array = np.empty((image.height, image.width, len(mode.bands)), mode.typestr)
     for top in range(0, image.height, rows):
         strip = Image.new(image.mode, (image.width, min(rows, image.height - top)))
         strip.paste(image, (0, -top))  # ``crop`` applies the limit on pixels
-        values = np.asarray(strip)
-        if array is None:
-            array = np.empty((image.height, *values.shape[1:]), values.dtype)
-        array[top : top + rows] = values
-    return np.array(image) if array is None else array
+        array[top : top + rows] = np.atleast_3d(np.asarray(strip))
+    return array
 
 
 def with_metadata(page: Page, image: Image.Image, request: Request) -> Picture:
@@ -67,15 +64,20 @@ def with_metadata(page: Page, image: Image.Image, request: Request) -> Picture:
     across, down = (float(value) for value in image.info.get("dpi", (0, 0)))
     page.dpi = (across, down) if across > 0 and down > 0 else None
     page.exif, page.hints["turned"], dropped = exif.read(image, may_turn=not request.is_map)
-    if request.is_map and image.mode == "P":
-        table = np.reshape(image.getpalette() or [], (-1, 3))
-        if len(table) > 1 and names_classes(table, np.flatnonzero(image.histogram())):
-            page.pixels, page.colours = _to_array(image)[..., None], "grey"
-            page.labels, page.opacity = CLASS_PALETTE, None
-            page.hints["display"] = _TIFF_PALETTE, table.T.astype(np.uint16) * 257
-            if isinstance(clear := image.info.get("transparency"), int):
-                page.no_data = clear
+    if request.is_map:
+        _as_map(page, image)
     return Picture([page.upright(page.hints["turned"])], dropped=dropped)
+
+
+def _as_map(page: Page, image: Image.Image) -> None:
+    """In a map, a palette may name classes, and what is clear is missing."""
+    table = np.reshape(image.getpalette() or [], (-1, 3))
+    if len(table) > 1 and names_classes(table, np.flatnonzero(image.histogram())):
+        page.pixels, page.colours, page.opacity = _to_array(image), "grey", None
+        page.labels, page.table = CLASS_PALETTE, table.T.astype(np.uint16) * 257
+    if page.colours == "grey" and isinstance(key := image.info.get("transparency"), int):
+        page.opacity, page.no_data = None, key
+    page.mark_clear_as_missing()
 
 
 def read(image: ImageFile.ImageFile, request: Request) -> Picture:

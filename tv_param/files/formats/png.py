@@ -54,8 +54,6 @@ def read(stream: IO[bytes], request: Request) -> Picture:
         page = pillow.decode(image)
     if b"iCCP" in found:
         image.info["icc_profile"] = _profile(found[b"iCCP"])
-    if request.is_map and colour_type == _GREY and depth >= 8 and b"tRNS" in found:
-        page.opacity, page.no_data = None, int.from_bytes(found[b"tRNS"])  # as GDAL means it
     picture = pillow.with_metadata(page, image, request)
     _keep(picture, [(kind, _as_written(kind, found, page, data)) for kind, data in chunks])
     return picture

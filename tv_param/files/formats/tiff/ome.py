@@ -97,7 +97,7 @@ def as_written(xml: bytes, pages: list[Page]) -> bytes:
     """Give XML from ``adopt`` or ``describe`` the type and the directory that each page has now."""
     root = minidom.parseString(xml).documentElement
     # A mask takes the directory after its page.
-    directories = np.cumsum([0] + [1 if page.valid is None else 2 for page in pages])
+    directories = np.cumsum([0] + [1 if page.mask is None else 2 for page in pages])
     for entry in _all(root, "TiffData"):
         number, pixels = _number(entry, "IFD", 0), entry.parentNode
         _set(entry, IFD=directories[number])

@@ -18,7 +18,7 @@ from tv_param.files.formats.logs import captured_log
 from tv_param.files.formats.request import Request
 from tv_param.files.formats.tiff import imagej, ome, shaped, tags
 from tv_param.files.formats.tiff.samples import interpret
-from tv_param.files.formats.tiff.segments import Decoded, decode
+from tv_param.files.formats.tiff.segments import Decoded, by_page, decode
 from tv_param.files.page import Page
 from tv_param.files.picture import UNNAMED, Picture, Stack, with_loose_pages
 from tv_param.limits import Limits
@@ -54,10 +54,8 @@ def read(stream: IO[bytes], request: Request) -> Picture:
                 _attach_mask(picture, directory, measured)
             else:
                 page_of[-1] = len(picture.pages)
-                decoded = _decode(file, directory, len(directories) == 1, limits)
-                _add_pages(
-                    picture, directory, _pages(directory, decoded, measured, is_map), measured
-                )
+                parts = _decode(stream, directory, len(directories) == 1, limits)
+                _add_pages(picture, directory, _pages(directory, parts, measured, is_map), measured)
         if not picture.pages:
             raise ValueError("its pages are only previews of images in sub-directories")
         if file.is_bigtiff and first.is_scanimage and first.offset > _BIGTIFF_HEADER_BYTES:
@@ -108,56 +106,46 @@ def _directories(file: Any, limits: Limits) -> list[Any]:
     return directories
 
 
-def _decode(file: Any, directory: Any, is_only: bool, limits: Limits) -> Iterable[Decoded]:
+def _decode(stream: IO[bytes], directory: Any, is_only: bool, limits: Limits) -> Iterable[Decoded]:
+    file = directory.parent
+    if directory.dtype is not None and directory.dtype.kind not in "buif":
+        raise ValueError(f"it holds values of type {directory.dtype}, not real numbers")
     if is_only and (file.is_imagej or file.is_shaped or file.is_stk):
         # Large stacks describe their first page only, and the others follow it.
         series = file.series[0]
         if series.size > directory.size:
             limits.check(pages=series.size // directory.size, size=series.nbytes)
             if series.dataoffset is None:
-                return [Decoded(series.asarray())]
+                return [Decoded(by_page(directory, series.asarray()))]
             if series.dataoffset + series.nbytes > file.filehandle.size:
                 raise ValueError(_CUT_SHORT)
             dtype = file.byteorder + series.dtype.char
             starts = range(series.dataoffset, series.dataoffset + series.nbytes, directory.nbytes)
-            return (Decoded(file.filehandle.read_array(dtype, directory.size, at)) for at in starts)
+            stored = (file.filehandle.read_array(dtype, directory.size, at) for at in starts)
+            return (Decoded(by_page(directory, values)) for values in stored)
         # tifffile gives the first page of such a stack if the rest is not all there.
         if directory.is_final and not imagej.stack(file.imagej_metadata or {}, directory, 1):
             raise ValueError(_CUT_SHORT)
     elif (shaped.parse(directory.description) or {}).get("truncated"):
         raise ValueError("it holds a one-directory stack among other images; save them apart")
-    return [decode(directory)]
+    return [decode(directory, stream)]
 
 
 def _pages(
     directory: Any, parts: Iterable[Decoded], measured: bool, is_map: bool
 ) -> Iterator[Page]:
-    for decoded in parts:
-        if decoded.values.dtype.kind not in "buif":
-            raise ValueError(f"it holds values of type {decoded.values.dtype}, not real numbers")
-        values = _by_page(directory, decoded.values)
-        holes, unwritten = (
-            x if x is None else _by_page(directory, x) for x in (decoded.holes, decoded.unwritten)
-        )
+    for values, gaps, masked in parts:
         for number, samples in enumerate(values):
             page = interpret(directory, samples, measured)
-            if holes is not None:
-                page.valid = ~holes[number].any(2)
-            if unwritten is not None:
-                gaps = unwritten[number]
-                page.add_gaps(gaps if gaps.shape == page.pixels.shape else gaps.all(2)[..., None])
+            page.masked = masked
+            if gaps is not None:
+                own = gaps[number]
+                page.add_gaps(own if own.shape == page.pixels.shape else own.all(2)[..., None])
             if is_map:
                 page.mark_clear_as_missing()
-            if xml := directory.tags.valueof(tags.GDAL_METADATA):
-                gdal.adopt(page, xml)
+            if xml := tags.text(directory, gdal.METADATA_TAG):
+                gdal.adopt(page, tag=xml)
             yield page
-
-
-def _by_page(directory: Any, array: np.ndarray) -> np.ndarray:
-    """As (pages, H, W, S)."""
-    separate, depth, height, width, together = directory.shaped
-    stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
-    return stack.reshape(-1, height, width, separate * together)
 
 
 def _add_pages(picture: Picture, directory: Any, pages: Iterable[Page], measured: bool) -> None:
@@ -178,14 +166,14 @@ def _add_pages(picture: Picture, directory: Any, pages: Iterable[Page], measured
             page.hints["resolutionunit"] = directory.resolutionunit
         page.hints |= {"planar": directory.shaped[0] > 1, "byteorder": directory.parent.byteorder}
         if number == 0:
-            page.hints |= {"tags": copies, "description": tags.description(directory)}
-            page.hints["software"] = tags.software(directory)
+            page.hints |= {"tags": copies, "description": tags.text(directory, tags.DESCRIPTION)}
+            page.hints["software"] = (
+                tags.text(directory, tags.SOFTWARE) or None
+            )  # ScanImage's settings
             if fields := shaped.parse(directory.description):
                 page.hints["shape"] = fields, size
                 if orientation > 4 or page.pixels.size > size:  # it no longer holds
                     page.hints["description"] = None
-        if "display" in page.hints:
-            picture.extras.append("the display table")
         picture.pages.append(page.kept(picture.scratch).upright(orientation))
 
 
@@ -197,8 +185,9 @@ def _orientation(directory: Any, measured: bool) -> int:
 def _attach_mask(picture: Picture, directory: Any, measured: bool) -> None:
     page = picture.pages[-1]
     mask = Page(np.atleast_3d(directory.asarray())).upright(_orientation(directory, measured))
-    if mask.pixels.shape == (*page.pixels.shape[:2], 1) and page.valid is None:
-        page.valid = picture.scratch.keep(mask.pixels[..., 0] != 0)
+    if mask.pixels.shape == (*page.pixels.shape[:2], 1):
+        page.add_gaps(picture.scratch.keep(mask.pixels == 0))
+        page.masked = True
     else:
         picture.dropped.append("a mask that fits no page")
 

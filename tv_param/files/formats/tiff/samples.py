@@ -14,15 +14,14 @@ _OPACITY = EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA
 def interpret(directory: Any, samples: np.ndarray, measured: bool) -> Page:
     """Turn (H, W, S) samples into a page, as its tags say.
 
-    ``measured`` values stay as they are, and the way to display them goes into the hints.
+    ``measured`` values stay as they are, and keep the way to display them.
     """
     photometric, bits = directory.photometric, directory.bitspersample
-    if samples.dtype == bool:
-        samples = samples.astype(np.uint8)
     packed = samples.dtype.kind == "u" and isinstance(bits, int) and bits < 8 * samples.itemsize
     if packed and bits > 16:  # programs disagree on their byte order
         raise ValueError(f"integers of {bits} bits are not supported; save it with 16 or 32")
     page = Page(samples, bits=bits if packed else None)
+    samples = page.pixels
     _split_opacity(page, directory.extrasamples)
 
     channels = page.pixels.shape[2]
@@ -37,7 +36,7 @@ def interpret(directory: Any, samples: np.ndarray, measured: bool) -> Page:
     elif photometric == PHOTOMETRIC.PALETTE:
         table = _table(directory)
         if measured or is_ramp(table):
-            page.hints["display"] = photometric, directory.colormap
+            page.table = directory.colormap
         else:
             if page.opacity is not None:
                 page.opacity = quantise(page.opacity * (255 / page.white), table.dtype)
@@ -49,7 +48,7 @@ def interpret(directory: Any, samples: np.ndarray, measured: bool) -> Page:
         if inverted and not measured:
             page.pixels = ~page.pixels if samples.dtype.kind == "i" else page.white - page.pixels
         elif inverted or directory.colormap is not None:
-            page.hints["display"] = photometric, directory.colormap
+            page.table, page.hints["photometric"] = directory.colormap, photometric
     else:
         name = getattr(photometric, "name", photometric)
         raise ValueError(f"its colour model, {name}, is not supported; save it as grey or RGB")

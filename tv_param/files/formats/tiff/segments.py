@@ -1,95 +1,76 @@
-"""A directory's strips or tiles, where tifffile alone would read other values than GDAL.
+"""A directory's values, and the gaps in its strips or tiles. GDAL decodes what tifffile cannot."""
 
-tifffile still says where each belongs. It ignores LERC's masks, takes any three bands of JPEG for
-YCbCr, and fills with zeros what was never written if the no-data value is very large.
-"""
-
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import IO, Any, NamedTuple
 
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from tv_param.files import gdal
 from tv_param.files.formats.tiff import tags
-
-_JPEG_SPACES = {1: "GRAYSCALE", 3: "RGB", 4: "CMYK"}
 
 
 class Decoded(NamedTuple):
-    """Arrays with the directory's values, in its stored order."""
+    """Arrays of shape (pages, H, W, S)."""
 
     values: np.ndarray
-    holes: np.ndarray | None = None  # masked by the codec, where no value can say so
-    unwritten: np.ndarray | None = None
+    gaps: np.ndarray | None = None
+    masked: bool = False  # Whether the codec holds a mask, which no value stands for.
 
 
-def decode(directory: Any) -> Decoded:
-    is_lerc = directory.compression == COMPRESSION.LERC
-    is_plain_jpeg = directory.compression == COMPRESSION.JPEG and _is_unconverted(directory)
-    is_sparse = 0 in directory.databytecounts
-    if not (is_lerc or is_plain_jpeg or is_sparse):
-        return Decoded(directory.asarray())
-    values = np.zeros(directory.shaped, directory.dtype)
-    holes, unwritten = np.zeros((2, *values.shape), bool)
+def decode(directory: Any, stream: IO[bytes]) -> Decoded:
+    is_sparse, may_be_masked = 0 in directory.databytecounts, _may_hold_mask(directory)
+    gaps, masked = _gaps(directory, may_be_masked) if is_sparse or may_be_masked else (None, False)
+    if _needs_gdal(directory) and not masked:
+        values = gdal.samples(stream, directory.offset)[None]
+    else:
+        values = by_page(directory, directory.asarray())
+    if gaps is not None:
+        # tifffile fills with zeros if the no-data value is very large. It may not fit at all.
+        with suppress(OverflowError, ValueError), np.errstate(all="ignore"):
+            values[gaps] = tags.no_data(directory) or 0
+    return Decoded(values, gaps, masked)
+
+
+def by_page(directory: Any, array: np.ndarray) -> np.ndarray:
+    """From the stored order to (pages, H, W, S)."""
+    separate, depth, height, width, together = directory.shaped
+    stack = np.moveaxis(array.reshape(-1, separate, depth, height, width, together), 1, -1)
+    return stack.reshape(-1, height, width, separate * together)
+
+
+def _needs_gdal(directory: Any) -> bool:
+    """tifffile ignores LERC's masks, and takes any three bands of JPEG for one colour."""
+    is_colour = directory.photometric == PHOTOMETRIC.YCBCR or (
+        directory.photometric == PHOTOMETRIC.RGB and directory.shaped[0] == 1
+    )
+    is_jpeg = directory.compression == COMPRESSION.JPEG and not directory.is_jfif
+    has_bands = is_jpeg and directory.samplesperpixel == 3 and not is_colour
+    return (has_bands or directory.compression == COMPRESSION.LERC) and directory.imagedepth == 1
+
+
+def _may_hold_mask(directory: Any) -> bool:
+    """GDAL turns LERC's mask into NaN or opacity. It refuses other masks, and reads no depth."""
+    has_place = directory.dtype.kind == "f" or EXTRASAMPLE.UNASSALPHA in directory.extrasamples
+    return directory.compression == COMPRESSION.LERC and (not has_place or directory.imagedepth > 1)
+
+
+def _gaps(directory: Any, may_be_masked: bool) -> tuple[np.ndarray, bool]:
+    """What was never written or lies under LERC's mask, and whether there is such a mask."""
+    gaps, masked = np.zeros(directory.shaped, bool), False
     file = directory.parent.filehandle
     for data, index in file.read_segments(directory.dataoffsets, directory.databytecounts):
         _, (plane, *corner, _), shape = directory.decode(None, index)
         box = plane, *(slice(at, at + size) for at, size in zip(corner, shape, strict=False))
-        inside = tuple(map(slice, values[box].shape))
         if data is None:
-            unwritten[box] = True
-        elif is_lerc:
-            values[box], holes[box] = (part[inside] for part in _lerc(data, shape))
-        elif is_plain_jpeg:
-            values[box] = _jpeg(data, directory, shape)[inside]
-        else:
-            values[box] = directory.decode(data, index, jpegtables=directory.jpegtables)[0][inside]
-    if is_lerc and directory.parent.byteorder == ">":  # libtiff swaps the bytes before it encodes
-        values.byteswap(inplace=True)
-    if values.dtype.kind == "f":
-        values[holes], holes[...] = np.nan, False
-    if (no_data := tags.no_data(directory)) is not None and _holds(values.dtype, no_data):
-        with np.errstate(over="ignore"):
-            values[unwritten] = no_data
-    return Decoded(values, *(marks if marks.any() else None for marks in (holes, unwritten)))
+            gaps[box] = True
+        elif may_be_masked and (valid := _lerc_mask(data)) is not None:
+            inside = tuple(map(slice, gaps[box].shape[:3]))
+            gaps[box], masked = ~valid.reshape(1, len(valid), shape[2], 1)[inside], True
+    return by_page(directory, gaps), masked
 
 
-def _is_unconverted(directory: Any) -> bool:
-    """Some scanners tag YCbCr as RGB, but their streams then say JFIF, which means YCbCr."""
-    if directory.shaped[0] > 1:
-        return directory.photometric != PHOTOMETRIC.YCBCR
-    is_colour = directory.photometric == PHOTOMETRIC.YCBCR or (
-        directory.photometric == PHOTOMETRIC.RGB and directory.is_jfif
-    )
-    return directory.samplesperpixel in (3, 4) and not is_colour
-
-
-def _jpeg(data: bytes, directory: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _lerc_mask(data: bytes) -> np.ndarray | None:
     import imagecodecs
 
-    space = _JPEG_SPACES[shape[3]]  # The same space on both sides converts nothing.
-    values = imagecodecs.jpeg8_decode(
-        data, tables=directory.jpegtables, colorspace=space, outcolorspace=space
-    )
-    return np.atleast_3d(values)[None]
-
-
-def _lerc(data: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the holes. With a band too few, the mask is the band of opacity."""
-    import imagecodecs
-
-    values, valid = imagecodecs.lerc_decode(data, masks=True)
-    if valid is not None and valid.ndim == 3:  # Bands with masks of their own are stored in turn.
-        values, valid = np.moveaxis(values, 0, -1), np.moveaxis(valid, 0, -1)
-    values = values.reshape(1, -1, shape[2], values.shape[2] if values.ndim == 3 else 1)
-    valid = np.ones(values.shape[:3], bool) if valid is None else valid
-    valid = valid.reshape(*values.shape[:3], -1)
-    values = np.where(valid, values, 0)
-    if values.shape[3] == shape[3] - 1:
-        return np.concatenate([values, valid * np.uint8(255)], 3), np.zeros_like(valid)
-    return values, ~valid
-
-
-def _holds(dtype: np.dtype, number: float) -> bool:
-    if dtype.kind not in "iu":
-        return dtype.kind == "f"
-    return np.iinfo(dtype).min <= number <= np.iinfo(dtype).max
+    return imagecodecs.lerc_decode(data, masks=True)[1]

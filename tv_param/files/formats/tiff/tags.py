@@ -6,15 +6,17 @@ from typing import Any
 
 import tifffile
 
-GDAL_METADATA, GDAL_NODATA = 42112, 42113
+from tv_param.files import gdal
+
+GDAL_NODATA = 42113
 IMAGEJ = 50838, 50839
-_SOFTWARE, PROCESSING_SOFTWARE = 305, 11
-_ORIENTATION, _COLOUR_MAP, _DESCRIPTION, _SUB_DIRECTORIES, _XMP = 274, 320, 270, 330, 700
+SOFTWARE, PROCESSING_SOFTWARE = 305, 11
+_ORIENTATION, _COLOUR_MAP, DESCRIPTION, _SUB_DIRECTORIES, _XMP = 274, 320, 270, 330, 700
 _GEO = (33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844)
 # An unknown tag may hold offsets into the old file, so only these are copied.
 _COPIED = {
     **dict.fromkeys(_GEO, "the georeferencing"),
-    GDAL_METADATA: "the GDAL metadata",
+    gdal.METADATA_TAG: "the GDAL metadata",
     **dict.fromkeys(IMAGEJ, "ImageJ's labels, tables and overlays"),
     **dict.fromkeys((280, 281, 340, 341), "the display range"),
     **dict.fromkeys((301, 318, 319), "the colorimetry"),
@@ -46,12 +48,12 @@ def sort(directory: Any, turned: bool) -> tuple[list[Tag], list[str], list[str]]
         if tag.code in _COPIED and not (turned and tag.code == _XMP):  # it repeats the orientation
             copies.append(_copy(tag))
             kept.append(_COPIED[tag.code])
-        elif tag.code == _SOFTWARE:
+        elif tag.code == SOFTWARE:
             kept += ["the settings in its Software tag"] if "=" in directory.software else []
         elif tag.code == _SUB_DIRECTORIES:
             dropped.append("previews and pyramid levels")
-        elif tag.code == _DESCRIPTION:
-            if tag is not directory.tags[_DESCRIPTION]:
+        elif tag.code == DESCRIPTION:
+            if tag is not directory.tags[DESCRIPTION]:
                 dropped.append("a second description")
         elif tag.code not in _REWRITTEN:
             dropped.append(f"the tag {tag.name}")
@@ -71,19 +73,16 @@ def _copy(tag: Any) -> Tag:
     return tag.code, int(tag.dtype), tag.count, value, True
 
 
-def description(directory: Any) -> bytes:
-    """The description as it is stored: ImageJ needs the line end that tifffile strips."""
-    return _copy(directory.tags[_DESCRIPTION])[3].rstrip(b"\0") if directory.description else b""
-
-
-def software(directory: Any) -> bytes | None:
-    """ScanImage keeps its settings there."""
-    return _copy(directory.tags[_SOFTWARE])[3].rstrip(b"\0") if directory.software else None
+def text(directory: Any, code: int) -> bytes:
+    """A tag as it is stored: ImageJ needs the line end that tifffile strips."""
+    tag = directory.tags.get(code)
+    return _copy(tag)[3].rstrip(b"\0") if tag and tag.dtype in _BYTE_TYPES and tag.value else b""
 
 
 def no_data(directory: Any) -> float | None:
-    text = directory.tags.valueof(GDAL_NODATA)
-    for parse in int, float:  # A float cannot hold the largest 64-bit integers.
+    """Rasterio would give a float, and none for the largest 64-bit integers."""
+    stated = directory.tags.valueof(GDAL_NODATA)
+    for parse in int, float:
         with suppress(TypeError, ValueError):
-            return parse(str(text).replace(",", "."))
+            return parse(str(stated).replace(",", "."))
     return None

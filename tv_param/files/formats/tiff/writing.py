@@ -11,9 +11,11 @@ from tv_param.files.formats.tiff import ome, shaped, tags
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import UNNAMED, Picture, with_loose_pages
 
+_GREY = PHOTOMETRIC.MINISBLACK
 _MODELS = {"rgb": (PHOTOMETRIC.RGB, 3), "cmyk": (PHOTOMETRIC.SEPARATED, 4)}
 _CLASSIC_TIFF_BYTES = 2**31
 _DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+_MASK: dict[str, Any] = {"photometric": PHOTOMETRIC.MASK, "subfiletype": FILETYPE.MASK}
 
 
 def write(stream: IO[bytes], picture: Picture) -> None:
@@ -41,18 +43,14 @@ def write(stream: IO[bytes], picture: Picture) -> None:
     with tifffile.TiffWriter(stream, bigtiff=big, byteorder=order) as file:
         for page in in_turn(pages):
             samples, options = _directory(page)
-            if page.bits == 1 and samples.ndim == 2 and "display" not in page.hints:
+            if page.bits == 1 and samples.ndim == 2 and options["photometric"] == _GREY:
                 samples, options = samples.astype(bool), options | _DEFLATE
             else:  # packed samples cannot be compressed
                 options |= {"bitspersample": page.bits} if page.bits else _DEFLATE
             text = description if page is first else page.hints.get("description")
             file.write(samples, description=text or None, **options)
-            if page.valid is not None:
-                mask: dict[str, Any] = {
-                    "photometric": PHOTOMETRIC.MASK,
-                    "subfiletype": FILETYPE.MASK,
-                }
-                file.write(page.valid, metadata=None, **mask, **_DEFLATE)
+            if (mask := page.mask) is not None:
+                file.write(mask, metadata=None, **_MASK, **_DEFLATE)
 
 
 def _signed(page: Page, line: str) -> Page:
@@ -91,27 +89,26 @@ def _is_ome(description: bytes) -> bool:
 
 
 def _is_imagej_stack(description: bytes | None, pages: list[Page]) -> bool:
-    alike = len({page.layout for page in pages}) == 1 and all(page.valid is None for page in pages)
+    alike = len({page.layout for page in pages}) == 1 and all(page.mask is None for page in pages)
     return alike and (description or b"").startswith(b"ImageJ=")
 
 
 def _directory(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
     """The samples in their stored order, and tifffile's keywords for them."""
     samples, hints = page.samples(), page.hints
-    photometric, colours = _MODELS.get(page.colours, (PHOTOMETRIC.MINISBLACK, 1))
+    photometric, colours = _MODELS.get(page.colours, (_GREY, 1))
+    photometric = hints.get("photometric", photometric)
     extratags = list(hints.get("tags", ()))
     options: dict[str, Any] = {}
     if page.no_data is not None:
         extratags.append((tags.GDAL_NODATA, "s", 0, str(page.no_data), True))
-    if "display" in hints:
-        photometric, table = hints["display"]
-        if photometric == PHOTOMETRIC.PALETTE and samples.dtype.kind == "f":
-            photometric = PHOTOMETRIC.MINISBLACK  # only integers index a palette
-        if photometric == PHOTOMETRIC.PALETTE:
-            entries = 2 ** (8 * samples.itemsize)
-            options["colormap"] = np.pad(table, ((0, 0), (0, entries - table.shape[1])))
-        elif table is not None:  # ImageJ's table for deep images, which tifffile would leave out
+    if (table := page.table) is not None:
+        if "photometric" in hints or samples.dtype.kind == "f":
+            # ImageJ's table for values that are no indices, which tifffile would leave out.
             extratags.append((320, "H", table.size, table.ravel().tolist(), True))
+        else:
+            photometric, entries = PHOTOMETRIC.PALETTE, 2 ** (8 * samples.itemsize)
+            options["colormap"] = np.pad(table, ((0, 0), (0, entries - table.shape[1])))
     if samples.ndim == 3:
         extras = [EXTRASAMPLE.UNSPECIFIED] * (samples.shape[2] - colours)
         if page.opacity is not None:
