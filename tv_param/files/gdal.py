@@ -21,12 +21,19 @@ METADATA_TAG = 42112
 _IMAGE = "image"
 #: Rasterio has no call for category names or attribute tables.
 _CLASSES = re.compile(rb"<CategoryNames|<GDALRasterAttributeTable[^>]*tableType=.thematic")
-#: The user's environment could hide the metadata, or read in threads that the opener is not in.
-_SETTINGS = {"GDAL_PAM_ENABLED": True, "GDAL_DISABLE_READDIR_ON_OPEN": True, "GDAL_NUM_THREADS": 1}
+_SETTINGS = {
+    # The user's environment could hide the metadata, or read in threads that the opener is not in.
+    "GDAL_PAM_ENABLED": True,
+    "GDAL_DISABLE_READDIR_ON_OPEN": True,
+    "GDAL_NUM_THREADS": 1,
+    "GDAL_GEOREF_SOURCES": "PAM",  # A GeoTIFF's keys are copied, and need not be understood.
+}
 
 
 def adopt(page: Page, tag: bytes = b"", beside: bytes = b"") -> None:
     """Mark the missing data and the classes that GDAL finds in a TIFF's tag or an ``.aux.xml``."""
+    # Rasterio fails on GDAL's remarks if they quote what is not UTF-8. Only ASCII matters here.
+    tag, beside = (xml.decode("ascii", "ignore").encode() for xml in (tag, beside))
     with _dataset(_as_tiff(page, 1, tag), "GTiff", beside) as dataset:
         layers = (dataset.tags(band).get("LAYER_TYPE") for band in (0, *dataset.indexes))
         if "thematic" in layers or _CLASSES.search(tag + beside):

@@ -113,8 +113,9 @@ class Page:
         rows = max(1, _STRIP_VALUES // (width * channels))
         return (slice(top, top + rows) for top in range(0, height, rows))
 
-    def add_gaps(self, gaps: np.ndarray) -> None:
-        if gaps.any():
+    def add_gaps(self, gaps: np.ndarray, masked: bool = False) -> None:
+        if masked or gaps.any():
+            self.masked |= masked
             self.gaps = gaps if self.gaps is None else self.gaps | gaps
 
     def mark_clear_as_missing(self) -> None:

@@ -1,9 +1,10 @@
 """The writer of image files, which says beforehand what a format would lose."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from tv_param.files.colour import to_depth, without_inks
 from tv_param.files.formats import Format
 from tv_param.files.page import Page, in_turn
 from tv_param.files.picture import Picture
+from tv_param.files.scratch import Scratch
 
 _DETAILS = {
     "profile": "the colour profile",
@@ -21,6 +23,13 @@ _DETAILS = {
 }
 
 
+class _Conversion(NamedTuple):
+    """One reason that a format cannot hold pages as they are, and the remedy."""
+
+    note: str
+    apply: Callable[[Page], Page]
+
+
 def check_fit(picture: Picture, target: Format) -> list[str]:
     """Return notes on what writing will convert or drop, or raise ValueError if pixels are lost."""
     target.check_installed()
@@ -28,16 +37,7 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
     pages = picture.pages
     if what := _obstacle(picture, target):
         raise ValueError(f"{target.name} cannot hold {what}; name an output that ends in .tif")
-    if any(page.colours == "cmyk" for page in pages) and not target.inks:
-        notes.append(f"{target.name} cannot hold CMYK, so the result is RGB")
-    if any(page.no_data is not None and not target.declares(page) for page in pages):
-        notes.append(
-            f"{target.name} cannot declare a no-data value, so those pixels look like data"
-        )
-    if target.depths and pages[0].white.bit_length() > max(target.depths):
-        notes.append(f"{target.name} holds only {max(target.depths)} bits a sample")
-    if _unfit_scaling(picture, target):
-        notes.append(f"{target.name} has no scaling, so it holds the scaled values as floats")
+    notes += [f"{target.name} {note}" for note, _ in _conversions(picture, target)]
     lost = [_DETAILS[name] for page in pages for name in _unfit_details(page, target)]
     if not target.axes and any(stack.is_described for stack in picture.stacks):
         lost.append("the axes and spacing")
@@ -46,6 +46,20 @@ def check_fit(picture: Picture, target: Format) -> list[str]:
     if lost := lost + picture.dropped:
         notes.append(f"not written to {target.name}: {'; '.join(dict.fromkeys(lost))}")
     return notes
+
+
+def _conversions(picture: Picture, target: Format) -> Iterator[_Conversion]:
+    pages = picture.pages
+    if not target.inks and any(page.colours == "cmyk" for page in pages):
+        yield _Conversion("cannot hold CMYK, so the result is RGB", without_inks)
+    if any(page.no_data is not None and not target.declares(page) for page in pages):
+        note = "cannot declare a no-data value, so those pixels look like data"
+        yield _Conversion(note, partial(replace, no_data=None))
+    if target.depths and pages[0].white.bit_length() > max(target.depths):
+        yield _Conversion("holds only 8 bits a sample", partial(to_depth, dtype=np.uint8))
+    if picture.scaling and target.name != picture.format_name:
+        note = "has no scaling, so it holds the scaled values as floats"
+        yield _Conversion(note, partial(_scaled, picture.scratch, *picture.scaling))
 
 
 def _restated(picture: Picture, target: Format) -> tuple[Picture, list[str]]:
@@ -95,20 +109,14 @@ def _unfit_details(page: Page, target: Format) -> Iterator[str]:
         yield "table"
 
 
-def _unfit_scaling(picture: Picture, target: Format) -> tuple[float, float] | None:
-    """Only the header that it came with holds a scaling."""
-    return None if target.name == picture.format_name else picture.scaling
-
-
 def write_picture(stream: IO[bytes] | Path, picture: Picture, target: Format) -> None:
     """Encode a picture into an open file or a new folder, converting only what the format needs."""
     check_fit(picture, target)
     picture, _ = _restated(picture, target)
-    pages = [_converted(page, target) for page in picture.pages]
-    if scaling := _unfit_scaling(picture, target):
-        slope, intercept = scaling
-        dtype = np.promote_types(pages[0].pixels.dtype, np.float32)
-        pages = [_scaled(x, slope, intercept, dtype).kept(picture.scratch) for x in in_turn(pages)]
+    pages = picture.pages
+    for _, apply in _conversions(picture, target):
+        pages = [apply(page) for page in in_turn(pages)]
+    pages = [_as_stored(page, target) for page in pages]
     try:
         target.write(stream, replace(picture, pages=pages))
     except (ValueError, OSError, MemoryError):
@@ -117,16 +125,16 @@ def write_picture(stream: IO[bytes] | Path, picture: Picture, target: Format) ->
         raise ValueError(f"it cannot be written as {target.name}: {error}") from error
 
 
-def _scaled(page: Page, slope: float, intercept: float, dtype: np.dtype) -> Page:
+def _scaled(scratch: Scratch, slope: float, intercept: float, page: Page) -> Page:
+    dtype = np.promote_types(page.pixels.dtype, np.float32)
     mark = None if page.no_data is None else float(dtype.type(page.no_data * slope + intercept))
-    return replace(page, pixels=(page.pixels * slope + intercept).astype(dtype), no_data=mark)
+    values = (page.pixels * slope + intercept).astype(dtype)
+    return replace(page, pixels=scratch.keep(values), no_data=mark)
 
 
-def _converted(page: Page, target: Format) -> Page:
-    no_data = page.no_data if target.declares(page) else None
-    if not target.inks:
-        page = without_inks(page)
-    page = replace(page, opacity=page.opacity if target.opacity else None, no_data=no_data)
+def _as_stored(page: Page, target: Format) -> Page:
+    """Without what the format has no place for, and at the least of its depths that is enough."""
+    page = replace(page, opacity=page.opacity if target.opacity else None)
     for name in list(_unfit_details(page, target)):
         setattr(page, name, None)
     if target.depths is None:
@@ -134,4 +142,4 @@ def _converted(page: Page, target: Format) -> Page:
     bilevel = page.bits == 1 and page.colours == "grey" and page.opacity is None
     if bilevel and 1 in target.depths:
         return page
-    return to_depth(page, np.uint16 if page.white > 255 and 16 in target.depths else np.uint8)
+    return to_depth(page, np.uint16 if page.white > 255 else np.uint8)

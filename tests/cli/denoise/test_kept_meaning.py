@@ -165,6 +165,29 @@ def test_the_mask_behind_a_jpeg_is_kept(output):
     np.testing.assert_array_equal(read(output).mask[0], HOLES)
 
 
+def test_a_mask_that_hides_nothing_is_still_a_mask():
+    save("in.tif", BANDS, mask=np.ones_like(HOLES))
+    denoise("in.tif", "out.tif")
+    with rasterio.open("out.tif") as file:
+        assert file.mask_flag_enums[0] == [rasterio.enums.MaskFlags.per_dataset]
+
+
+def test_a_jpegs_damaged_mask_is_refused(capsys):
+    save("in.tif", BANDS[:1], mask=~HOLES)
+    rasterio.shutil.copy("in.tif", "in.jpg", driver="JPEG")
+    whole = Path("in.jpg").read_bytes()
+    Path("in.jpg").write_bytes(whole[:-99] + whole[-4:])
+    assert main(["denoise", "in.jpg", "-o", "out.jpg", "--alpha", "0"]) == 1
+    assert "damaged" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("xml", [b"", b"<a \xe9", b"<PAMDataset>\xe9</PAMDataset>"])
+def test_metadata_that_gdal_cannot_parse_is_passed_over(xml):
+    files.fill(".", {"in.tif": files.tiff(GREY), "in.tif.aux.xml": xml})
+    denoise("in.tif", "out.tif")
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), denoise_array(GREY, alpha=ALPHA))
+
+
 def test_lossless_jpeg():
     grey = files.noisy_picture(shape=(256, 256))
     Path("in.jpg").write_bytes(imagecodecs.jpeg8_encode(grey, lossless=True))

@@ -45,8 +45,7 @@ def read(stream: IO[bytes], request: Request) -> Picture:
     is_masked = len(content) > end + 6 and int.from_bytes(content[-4:], "little") == end + 2
     picture = pillow.read(image, request._replace(is_map=request.is_map or is_masked))
     if is_masked:
-        picture.pages[0].add_gaps(gdal.missing(io.BytesIO(content), "JPEG")[..., :1])
-        picture.pages[0].masked = True
+        picture.pages[0].add_gaps(gdal.missing(io.BytesIO(content), "JPEG")[..., :1], masked=True)
     if comments := [data for marker, data, _ in segments if marker == _COMMENT]:
         picture.pages[0].hints["comments"] = comments
         picture.extras.append("the comment")

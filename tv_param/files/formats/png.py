@@ -143,14 +143,15 @@ def _keep(picture: Picture, chunks: list[Chunk]) -> None:
             data = data[4:8] + data[:4] + data[8:]
         if kind in _TEXT:
             holds = orientation == 1 or not data.startswith(_TEXT_WITH_ORIENTATION)
+            name, lost = "the text", "text that gives the old orientation"
         else:  # a small last letter marks a chunk as safe to copy into an edited image
             holds = kind in (*_COLOUR, b"tIME", b"pCAL", b"sCAL", b"sPLT") or kind[3:].islower()
-        name = "the text" if kind in _TEXT else f"the chunk {kind.decode('latin-1')}"
+            name = lost = f"the chunk {kind.decode('latin-1')}"
         if holds:
             kept.append((kind, data))
             picture.extras.append(name)
         else:
-            picture.dropped.append("text that gives the old orientation" if kind in _TEXT else name)
+            picture.dropped.append(lost)
 
 
 def write(stream: IO[bytes], picture: Picture) -> None:

@@ -137,10 +137,10 @@ def _pages(
     for values, gaps, masked in parts:
         for number, samples in enumerate(values):
             page = interpret(directory, samples, measured)
-            page.masked = masked
             if gaps is not None:
                 own = gaps[number]
-                page.add_gaps(own if own.shape == page.pixels.shape else own.all(2)[..., None])
+                is_whole = own.shape == page.pixels.shape
+                page.add_gaps(own if is_whole else own.all(2)[..., None], masked)
             if is_map:
                 page.mark_clear_as_missing()
             if xml := tags.text(directory, gdal.METADATA_TAG):
@@ -186,8 +186,7 @@ def _attach_mask(picture: Picture, directory: Any, measured: bool) -> None:
     page = picture.pages[-1]
     mask = Page(np.atleast_3d(directory.asarray())).upright(_orientation(directory, measured))
     if mask.pixels.shape == (*page.pixels.shape[:2], 1):
-        page.add_gaps(picture.scratch.keep(mask.pixels == 0))
-        page.masked = True
+        page.add_gaps(picture.scratch.keep(mask.pixels == 0), masked=True)
     else:
         picture.dropped.append("a mask that fits no page")
 

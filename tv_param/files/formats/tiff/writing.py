@@ -9,7 +9,7 @@ from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, PLANARCONFIG
 
 from tv_param.files.formats.tiff import ome, shaped, tags
 from tv_param.files.page import Page, in_turn
-from tv_param.files.picture import UNNAMED, Picture, with_loose_pages
+from tv_param.files.picture import UNNAMED, Picture, Stack, with_loose_pages
 
 _GREY = PHOTOMETRIC.MINISBLACK
 _MODELS = {"rgb": (PHOTOMETRIC.RGB, 3), "cmyk": (PHOTOMETRIC.SEPARATED, 4)}
@@ -19,14 +19,10 @@ _MASK: dict[str, Any] = {"photometric": PHOTOMETRIC.MASK, "subfiletype": FILETYP
 
 
 def write(stream: IO[bytes], picture: Picture) -> None:
-    first = _signed(picture.pages[0], picture.made_by) if picture.made_by else picture.pages[0]
+    description = _description(picture.pages, picture.stacks)
+    first = replace(picture.pages[0], hints=picture.pages[0].hints | {"description": description})
+    first = _signed(first, picture.made_by) if picture.made_by else first
     pages = [first, *picture.pages[1:]]
-    description = first.hints.get("description")
-    if not description and len(picture.stacks) == 1 and picture.stacks[0].is_described:
-        description = ome.describe(pages, picture.stacks)
-        description = description or shaped.describe(first, picture.stacks[0])
-    if description and _is_ome(description):
-        description = ome.as_written(description, pages)
     big = sum(page.pixels.nbytes for page in pages) > _CLASSIC_TIFF_BYTES
     # ImageJ's binary metadata is in the byte order of its file. Packed bits have only one order.
     packed = any(page.bits for page in pages)
@@ -47,10 +43,17 @@ def write(stream: IO[bytes], picture: Picture) -> None:
                 samples, options = samples.astype(bool), options | _DEFLATE
             else:  # packed samples cannot be compressed
                 options |= {"bitspersample": page.bits} if page.bits else _DEFLATE
-            text = description if page is first else page.hints.get("description")
-            file.write(samples, description=text or None, **options)
+            file.write(samples, description=page.hints.get("description") or None, **options)
             if (mask := page.mask) is not None:
                 file.write(mask, metadata=None, **_MASK, **_DEFLATE)
+
+
+def _description(pages: list[Page], stacks: list[Stack]) -> bytes:
+    """The first page's own, or a new one if the stack has axes or a spacing to tell."""
+    text = pages[0].hints.get("description") or b""
+    if not text and len(stacks) == 1 and stacks[0].is_described:
+        text = ome.describe(pages, stacks) or shaped.describe(pages[0], stacks[0])
+    return ome.as_written(text, pages) if _is_ome(text) else text
 
 
 def _signed(page: Page, line: str) -> Page:
@@ -88,9 +91,9 @@ def _is_ome(description: bytes) -> bool:
     return description.endswith(b"OME>")
 
 
-def _is_imagej_stack(description: bytes | None, pages: list[Page]) -> bool:
+def _is_imagej_stack(description: bytes, pages: list[Page]) -> bool:
     alike = len({page.layout for page in pages}) == 1 and all(page.mask is None for page in pages)
-    return alike and (description or b"").startswith(b"ImageJ=")
+    return alike and description.startswith(b"ImageJ=")
 
 
 def _directory(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
