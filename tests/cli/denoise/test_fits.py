@@ -64,8 +64,10 @@ def test_blanks_stay_blank_and_scaled_values_keep_their_meaning(flags, scaling, 
     np.testing.assert_allclose(fits.getdata("out.fits"), np.where(HOLES, np.nan, expected))
 
 
-def test_a_compressed_image_is_written_plain(run, capsys):
-    fits.CompImageHDU(spread("u2"), fits.Header(CARDS)).writeto("in.fits.fz")
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.PrimaryHDU])
+def test_a_compressed_image_is_written_plain(kind, run, capsys):
+    header = kind(spread("u2"), fits.Header(CARDS)).header
+    fits.CompImageHDU(spread("u2"), header).writeto("in.fits.fz")
     assert run("in.fits.fz", "out.fits", "--volume") == 0
     with fits.open("out.fits") as file:
         file.verify("exception")

@@ -121,6 +121,12 @@ def _unpacked(content: bytes) -> tuple[Any, Iterable[np.ndarray]]:
     whole = io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + content)
     with fits.open(whole, do_not_scale_image_data=True) as file:
         header, values = file[1].header.copy(), file[1].data
+    # It stays an extension, even if it was the primary image before it was compressed.
+    for key in "SIMPLE", "EXTEND":
+        header.remove(key, ignore_missing=True)
+    header.set("XTENSION", "IMAGE", before=0)
+    header.set("PCOUNT", 0, after=f"NAXIS{values.ndim}")
+    header.set("GCOUNT", 1, after="PCOUNT")
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     return header, values.reshape(-1, *values.shape[-2:], 1)
 
