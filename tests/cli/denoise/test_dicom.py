@@ -61,6 +61,23 @@ def test_a_result_is_a_derived_image(compressed, run):
     assert not any(after.preamble)
 
 
+def test_a_deflated_series(run):
+    for depth, values in enumerate(VOLUME):
+        save_slice(name := f"in/{depth}.dcm", values, depth / 2)
+        dataset = pydicom.dcmread(name)
+        dataset.file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
+        save(name, dataset)
+    assert run("in", "out", "--volume") == 0
+    expected = denoise(VOLUME, axes="ZYX", alpha=0.05)
+    np.testing.assert_array_equal([pixels(f"out/{k}.dcm") for k in range(6)], expected)
+
+
+def test_a_series_is_not_written_as_one_file(run, capsys):
+    save_slice("in/0.dcm", VOLUME[0], 0)
+    assert run("in", "out.nii", "--volume") == 1
+    assert "need a folder for output" in capsys.readouterr().err
+
+
 def test_colour(run):
     colour = files.noisy_picture(3)
     save("in.dcm", image(colour, "RGB"))
@@ -68,11 +85,12 @@ def test_colour(run):
     np.testing.assert_array_equal(pixels("out.dcm"), denoise(colour, channel_axis=-1, alpha=0.05))
 
 
-def test_padding_is_missing_data_and_a_tiff_gets_the_scaled_values(run):
+@pytest.mark.parametrize("padding", [("SS", -2000), ("US", 2**16 - 2000)])
+def test_padding_is_missing_data_and_a_tiff_gets_the_scaled_values(padding, run):
     values = (VOLUME[0] // 2).astype(np.int16)
     values[:5] = -2000
     dataset = image(values, RescaleSlope=2, RescaleIntercept=-1024)
-    dataset.add_new("PixelPaddingValue", "SS", -2000)
+    dataset.add_new("PixelPaddingValue", *padding)
     save("in.dcm", dataset)
     assert run("in.dcm", "out.dcm") == run("in.dcm", "out.tif") == 0
     expected = denoise(values, alpha=0.05, nodata=-2000)
@@ -151,17 +169,18 @@ def test_an_enhanced_file_gives_its_places_in_groups(run):
     np.testing.assert_array_equal(pixels("out.dcm"), expected[places])
 
 
-def test_what_cannot_be_read_or_written_is_refused(run, capsys):
+def test_what_cannot_be_read_or_written_is_refused(run, capsys, monkeypatch):
+    monkeypatch.setattr("tv_param.files.formats.dicom._LONGEST_HEADER", 1 << 16)
     save("whole.dcm", image(VOLUME[0]))
     save("huge.dcm", image(VOLUME[0], Rows=65535, Columns=65535))
-    deflated = image(VOLUME[0])
+    deflated = image(VOLUME[0], PixelData=bytes(1 << 17))
     deflated.file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
     save("deflated.dcm", deflated)
     whole = Path("whole.dcm").read_bytes()
     files.fill(".", {"short.dcm": whole[:-99], "cut.dcm": whole[:400], "a.npy": files.npy(VOLUME)})
     for cause, name, *flags in [
         ("over the limit", "huge.dcm"),
-        ("deflated DICOM", "deflated.dcm"),
+        ("far more than its image", "deflated.dcm"),
         ("less than expected", "short.dcm"),
         ("damaged", "cut.dcm"),
         ("did not come as DICOM", "a.npy"),

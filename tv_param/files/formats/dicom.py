@@ -2,7 +2,9 @@
 
 import copy
 import hashlib
+import io
 import warnings
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -18,6 +20,7 @@ from tv_param.files.picture import UNNAMED, Picture, Stack, with_loose_pages
 NAME = "DICOM"
 SIGNATURE = rb".{128}DICM"
 _PREAMBLE, _META_GROUP, _TEXT_LENGTH = 128, 2, 1024
+_LONGEST_HEADER, _FIRST_PIXEL_TAG = 64 << 20, 0x7FE00008
 _PIXELS = "PixelData", "FloatPixelData", "DoubleFloatPixelData"
 #: These describe the old pixels, or sign them.
 _STALE = (
@@ -41,37 +44,46 @@ class _Header(NamedTuple):
     frames: list[_Frame]
 
 
-def _dataset(stream: Any, **options: Any) -> Any:
+def _dataset(stream: Any, pixel_bytes: int = 0) -> Any:
+    """The header, and the pixels too if it is known how many bytes they take."""
     import pydicom
+    from pydicom.filereader import read_dataset
 
     stream.seek(_PREAMBLE + 4)
-    meta = pydicom.filereader.read_dataset(
-        stream, False, True, stop_when=lambda tag, *_: tag.group != _META_GROUP
-    )
-    # pydicom would inflate it whole, before any limit could be checked.
+    meta = read_dataset(stream, False, True, stop_when=lambda tag, *_: tag.group != _META_GROUP)
+    # pydicom inflates a whole file, of any size, even for its header.
     if meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
-        raise ValueError("deflated DICOM is not supported; save it with another transfer syntax")
+        most = pixel_bytes + _LONGEST_HEADER
+        inflated = io.BytesIO(zlib.decompressobj(-15).decompress(stream.read(2 * most), most))
+        if not pixel_bytes:
+            header = read_dataset(
+                inflated, False, True, stop_when=lambda tag, *_: tag >= _FIRST_PIXEL_TAG
+            )
+            header.file_meta = pydicom.dataset.FileMetaDataset(meta)
+            return header
+        if inflated.seek(0, 2) == most or stream.read(1):
+            raise ValueError("the file is damaged: it inflates to far more than its image")
     stream.seek(0)
-    return pydicom.dcmread(stream, **options)
+    return pydicom.dcmread(stream, stop_before_pixels=not pixel_bytes)
 
 
 def is_image(stream: IO[bytes]) -> bool:
     """False for an index, a report and the like. Damage is left for ``read`` to name."""
     with warnings.catch_warnings(action="ignore"), suppress(Exception):
-        dataset = _dataset(stream, stop_before_pixels=True)
+        dataset = _dataset(stream)
         return "Rows" in dataset or "Image" in dataset.file_meta.MediaStorageSOPClassUID.name
     return True
 
 
 def read(stream: IO[bytes], request: Request) -> Picture:
     with warnings.catch_warnings(action="ignore"):  # of every value that bends the standard
-        dataset = _dataset(stream, stop_before_pixels=True)
+        dataset = _dataset(stream)
         if "Rows" not in dataset:
             raise ValueError("the file is damaged: it gives no size of its image")
         count, pixels = int(dataset.get("NumberOfFrames") or 1), dataset.Rows * dataset.Columns
         size = count * pixels * dataset.SamplesPerPixel * -(-dataset.BitsAllocated // 8)
         request.limits.check(pixels=pixels, pages=count, size=max(size, stream.seek(0, 2)))
-        dataset = _dataset(stream)
+        dataset = _dataset(stream, size)
         picture = Picture(_pages(dataset, request), extras=["the DICOM header"])
         if len(picture.pages) != count:
             raise ValueError(f"the file is damaged: it has {len(picture.pages)} of {count} frames")
@@ -105,14 +117,21 @@ def _pages(dataset: Any, request: Request) -> list[Page]:
         if values.dtype.kind != "f":
             bits = dataset.BitsStored - (values.dtype.kind == "i")
             page.significant_bits = bits if 2**bits - 1 < page.white else None
-        page.no_data = dataset.get("PixelPaddingValue")
-        if page.no_data is not None and (end := dataset.get("PixelPaddingRangeLimit")) is not None:
-            low, high = sorted([page.no_data, end])
-            page.add_gaps((low <= page.pixels) & (page.pixels <= high))
+        if ends := _padding(dataset, page.pixels.dtype):
+            page.no_data = ends[0]
+            if len(ends) > 1:
+                page.add_gaps((min(ends) <= page.pixels) & (page.pixels <= max(ends)))
         if dataset.get("Modality") == "SEG" or dataset.BitsAllocated == 1:
             page.labels = "it is a segmentation"
         pages.append(page.kept(request.scratch))
     return pages
+
+
+def _padding(dataset: Any, dtype: np.dtype) -> list[float]:
+    """The value that marks no data, and the other end of a range. Some files mistake its sign."""
+    kind = {"f4": "Float", "f8": "DoubleFloat"}.get(dtype.str[1:], "")
+    ends = (dataset.get(f"{kind}PixelPadding{name}") for name in ("Value", "RangeLimit"))
+    return [np.array(end).astype(dtype).item() for end in ends if end is not None]
 
 
 def _value(dataset: Any, frame: int, group: str, keyword: str) -> Any:
@@ -133,7 +152,7 @@ def _frame(dataset: Any, number: int) -> _Frame:
         for name in ("Slope", "Intercept")
     )
     depth = np.cross(facing[:3], facing[3:]) @ np.array(corner) if facing and corner else None
-    if depth is not None and (offsets := dataset.get("GridFrameOffsetVector")):
+    if depth is not None and number and (offsets := dataset.get("GridFrameOffsetVector")):
         depth += offsets[number] - offsets[0]
     return _Frame(
         depth=depth,
@@ -184,7 +203,7 @@ def _arrange(picture: Picture, header: _Header) -> None:
 def series_of(path: Path) -> object:
     """Equal for the files of one folder that are the slices or moments of one scan."""
     with warnings.catch_warnings(action="ignore"), suppress(Exception), path.open("rb") as stream:
-        dataset = _dataset(stream, stop_before_pixels=True)
+        dataset = _dataset(stream)
         if int(dataset.get("NumberOfFrames") or 1) == 1 and dataset.SeriesInstanceUID:
             # A series may hold a localiser, or images of both magnitude and phase.
             kind = _frame(dataset, 0).facing, str(dataset.get("ImageType"))
