@@ -4,12 +4,14 @@ import io
 import os
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+from tv_param.files.formats.ome_zarr import is_zarr
+from tv_param.files.reader import opened
 from tv_param.limits import Limits
 
 SPLITS = ("train", "test")
@@ -36,7 +38,7 @@ class Entry:
     """A file of a source, named by its path from there with forward slashes."""
 
     name: str
-    open: Callable[[], IO[bytes]]
+    open: Callable[[], AbstractContextManager[IO[bytes] | Path]]
 
 
 def cartoons(split: str) -> Source:
@@ -60,6 +62,11 @@ def _is_clutter(name: str) -> bool:
     return name.startswith(".") or name.lower() in _CLUTTER
 
 
+def holds_files(path: Path) -> bool:
+    """A Zarr folder is one image, and counts as a file."""
+    return os.path.isdir(path) and not is_zarr(path)
+
+
 def walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
     """Yield the visible files under a folder, in order of name, following links but not loops.
 
@@ -76,9 +83,9 @@ def walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Path]:
         yield folder
         return
     for path in (folder / name for name in names if not _is_clutter(name)):
-        if os.path.isdir(path):
+        if holds_files(path):
             yield from walk(path, (*ancestors, real))
-        elif os.path.isfile(path) or not os.path.exists(path):  # a pipe would block for ever
+        elif os.path.isfile(path) or is_zarr(path) or not os.path.exists(path):  # pipes block
             yield path
 
 
@@ -88,8 +95,8 @@ def open_source(source: Source, limits: Limits, split: str | None) -> Iterator[l
     path = source.path
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    if path.is_dir():
-        files = [Entry(f.relative_to(path).as_posix(), partial(_open, f)) for f in walk(path)]
+    if holds_files(path):
+        files = [Entry(f.relative_to(path).as_posix(), partial(opened, f)) for f in walk(path)]
         yield _select(files, source, split)
     elif source.is_archive:
         try:
@@ -101,11 +108,7 @@ def open_source(source: Source, limits: Limits, split: str | None) -> Iterator[l
             limits.check(size=size, context=f"{path} is too large unpacked: ")
             yield _select(list(_members(archive)), source, split)
     else:
-        yield [Entry(path.name, partial(_open, path))]
-
-
-def _open(path: Path) -> IO[bytes]:
-    return path.open("rb")
+        yield [Entry(path.name, partial(opened, path))]
 
 
 def _members(archive: zipfile.ZipFile) -> Iterator[Entry]:

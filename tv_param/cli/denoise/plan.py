@@ -5,10 +5,9 @@ import glob
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 
-from tv_param.data.sources import walk
+from tv_param.data.sources import holds_files, walk
 from tv_param.files.formats import NAMES, Format, format_named
 from tv_param.files.formats.ome_zarr import is_zarr
 from tv_param.files.reader import NotAnImageError, identify, opened
@@ -56,7 +55,7 @@ def make_plan(
 ) -> WorkList:
     """Pair inputs with outputs, or raise ValueError if the pairing would lose a file."""
     sources = list(dict.fromkeys(Path(name) for text in inputs for name in _matches(text)))
-    single = sources[0] if len(sources) == 1 and not _holds_files(sources[0]) else None
+    single = sources[0] if len(sources) == 1 and not holds_files(sources[0]) else None
     to_folder = _names_folder(output, single)
     map_to_folder = alpha_map is not None and _names_folder(alpha_map, single)
     results = [Path(place).resolve() for place in (output, alpha_map) if place]
@@ -108,10 +107,6 @@ def _matches(text: str) -> list[str]:
     return [text] if os.path.lexists(text) else sorted(glob.glob(text, recursive=True)) or [text]
 
 
-def _holds_files(path: Path) -> bool:
-    return path.is_dir() and not is_zarr(path)
-
-
 def _names_folder(place: str, single: Path | None) -> bool:
     path = Path(place)
     if not place:
@@ -136,24 +131,16 @@ def _file(place: str, source: Path, found: Format) -> Target:
 def _expand(sources: list[Path], results: list[Path]) -> Iterator[tuple[Path, Path]]:
     """Yield each file, with the name it has under an output folder."""
     for source in sources:
-        if not _holds_files(source):
+        if not holds_files(source):
             if not source.name.startswith("._"):
                 yield source, Path(source.name)
             continue
         root = source.resolve()
         # Results of an earlier run may lie within the input.
         nested = [p.relative_to(root) for p in results if p != root and p.is_relative_to(root)]
-        for name in dict.fromkeys(_names_within(source)):
+        for name in (path.relative_to(source) for path in walk(source)):
             if not any(name.is_relative_to(place) for place in nested):
                 yield source / name, name if len(sources) == 1 else root.name / name
-
-
-def _names_within(folder: Path) -> Iterator[Path]:
-    """A Zarr folder stands for all the files in it."""
-    is_store = cache(is_zarr)
-    for path in walk(folder):
-        name = path.relative_to(folder)
-        yield next((above for above in reversed(name.parents) if is_store(folder / above)), name)
 
 
 def _check_distinct(plan: WorkList, report: str | None) -> None:
