@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numcodecs
 import numpy as np
+import ome_types
 import pytest
 import zarr
 from skimage.measure import block_reduce
@@ -63,6 +64,47 @@ def test_each_image_of_a_plate_gets_floats_and_consolidated_metadata_says_so(run
     result = zarr.open_consolidated("out/plate.zarr")["A/2/0/s0"]
     expected = denoise(CELLS, axes="QTYX", alpha=0.05, dtype=np.float32)
     np.testing.assert_allclose(result[...], expected, atol=1e-3, strict=True)
+
+
+def test_a_level_lies_where_its_scale_says(run):
+    """ome-zarr-py stretches a level over the remainder, and says so in the scale."""
+    group, datasets = zarr.open_group("in.zarr", mode="w"), []
+    for rows in 51, 25, 12:
+        centres = (np.arange(rows) + 0.5) * 51 / rows
+        group.create_array(str(rows), data=np.outer(centres, np.ones(8)))
+        scale = {"type": "scale", "scale": [51 / rows, 1]}
+        datasets.append({"path": str(rows), "coordinateTransformations": [scale]})
+    group.attrs["ome"] = {"multiscales": [{"axes": AXES[2:], "datasets": datasets}]}
+    assert run("in.zarr", "out.zarr", "--alpha", "0") == 0
+    np.testing.assert_allclose(zarr.open_array("out.zarr/12"), group["12"], atol=0.2)
+
+
+def test_version_0_6_has_its_axes_in_a_coordinate_system(run):
+    """As ngff-zarr writes it."""
+    group = save("in.zarr")
+    (image,) = group.attrs["ome"]["multiscales"]
+    image["coordinateSystems"] = [{"name": "intrinsic", "axes": image.pop("axes")}]
+    for level in image["datasets"]:
+        ends = {"input": {"path": level["path"]}, "output": {"name": "intrinsic"}}
+        steps = [
+            *level["coordinateTransformations"],
+            {"type": "translation", "translation": [0] * 4},
+        ]
+        level["coordinateTransformations"] = [ends | {"type": "sequence", "transformations": steps}]
+    group.attrs["ome"] = {"version": "0.6", "multiscales": [image]}
+    assert run("in.zarr", "out.zarr", "--volume") == 0
+    expected = denoise(CELLS, axes="QZYX", alpha=0.05, spacing=(2, 1, 1))
+    np.testing.assert_array_equal(zarr.open_array("out.zarr/s0"), expected)
+
+
+def test_the_xml_of_a_converted_file_names_the_floats(run):
+    zarr.open_group("in.zarr", mode="w")
+    save("in.zarr/0")
+    xml = files.ome_xml("<MetadataOnly/>", SignificantBits=8)
+    files.fill("in.zarr", {"OME/METADATA.ome.xml": xml.encode()})
+    assert run("in.zarr", "out.zarr", "--float") == 0
+    pixels = ome_types.from_xml(Path("out.zarr/OME/METADATA.ome.xml").read_text()).images[0].pixels
+    assert (pixels.type.value, pixels.significant_bits) == ("float", None)
 
 
 def test_a_tiff_gets_the_axes_and_the_spacing(run):

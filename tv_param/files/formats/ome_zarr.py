@@ -7,6 +7,7 @@ labels and tables, is copied.
 import itertools
 import math
 import os
+import re
 import shutil
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tv_param.files.formats.request import Request
+from tv_param.files.formats.tiff.ome import TYPES
 from tv_param.files.page import Page, quantise
 from tv_param.files.picture import UNNAMED, Picture, Stack, in_one_unit
 from tv_param.files.scratch import release
@@ -35,6 +37,7 @@ _PLAIN = (
 
 class _Image(NamedTuple):
     levels: list[Any]  # zarr's arrays, the finest first
+    scales: list[np.ndarray]  # each one's steps along its axes
     pages: np.ndarray  # the page at each position before Y and X
 
 
@@ -62,13 +65,16 @@ def read(folder: Path, request: Request) -> Picture:
     if not found:
         raise ValueError(_PLAIN)
     for group, multiscale in found:
-        levels = [group[dataset["path"]] for dataset in multiscale["datasets"]]
+        datasets = multiscale["datasets"]
+        levels = [group[dataset["path"]] for dataset in datasets]
         _check(levels, request)
         *lead, height, width = levels[0].shape
         first, count, size = len(picture.pages), math.prod(lead), size + levels[0].nbytes
         request.limits.check(pixels=height * width, pages=first + count, size=size)
-        header.images.append(_Image(levels, np.arange(first, first + count).reshape(lead)))
-        picture.stacks.append(_stack(multiscale, header.images[-1].pages))
+        index = np.arange(first, first + count).reshape(lead)
+        scales = [math.prod(_scales(x), start=np.ones(len(lead) + 2)) for x in datasets]
+        header.images.append(_Image(levels=levels, scales=scales, pages=index))
+        picture.stacks.append(_stack(multiscale, index))
         values = request.scratch.zeros(levels[0].shape, levels[0].dtype.newbyteorder("="))
         for box in _boxes(levels[0].shape, levels[0].chunks):
             values[box] = levels[0][box]
@@ -107,9 +113,25 @@ def _check(levels: list[Any], request: Request) -> None:
         request.limits.check(size=math.prod(level.shards or level.chunks) * level.dtype.itemsize)
 
 
+def _scales(owner: dict[str, Any]) -> Iterator[np.ndarray]:
+    """From version 0.6 on, they may be steps of a sequence."""
+    for change in owner.get("coordinateTransformations") or ():
+        steps = change.get("transformations", [change])
+        yield from (np.array(step["scale"], float) for step in steps if "scale" in step)
+
+
+def _axes(multiscale: dict[str, Any]) -> list[Any] | None:
+    """From version 0.6 on, they belong to the coordinate system that the levels are placed in."""
+    for system in multiscale.get("coordinateSystems", ()):
+        output = multiscale["datasets"][0]["coordinateTransformations"][0]["output"]
+        if system["name"] == (output["name"] if isinstance(output, dict) else output):
+            return system["axes"]
+    return multiscale.get("axes")
+
+
 def _stack(multiscale: dict[str, Any], index: np.ndarray) -> Stack:
     """Before version 0.4 the axes are only letters, and before 0.3 they are always these five."""
-    listed = multiscale.get("axes") or "tczyx"[-index.ndim - 2 :]
+    listed = _axes(multiscale) or "tczyx"[-index.ndim - 2 :]
     axes = [x if isinstance(x, dict) else {"name": x} for x in listed]
     letters = [x["name"].upper() for x in axes]
     if len(axes) != index.ndim + 2 or any(
@@ -121,12 +143,9 @@ def _stack(multiscale: dict[str, Any], index: np.ndarray) -> Stack:
         _AXES.get(axis.get("type", ""), letter if letter in ("T", "C", "Z") else UNNAMED)
         for axis, letter in zip(axes[:-2], letters, strict=False)
     ]
-    scales = [
-        change["scale"]
-        for owner in (multiscale["datasets"][0], multiscale)
-        for change in owner.get("coordinateTransformations", ())
-        if "scale" in change
-    ]
+    # With several coordinate systems, the image's own transformations lead to other axes.
+    shared = () if "coordinateSystems" in multiscale else _scales(multiscale)
+    scales = [*_scales(multiscale["datasets"][0]), *shared]
     steps = {
         name: (float(math.prod(own)), _UNITS.get(axis.get("unit", ""), axis.get("unit", "")))
         for name, axis, *own in zip([*names, "Y", "X"], axes, *scales, strict=True)
@@ -159,9 +178,12 @@ def write(folder: Path, picture: Picture) -> None:
             levels = [_like(level, folder, dtype) for level in image.levels]
             for box in _boxes(levels[0].shape, levels[0].shards or levels[0].chunks):
                 levels[0][box] = _gathered(picture, image.pages[box[:-2]], box[-2:])
-            for finer, level in itertools.pairwise(levels):
+            for k, (finer, level) in enumerate(itertools.pairwise(levels)):
+                sizes = zip(finer.shape, level.shape, *image.scales[k : k + 2], strict=True)
+                edges = [_edges(*along) for along in sizes]
                 for box in _boxes(level.shape, level.shards or level.chunks):
-                    level[box] = _means(finer, level.shape, box)
+                    level[box] = _means(finer, edges, box)
+            _retype(folder / "OME" / "METADATA.ome.xml", image.levels[0].dtype, dtype)
         root = zarr.open_group(folder, mode="r+")
         was_consolidated = root.metadata.consolidated_metadata is not None
         if picture.made_by:
@@ -169,6 +191,17 @@ def write(folder: Path, picture: Picture) -> None:
             root.attrs["tv-param"] = picture.made_by
         if was_consolidated:
             zarr.consolidate_metadata(folder)
+
+
+def _retype(path: Path, old: np.dtype, new: np.dtype) -> None:
+    """A converted file has OME-XML too, which names the type of each image."""
+    if old.name != new.name and old.name in TYPES and path.is_file():
+        own, other = (f' Type="{TYPES[dtype.name]}"'.encode() for dtype in (old, new))
+
+        def restated(tag: re.Match[bytes]) -> bytes:
+            return re.sub(rb'\sSignificantBits="\d+"', b"", tag[0].replace(own, other))
+
+        path.write_bytes(re.sub(rb"<(\w+:)?Pixels\s[^>]*", restated, path.read_bytes()))
 
 
 def copy_folder(source: Path, target: Path, without: Collection[Path] = ()) -> None:
@@ -216,16 +249,28 @@ def _gathered(picture: Picture, numbers: np.ndarray, area: tuple[slice, ...]) ->
     return values.reshape(*numbers.shape, *values.shape[1:])
 
 
-def _means(finer: Any, shape: Sequence[int], box: tuple[slice, ...]) -> np.ndarray:
-    """A box of a coarser level, whose every value is the mean of those that it covers."""
-    edges = []
-    for span, size, whole in zip(box, shape, finer.shape, strict=True):
-        # A whole factor may leave a remainder, which was either dropped or given a value.
-        factor: float = round(whole / size)
-        factor = factor if size in (whole // factor, -(-whole // factor)) else whole / size
-        edges.append((np.arange(span.start, span.stop + 1) * factor).astype(int).clip(0, whole))
-    values = finer[tuple(slice(int(x[0]), int(x[-1])) for x in edges)]
+def _edges(whole: int, size: int, fine: float, coarse: float) -> np.ndarray:
+    """Where the values of a coarser level start and end along an axis of the finer one.
+
+    The levels' scales say so, if their sizes agree. Writers differ on a remainder: they drop it,
+    give it a value, or stretch the level over it.
+    """
+    stated = float(coarse) / float(fine) if fine else 0
+    choices = stated, round(whole / size), whole / size
+    factor = next(x for x in choices if x >= 1 and (size - 1) * x < whole < (size + 1) * x)
+    return (np.arange(size + 1.0) * factor).round(6).clip(0, whole)
+
+
+def _means(finer: Any, edges: list[np.ndarray], box: tuple[slice, ...]) -> np.ndarray:
+    """A box of a coarser level, whose every value is the mean over the area that it covers."""
+    edges = [x[span.start : span.stop + 1] for x, span in zip(edges, box, strict=True)]
+    values = finer[tuple(slice(int(x[0]), math.ceil(x[-1])) for x in edges)]
     for axis, own in enumerate(edges):
-        counts = np.diff(own).reshape(-1, *[1] * (len(edges) - 1 - axis))
-        values = np.add.reduceat(values, own[:-1] - own[0], axis, np.float64) / counts
+        values, (share, cell) = np.moveaxis(values, axis, -1), np.modf(own - int(own[0]))
+        cell = cell.astype(int)
+        sums = np.add.reduceat(values[..., : cell[-1]], cell[:-1], -1, np.float64)
+        # An edge within a value gives that share of it to the side before.
+        shared = np.where(share > 0, values.take(cell, -1, mode="clip"), 0) * share
+        with np.errstate(invalid="ignore"):
+            values = np.moveaxis((sums + np.diff(shared)) / np.diff(own), -1, axis)
     return quantise(values, finer.dtype)

@@ -16,8 +16,8 @@ from tv_param.files.page import Page
 from tv_param.files.picture import Picture, Stack, in_one_unit, with_loose_pages
 
 _NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
-_TYPES |= {"float32": "float", "float64": "double"}
+TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")}
+TYPES |= {"float32": "float", "float64": "double"}
 
 Planes = dict[tuple[int, ...], int]  # the directory at each position
 
@@ -72,7 +72,7 @@ def describe(pages: list[Page], stacks: list[Stack]) -> bytes | None:
     for number, stack in enumerate(stacks):
         page = pages[stack.index.flat[0]]
         axes = "".join(name for name in "TCZ" if name not in stack.axes) + stack.axes
-        kind = _TYPES.get(page.pixels.dtype.name)
+        kind = TYPES.get(page.pixels.dtype.name)
         if len(axes) > 3 or kind is None or (index := stack.arranged(axes)) is None:
             return None
         sizes = dict(zip(axes + "YX", index.shape + page.pixels.shape[:2], strict=True))
@@ -102,8 +102,8 @@ def as_written(xml: bytes, pages: list[Page]) -> bytes:
         number, pixels = _number(entry, "IFD", 0), entry.parentNode
         _set(entry, IFD=directories[number])
         dtype = pages[number].pixels.dtype
-        if dtype.kind == "f" and dtype.name in _TYPES:
-            _set(pixels, Type=_TYPES[dtype.name])
+        if dtype.kind == "f" and dtype.name in TYPES:
+            _set(pixels, Type=TYPES[dtype.name])
             if pixels.hasAttribute("SignificantBits"):
                 _set(pixels, SignificantBits=8 * dtype.itemsize)
     return _text(root)
