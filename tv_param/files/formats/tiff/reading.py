@@ -167,9 +167,7 @@ def _add_pages(picture: Picture, directory: Any, pages: Iterable[Page], measured
         page.hints |= {"planar": directory.shaped[0] > 1, "byteorder": directory.parent.byteorder}
         if number == 0:
             page.hints |= {"tags": copies, "description": tags.text(directory, tags.DESCRIPTION)}
-            page.hints["software"] = (
-                tags.text(directory, tags.SOFTWARE) or None
-            )  # ScanImage's settings
+            page.hints["software"] = tags.text(directory, tags.SOFTWARE)  # ScanImage's settings
             if fields := shaped.parse(directory.description):
                 page.hints["shape"] = fields, size
                 if orientation > 4 or page.pixels.size > size:  # it no longer holds

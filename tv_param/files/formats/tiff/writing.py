@@ -129,6 +129,6 @@ def _directory(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
         "resolution": hints.get("resolution", page.dpi),
         "resolutionunit": hints.get("resolutionunit"),
         "extratags": extratags,
-        "software": hints.get("software"),
+        "software": hints.get("software") or None,
         "metadata": None,
     }
