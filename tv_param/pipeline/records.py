@@ -9,6 +9,7 @@ from torch import Tensor
 from tv_param.noise.cells import MOST_CELLS
 from tv_param.noise.description import Noise
 from tv_param.noise.frame import ColourFrame
+from tv_param.pipeline.memo import Recall
 from tv_param.pipeline.result import Denoised
 from tv_param.rof.arguments import Alpha
 from tv_param.rof.operators import Spacing
@@ -110,6 +111,7 @@ class Tile(NamedTuple):
         ranges: ``(B,)``, what ``tol`` is a share of, in place of each sample's max − min.
         alpha: The weight, in any form that ``solve_rof`` takes.
         gain: In the values' shape, the factor by which each pixel's noise exceeds the survey's.
+        recall: A model may choose its weights through this, and so get those of an earlier run.
     """
 
     values: Tensor
@@ -120,6 +122,7 @@ class Tile(NamedTuple):
     ranges: Tensor | None = None
     alpha: Alpha | None = None
     gain: Tensor | None = None
+    recall: Recall | None = None
 
     @property
     def levels(self) -> Tensor | None:

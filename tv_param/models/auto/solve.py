@@ -12,10 +12,11 @@ from torch.nn import functional
 from tv_param.devices import work_factor
 from tv_param.interop import is_readable
 from tv_param.models.auto.geometry import REACH, couplings, level_spacing
-from tv_param.models.auto.inputs import Inputs
+from tv_param.models.auto.inputs import FAINTEST, Inputs
 from tv_param.models.auto.pyramid import LEVELS, join, levels_of
 from tv_param.pipeline import Denoised, Options, Solve, Tile
 from tv_param.pipeline.grid import Box, in_windows
+from tv_param.pipeline.memo import Recall
 from tv_param.pipeline.records import PlaneSurvey, SurveyedTile
 from tv_param.pipeline.result import concatenated, mean_of
 from tv_param.rof.operators import Spacing, root_mean_square
@@ -109,9 +110,9 @@ def _each_plane(
     solve_levels = partial(_solve_levels, spacing=spacing, tol=options.tol, solve=solve)
     for group, part in _groups(inputs, _SOLVED_PIXELS, coupled_planes):
         own_ranges = ranges[group][::coupled_planes]
-        solved = solve_levels(_weigh(weigh, part), own_ranges)
+        solved = solve_levels(_recalled(tile.recall, weigh, part), own_ranges)
         if part.image.shape[1] > 1:
-            other = solve_levels(_weigh(weigh, part.mirrored()), own_ranges)
+            other = solve_levels(_recalled(tile.recall, weigh, part.mirrored()), own_ranges)
             solved = mean_of([solved, other._replace(image=other.image.flip(2, 3, 4))])
         parts.append(solved)
     del inputs, part, solved
@@ -134,6 +135,16 @@ def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> Iterator[tuple[sl
     for first in range(0, count, size):
         group = slice(first, first + size)
         yield group, inputs.window(group, slice(0, height), slice(0, width))
+
+
+def _recalled(recall: Recall | None, weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
+    if recall is None:
+        return _weigh(weigh, inputs)
+    # The noise is the same in both runs, but the planes' unit need not be.
+    noise = inputs.levels.amax(1).clamp_min(FAINTEST**2).view(-1, 1, 1, 1)
+    alphas, shares, before = recall(lambda: (*_weigh(weigh, inputs)[1:], noise))
+    alphas = [alpha * (noise / before) for alpha in alphas]
+    return Weighed(images=levels_of(inputs.image), alphas=alphas, shares=shares)
 
 
 def _weigh(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:

@@ -52,15 +52,16 @@ def blended(
     probe: Tensor,
     results: list[Tensor],
     nudged: list[Tensor],
+    step: float,
     standard: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """The weighted mean of ``results``, whose weights are not negative and sum to one.
 
-    The first is the safe one. ``nudged`` are those for ``noisy + PROBE · probe``, and are used up.
+    The first is the safe one. ``nudged`` are those for ``noisy + step · probe``, and are used up.
     ``standard`` takes a difference to ``(T, C, *space)`` in units of σ, and to 0 in the gaps.
     """
     first, probe = results[0], standard(probe)
-    traces = [_means(probe * standard(nudged.pop(0) - x)) / PROBE for x in results]
+    traces = [_means(probe * standard(nudged.pop(0) - x)) / step for x in results]
     # From differences, so that what no result changes comes back exactly.
     changes, rest = [standard(x - first) for x in results], standard(noisy - first)
     gram = {(j, k): _means(x * changes[k]) for j, x in enumerate(changes) for k in range(j + 1)}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from tv_param.pipeline.memo import Recall
 from tv_param.pipeline.records import Survey, SurveyedTile
 from tv_param.pipeline.result import Denoised
 from tv_param.rof.operators import Spacing
@@ -20,6 +21,7 @@ class Frames(NamedTuple):
     survey: Survey  # of the whole
     spacing: Spacing
     origin: tuple[int, ...]  # where a frame starts within a whole one
+    recall: Recall | None = None
 
     @classmethod
     def along(cls, tile: SurveyedTile, axis: int) -> "Frames":

@@ -33,6 +33,7 @@ def denoise_planes(run: Run, noise: FrameNoise, planes: Frames) -> Denoised:
             valid=None if planes.valid is None else planes.valid[some],
             ranges=planes.ranges.expand(len(values)),
             gain=gain,
+            recall=planes.recall,
         )
         with stage(values.numel()):
             results.append(run.denoise_tile(tile))

@@ -8,10 +8,14 @@ from tv_param.pipeline.joint.components import Components
 from tv_param.pipeline.joint.frames import Frames, SolveFrames
 from tv_param.pipeline.joint.noise import FrameNoise
 from tv_param.pipeline.joint.windows import in_windows
+from tv_param.pipeline.memo import Memo
 from tv_param.pipeline.result import Denoised
 
 #: Nothing of the probe reaches the result, so its solves may be this much rougher.
 _PROBE_SLACK = 8.0
+#: A network raises α against the noise that it sees. Weights that were chosen without the probe let
+#: at least this many times as much of it through. Too low a figure costs far less than too high.
+_LEAK = 1.2
 
 
 def together(
@@ -26,8 +30,9 @@ def together(
     """Blend the result of ``safe`` with those of cosine windows and of any ``components``.
 
     ``planes`` denoises what those changes of variables give. Each way is also run on the frames
-    plus a little noise, the probe, from which Stein's estimate follows. The slices of a volume
-    start at ``depth`` within the whole.
+    plus a little noise, the probe, from which Stein's estimate follows. There a model may keep the
+    weights that it chose for the frames. That would cost a little quality for the slices of a
+    volume, which start at ``depth`` within the whole.
     """
     values, unit = frames.values, noise.sigma.clamp_min(1e-30)
     shape = values.shape if values.ndim > 3 else values[:, :, None].shape
@@ -35,11 +40,15 @@ def together(
     probe = noise.gain * blend.noise_like(noise.levels, shape, origin).view(values.shape)
     if (colours := frames.survey.frame) is not None:
         probe = (colours.basis.mT @ probe.flatten(2)).view(values.shape)
+    memo = Memo()
+    keep, reuse = (memo.keep, memo.reuse) if depth is None else (None, None)
     both = (
-        frames,
-        frames._replace(values=values + blend.PROBE * probe, ranges=_PROBE_SLACK * frames.ranges),
+        frames._replace(recall=keep),
+        frames._replace(
+            values=values + blend.PROBE * probe, ranges=_PROBE_SLACK * frames.ranges, recall=reuse
+        ),
     )
-    first = safe(frames)
+    first = safe(both[0])
     errors, iterations, converged = [first.error], [first.iterations], [first.converged]
 
     def recorded(part: Frames) -> Denoised:
@@ -61,8 +70,9 @@ def together(
     for own, part, solve in zip(results, both, solves, strict=True):
         own += components.results(part, solve, own[-1]) if components else []
     del both, singly
+    step = blend.PROBE * (_LEAK if memo.was_used else 1.0)
     return Denoised(
-        image=blend.blended(values, probe, results[0], results[1], standard),
+        image=blend.blended(values, probe, results[0], results[1], step, standard),
         alpha=first.alpha,
         sigma=None,
         error=torch.stack(errors).sum(0),

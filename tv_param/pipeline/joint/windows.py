@@ -17,6 +17,9 @@ from tv_param.rof.operators import safe_root
 
 #: The frames in a window, and the windows in a long one. More lose track of what moves.
 WINDOW, _LONG = 5, 5
+#: A window's mean is denoised as if it had this share of its noise, since the mean over both
+#: offsets removes some of what is left. Volumes do not gain by that.
+_EASE = 0.88
 
 
 class Cosines:
@@ -27,18 +30,24 @@ class Cosines:
         sigma: The noise that they had.
         starts: Each window's first frame.
         length: The frames in a window.
+        gain: That of the frames' noise.
     """
 
-    def __init__(self, pilot: Tensor, sigma: Tensor, starts: Tensor, length: int) -> None:
+    def __init__(
+        self, pilot: Tensor, sigma: Tensor, starts: Tensor, length: int, gain: Tensor
+    ) -> None:
         self.frames = (starts[:, None] + torch.arange(length, device="cpu")).flatten()
         self.frames, self.basis = upload(self.frames, pilot.device), cosine_basis(length, pilot)
         self.motion = follow((pilot.mean(1) / sigma)[self.frames].unflatten(0, (-1, length)))
         #: How many windows cover each pixel.
         self.counts = self._gathered(self.motion.seen, len(pilot))
+        variance = self.motion.aligned(gain[self.frames].square(), "bilinear")
+        self.gain = safe_root(self._mixed(self.basis.square(), variance))
 
-    def planes(self, clip: Frames) -> Frames:
-        variance = self.motion.aligned(clip.gain[self.frames].square(), "bilinear")
-        gain = safe_root(self._mixed(self.basis.square(), variance))
+    def planes(self, clip: Frames, ease: float) -> Frames:
+        """The noise of each window's mean is given as ``ease`` times what it is."""
+        gain = self.gain.clone()
+        gain[:: len(self.basis)] *= ease
         return clip._replace(values=self.there(clip.values), gain=gain, valid=None)
 
     def there(self, frames: Tensor) -> Tensor:
@@ -53,7 +62,7 @@ class Cosines:
         total, length = windows.new_zeros(frames, *windows.shape[1:]), len(self.basis)
         # No frame stands twice in one call, so a GPU's sums have a fixed order.
         for k in range(length):
-            total = total.index_add(0, self.frames[k::length], windows[k::length])
+            total.index_add_(0, self.frames[k::length], windows[k::length])
         return total
 
     def _mixed(self, matrix: Tensor, frames: Tensor) -> Tensor:
@@ -70,8 +79,8 @@ def in_windows(
 ) -> list[list[Tensor]]:
     """For each clip, the result of short windows and, if the frames allow, of long ones.
 
-    The motion is that of the first clip. ``alone`` holds each one's result without windows,
-    which stays where no window reaches. ``sigma`` is the noise where the gain is 1.
+    The motion and the gain are those of the first clip. ``alone`` holds each one's result without
+    windows, which stays where no window reaches. ``sigma`` is the noise where the gain is 1.
     The slices of a volume, which start at ``depth`` within the whole, get only short windows.
     """
     frames = len(alone[0])
@@ -80,17 +89,18 @@ def in_windows(
     first = _covering(frames, length, depth or 0)
     between = (first[:-1] + first[1:]) // 2
     for starts in filter(len, (first, between[between > first[:-1]])):
-        short = Cosines(pilot, sigma, starts, length)
+        short = Cosines(pilot, sigma, starts, length, clips[0].gain)
         long: Cosines | None = None
         for number, (clip, denoise) in enumerate(zip(clips, solves, strict=True)):
-            planes = short.planes(clip)
+            planes = short.planes(clip, _EASE if depth is None else 1.0)
             solved = denoise(planes).image
             changes = [short.back(solved - short.there(alone[number]))]
             if frames >= 2 * WINDOW and depth is None:
-                means = planes._replace(values=planes.values[::length], gain=planes.gain[::length])
-                reach, before = min(_LONG, len(starts)), solved[::length]
-                long = long or Cosines(before, sigma, _covering(len(starts), reach, 0), reach)
-                step = long.back(denoise(long.planes(means)).image - long.there(before))
+                means, before = planes._replace(values=planes.values[::length]), solved[::length]
+                reach = min(_LONG, len(starts))
+                long_starts = _covering(len(starts), reach, 0)
+                long = long or Cosines(before, sigma, long_starts, reach, short.gain[::length])
+                step = long.back(denoise(long.planes(means, _EASE)).image - long.there(before))
                 changes.append(
                     changes[0] + short.back(step / long.counts.clamp_min(1), only_means=True)
                 )
