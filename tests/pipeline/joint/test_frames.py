@@ -61,13 +61,9 @@ def test_unrelated_frames_lose_next_to_nothing(frames):
     assert gains(unrelated(frames)).min() > -0.3
 
 
-LONE = pytest.mark.xfail(reason="it loses 0.44 dB; see docs/movies.md", strict=True)
-
-
-@pytest.mark.parametrize("frames", [np.arange(12) != 7, pytest.param(7, marks=LONE)])
-def test_no_frame_loses_at_a_cut(frames):
+def test_no_frame_loses_at_a_cut():
     clean = np.concatenate([pan(7, (0, 1)), pan(1, corner=(300, 50)), pan(4, corner=(380, 250))])
-    assert gains(clean)[frames].min() > -0.3
+    assert gains(clean).min() > -0.3
 
 
 def test_one_frame_is_denoised_as_it_is_alone():

@@ -10,6 +10,7 @@ from tv_param.models import load_pretrained
 from tv_param.noise.samples import take
 from tv_param.pipeline import Options, Run, Tile
 from tv_param.pipeline.joint.blend import PROBE, _onto_simplex, blended
+from tv_param.pipeline.joint.components import _overlaid
 from tv_param.pipeline.joint.motion import follow
 from tv_param.pipeline.memo import Memo
 
@@ -47,6 +48,12 @@ def test_weights_are_projected_onto_the_simplex_as_by_cvxpy(count):
     cvxpy.Problem(distance, [cvxpy.sum(nearest, 0) == 1]).solve(eps_abs=1e-9, eps_rel=1e-9)
     assert _onto_simplex(torch.tensor(points)).numpy() == pytest.approx(nearest.value, abs=1e-5)
     assert _onto_simplex(torch.tensor([3e9, 3e9, -6e9])).tolist() == [0.5, 0.5, 0]
+
+
+def test_squares_are_overlaid_as_torch_folds_them():
+    squares = torch.tensor(gaussian(6, 3, 2, 32, 32))
+    folded = torch.nn.functional.fold(squares.flatten(1).T, (48, 64), 32, stride=16)
+    torch.testing.assert_close(_overlaid(squares, [48, 64]), folded.view(3, 2, 48, 64))
 
 
 def test_a_second_run_solves_the_first_ones_problems_whatever_its_values():

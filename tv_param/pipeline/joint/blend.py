@@ -23,7 +23,7 @@ _PERIOD, _STRIDE = 32771, 181
 #: The estimate from few pixels is noisy. So weights are chosen for the whole, and then corrected
 #: from the sums over so many blurs of the blocks and of the frames, by about so much.
 _CORRECTIONS = (2, 6, 0.2), (2, 0, 0.07)
-_STEPS = 40
+_STEPS = 20
 #: A spot comes from the safe result if it stands above both neighbouring frames by this many times
 #: what noise would give, and the residual holds some of it.
 _BRIEF = 10.0

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from tv_param.padding import mirror_to
 from tv_param.pipeline.joint.frames import Frames, SolveFrames
@@ -137,10 +137,21 @@ def _joined(squares: Tensor, like: Tensor) -> Tensor:
     fade = torch.hann_window(_SIDE + 2, periodic=False).to(like)[1:-1]
     fade = fade[:, None] * fade
     total, weight = (
-        functional.fold(x.flatten(1).T, tuple(size), _SIDE, stride=half)
-        for x in (squares * fade, fade.expand(len(squares), -1, -1))
+        _overlaid(x, size) for x in (squares * fade, fade.expand(len(squares), -1, -1))
     )
-    return (total / weight)[:, : like.shape[-2], : like.shape[-1]].reshape(like.shape)
+    return (total / weight)[..., : like.shape[-2], : like.shape[-1]]
+
+
+def _overlaid(squares: Tensor, size: list[int]) -> Tensor:
+    """``(N, ..., side, side) -> (..., *size)``, their sum. ``fold`` takes several times as long."""
+    half = _SIDE // 2
+    down, across = (side // half - 1 for side in size)
+    grid = squares.unflatten(0, (down, across)).movedim((0, 1), (-4, -2))
+    total = grid.new_zeros(*grid.shape[:-4], down + 1, half, across + 1, half)
+    for y, x in product(range(2), repeat=2):
+        quarter = grid.narrow(-3, y * half, half).narrow(-1, x * half, half)
+        total.narrow(-4, y, down).narrow(-2, x, across).add_(quarter)
+    return total.flatten(-4, -3).flatten(-2)
 
 
 def _means(frames: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.noise.cells import SIDE
 from tv_param.noise.description import Noise, local_mean
 from tv_param.noise.samples import block_index, take
 from tv_param.noise.white import white_sigma
@@ -17,8 +18,9 @@ from tv_param.pipeline.run import Run
 from tv_param.repeatable import median
 from tv_param.rof.operators import per_sample, root_mean_square, safe_root
 
-#: The cells in which one frame is measured, and how many frames are measured at once.
-_CELLS, _AT_ONCE = 300, 16
+#: The cells in which one frame is measured. A small one gets down to half, as they overlap.
+_CELLS = 300
+_AT_ONCE = 16  # frames
 #: If frames differ by less than this share of their noise, they are copies of one another.
 _COPIES = 0.2
 #: Frames lose by each other if the next differs by less than this share of what a far one does.
@@ -48,7 +50,8 @@ def frame_noise(run: Run, frames: Frames) -> FrameNoise:
     if whole.given:
         levels, gain = _described(whole, frames.values, frames.origin, run)
         return FrameNoise(levels[0], gain * frames.gain)
-    options = run.options._replace(cells=_CELLS)
+    apart = frames.values[0, 0].numel() // SIDE**2
+    options = run.options._replace(cells=min(_CELLS, max(_CELLS // 2, apart)))
     if whole.frame is not None:  # All frames must have the same planes.
         rotated = bool(whole.frame.rotated)
         options = options._replace(decorrelate=rotated, coupled=rotated)

@@ -14,7 +14,7 @@ from tv_param.pipeline.changes import through
 from tv_param.pipeline.changes.conserve import Conserve, conserve
 from tv_param.pipeline.geometry import ratios
 from tv_param.pipeline.joint.components import Components
-from tv_param.pipeline.joint.frames import Frames, as_frames, as_sample
+from tv_param.pipeline.joint.frames import Frames, SolveFrames, as_frames, as_sample
 from tv_param.pipeline.joint.noise import frame_noise, slice_noise
 from tv_param.pipeline.joint.planes import denoise_planes
 from tv_param.pipeline.joint.together import together
@@ -28,8 +28,10 @@ from tv_param.rof.operators import Spacing
 
 #: Slices this many pixels apart gain nothing from windows.
 _TOO_THICK = 3.0
-#: The bounds of a volume's solves add up, so each gets this share of the tolerance.
+#: The bounds of a volume's solves are joined, so each gets this share of the tolerance.
 _SHARE = 0.25
+#: A movie's windows and components are solved to this many times the tolerance.
+_SLACK = 3.0
 #: The planes that are solved hold about this many times the values of the frames.
 _PASSES = 7.5
 _SHARED = "neighbouring frames share their noise, so joint would lose, and each is denoised alone"
@@ -42,7 +44,7 @@ class JointRun(Run):
 
     The model denoises the frames one by one, the cosine transform of windows that follow the
     motion, and the frames' principal components. The result is their mean, with weights that
-    Stein's estimate chooses in each place. ``error`` adds up the bounds of all those solves, and α
+    Stein's estimate chooses in each place. ``error`` joins the bounds of all those solves, and α
     is that of the frames one by one.
     """
 
@@ -72,7 +74,8 @@ class JointRun(Run):
         if len(frames.values) > 1 and not noise.shared and noise.sigma > 0:
             # Components flatten what is below the noise, which a fixed weight does not ask for.
             components = Components(noise, self.options) if self.model.uses_sigma else None
-            result = together(frames, noise, safe=each, planes=each, components=components)
+            roughly = partial(_with_slack, each)
+            result = together(frames, noise, safe=each, planes=roughly, components=components)
         else:
             result = each(frames)
         image = conserve(frames.values, result.image, frames.valid)
@@ -113,6 +116,10 @@ class DepthRun(Run):
         slices = slices._replace(spacing=steps, gain=noise.gain, ranges=_SHARE * slices.ranges)
         result = together(slices, noise, safe=whole, planes=planes, depth=tile.origin[depth])
         return result._replace(image=as_sample(result.image, depth))
+
+
+def _with_slack(solve: SolveFrames, planes: Frames) -> Denoised:
+    return solve(planes._replace(ranges=_SLACK * planes.ranges))
 
 
 def _each_sample(denoise: Callable[[SurveyedTile], Denoised], tile: Tile) -> Denoised:

@@ -10,6 +10,7 @@ from tv_param.pipeline.joint.noise import FrameNoise
 from tv_param.pipeline.joint.windows import in_windows
 from tv_param.pipeline.memo import Memo
 from tv_param.pipeline.result import Denoised
+from tv_param.rof.operators import root_sum_square
 
 #: Nothing of the probe reaches the result, so its solves may be this much rougher.
 _PROBE_SLACK = 8.0
@@ -75,7 +76,8 @@ def together(
         image=blend.blended(values, probe, results[0], results[1], step, standard),
         alpha=first.alpha,
         sigma=None,
-        error=torch.stack(errors).sum(0),
+        # In each place, a mean of results is no further off than the furthest of them.
+        error=root_sum_square(torch.stack(errors, 1)),
         iterations=torch.stack(iterations).amax(0),
         converged=torch.stack(converged).all(0),
     )
