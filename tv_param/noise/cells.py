@@ -48,6 +48,14 @@ class Cells(NamedTuple):
     usable: Tensor  # (P, N): 0 for a blank or missing cell, and less than 1 if it is partly so
 
 
+class _Feature(NamedTuple):
+    """``scale · values + offset``. All are rescaled at once, as a GPU pays for each operation."""
+
+    values: Tensor  # (P, N), or (P, N, k) for several
+    scale: float = 1
+    offset: float = 0
+
+
 def cell_index(space: Sequence[int], most: int = MOST_CELLS) -> tuple[Tensor, ...]:
     """Indices that cut ``(N, SIDE, SIDE)`` evenly spread cells out of an image or a volume.
 
@@ -121,38 +129,52 @@ def describe_cells(
     """Describe ``(P, N, SIDE, SIDE)`` cells. ``brightness`` and ``valid`` have that shape too."""
     cells = cells - cells[..., :1, :1]
     low, high = cells.detach().amin((2, 3)), cells.detach().amax((2, 3))
+    above, below = (
+        (cells.detach() - end[..., None, None]).sign_().mean((2, 3)) for end in (low, high)
+    )
+    unclipped = torch.minimum(above, -below)
     # Squares of very small or large values would leave float32's range.
     unit = (high - low).clamp_min(_TINY)
-    ties = [(cells.detach() - end[..., None, None]).sign_().sum((2, 3)) for end in (low, high)]
-    clipped = 1 - torch.minimum(ties[0], -ties[1]) / SIDE**2
     cells = cells / unit[..., None, None]
 
     spectrum, groups = _spectrum(cells, _BASIS), constant(_GROUPS, cells)
-    powers = spectrum.square() @ groups
+    powers = spectrum.square() @ constant(_GROUPS_AND_AXES, cells)
     floor = _FLOOR * (powers[..., :3].mean(2, keepdim=True) + _FLOOR)
-    logs = (powers + floor).log() / 2
-    level = logs[..., :2].mean(2, keepdim=True)
+    # These logarithms are of powers, and so twice those of levels.
+    logs = (powers + floor).log()
+    level, bands = logs[..., :2].mean(2, keepdim=True), groups.shape[1]
+    shape, moments = logs - level, _moments(spectrum, floor)
 
     # Noise fills a cell evenly and all its frequencies. An edge or a JPEG's block does neither.
-    fine = cells.diff(dim=2).diff(dim=3)[..., :14, :14]
-    plain = (fine.detach().abs() < _PLAIN).to(fine).mean((2, 3))
-    quarters = fine.square().reshape(*fine.shape[:2], 2, 7, 14).sum(3)
-    quarters = quarters.unflatten(3, (2, 7)).sum(4).flatten(2) / (4 * 49)
-    extremes = torch.stack([quarters.amin(2), quarters.amax(2)], 2)
-    sizes = torch.stack([fine.abs().mean((2, 3)) / 2, spectrum.abs() @ groups[:, 0]], 2)
-    texture = (torch.cat([extremes, sizes.square()], 2) + floor).log() / 2 - logs[..., :1]
-    peaks = ((spectrum.abs() @ groups[:, 1]).square() + floor[..., 0]).log() - 2 * logs[..., 1]
-    others = 2 * clipped, 3 * plain, 2 * peaks + 1, *_moments(spectrum, floor)
+    down = cells.diff(dim=2)
+    both = down.diff(dim=3)
+    fine = both[..., :14, :14].abs().flatten(2)
+    plain = (fine < _PLAIN).mean(2, dtype=fine.dtype)
+    quarters = fine.square() @ constant(_QUARTERS, cells)
+    sizes = torch.cat([fine.mean(2, keepdim=True) / 2, spectrum.abs() @ groups[:, :2]], 2)
+    texture = torch.cat([quarters.amin(2, True), quarters.amax(2, True), sizes.square()], 2)
+    texture = (texture + floor).log()
     # An edge or a weave has its power in few frequencies, and the logarithm sees the rest.
-    grounds = (_spectrum(cells, _TAPERED).square() + floor).log() @ groups + _LOG_OF_SQUARE
-    parts = [logs - level, 2 * texture, torch.stack(others, 2), (grounds - 2 * logs)[..., :2]]
+    grounds = _log_power(_spectrum(cells, _TAPERED), floor) @ groups
+    features = [
+        _Feature(shape[..., :bands], 1 / 2),
+        _Feature(texture[..., :4] - logs[..., :1]),
+        _Feature(unclipped, -2, 2),
+        _Feature(plain, 3),
+        _Feature(texture[..., 4] - logs[..., 1], 2, 1),
+        *moments,
+        _Feature(grounds[..., :2] - logs[..., :2], 1, _LOG_OF_SQUARE),
+    ]
+    del spectrum, fine
     if extended:
-        parts += [(grounds / 2 - level)[..., 2:], _histograms(cells, floor, level)]
-        parts.append((spectrum.square() @ constant(_AXIAL, cells) + floor).log() / 2 - level)
-    features = torch.cat(parts, 2)
+        features += [
+            _Feature(grounds[..., 2:] - level, 1 / 2, _LOG_OF_SQUARE / 2),
+            *_histograms(cells, down, both, floor, level),
+            _Feature(shape[..., bands:], 1 / 2),
+        ]
 
-    usable = (high > low) * (1 - clipped).square()
-    log_levels = logs[..., :SCALES] + unit.log()[..., None]
+    usable = unclipped.square()
+    log_levels = torch.add(unit.log()[..., None], logs[..., :SCALES], alpha=1 / 2)
     if valid is not None:
         share = valid.to(cells.dtype).mean((2, 3))
         log_levels = log_levels - share.clamp_min(0.1).log()[..., None] / 2
@@ -161,60 +183,78 @@ def describe_cells(
     means = (shades.sum(2) - shades.topk(_SPIKES).values.sum(2)) / (SIDE**2 - _SPIKES)
     return Cells(
         log_levels=log_levels,
-        features=features,
+        features=_joined(features),
         brightness=means,
         places=upload(places, cells.device).to(cells).expand(len(cells), -1, -1),
         usable=usable,
     )
 
 
-def _moments(spectrum: Tensor, floor: Tensor) -> list[Tensor]:
-    """How far a coarse and a fine band are from Gaussian noise. Each is near zero for that."""
-    basis, grid = constant(_BASIS, spectrum), spectrum.unflatten(2, (SIDE, SIDE))
-    moments, bands = [], []
-    for start, stop in (2, SIDE // 2), (4, SIDE):
-        kept = grid[..., :stop, :stop] * (constant(_WAVES, grid)[:stop, :stop] >= start)
-        band = ((kept @ basis[:stop]).mT @ basis[:stop]).flatten(2)
-        band = band * (band.square().mean(2, keepdim=True) + floor).rsqrt()
-        power = band.square()
-        # The cosine transform cannot tell the two diagonals apart.
-        slant = band[..., : -SIDE - 1] * band[..., SIDE + 1 :]
-        slant = (slant - band[..., 1:-SIDE] * band[..., SIDE:-1]).mean(2)
-        skew, tails = (power * band).mean(2), power.square().mean(2)
-        moments += [2 * skew.tanh(), 4 * ((tails + 1) / 4).log(), 2 * (30 * slant**2).log1p()]
-        bands.append((band, power))
-    (coarse, coarse_power), (_, power) = bands
-    together = ((power * coarse_power).mean(2) + 1).log() - 0.8
-    return [*moments, 2 * (power * coarse).mean(2).tanh(), 3 * together]
+def _joined(features: list[_Feature]) -> Tensor:
+    """``(P, N, all of them)``."""
+    parts = [torch.atleast_3d(x.values) for x in features]
+    each = [x for x, part in zip(features, parts, strict=True) for _ in range(part.shape[2])]
+    scales, offsets = tuple([x.scale for x in each]), tuple([x.offset for x in each])
+    values = torch.cat(parts, 2)
+    return torch.addcmul(constant(offsets, values), values, constant(scales, values))
 
 
-def _histograms(cells: Tensor, floor: Tensor, level: Tensor) -> Tensor:
-    """``(P, N, 10)``: signs of two shades, of peaks on a ground, and of quiet between edges."""
-    values = cells.flatten(2) - cells.mean((2, 3))[..., None]
-    values = values * (values.square().mean(2, keepdim=True) + floor).rsqrt()
+def _log_power(values: Tensor, floor: Tensor, gain: float = 1) -> Tensor:
+    return torch.addcmul(floor, values, values, value=1 / gain).log()
+
+
+def _standardised(values: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Values over their RMS along the last axis, their squares, their skewness and kurtosis."""
+    values = values * (values.square().mean(-1, keepdim=True) + floor).rsqrt()
     power = values.square()
-    skew, tails = (power * values).mean(2), power.square().mean(2)
-    # This is zero for any two shades, and 2 for Gaussian noise.
-    spread = (tails - skew.square() - 1).clamp_min(0)
-    shapes = [skew.asinh(), ((tails + 1) / 4).log(), (spread / 2 + 0.01).log()]
-    shapes.append(5 * values.abs().mean(2) - 4)
+    return values, power, (power * values).mean(-1), power.square().mean(-1)
 
-    def typical_log(steps: Tensor, gain: float) -> Tensor:
-        """The log σ of white noise whose steps have this geometric mean, less the cell's level."""
-        logs = (steps.flatten(2).square() / gain + floor).log().mean(2)
-        return (logs + _LOG_OF_SQUARE) / 2 - level[..., 0]
 
-    down, across = cells.diff(dim=2), cells.diff(dim=3)
-    both = down.diff(dim=3)
-    finest = both.diff(dim=2).diff(dim=3)
-    straight = torch.stack([typical_log(down, 2), typical_log(across, 2)])
-    shapes += [straight.amin(0), straight.amax(0), typical_log(both, 4), typical_log(finest, 36)]
+def _moments(spectrum: Tensor, floor: Tensor) -> list[_Feature]:
+    """How far a coarse and a fine band are from Gaussian noise. Each is near zero for that."""
+    bands = spectrum.unflatten(2, (SIDE, SIDE)) * constant(_BANDS, spectrum)[:, None, None]
+    bands = _spectrum(bands, _INVERSE)
+    bands, powers, skews, tails = _standardised(bands, floor)
+    # The cosine transform cannot tell the two diagonals apart.
+    slants = bands[..., : -SIDE - 1] * bands[..., SIDE + 1 :]
+    slants = slants.addcmul(bands[..., 1:-SIDE], bands[..., SIDE:-1], value=-1).mean(3)
+    slants, features = (30 * slants**2).log1p(), []
+    for skew, tail, slant in zip(skews.tanh(), tails.log1p(), slants, strict=True):
+        features += [_Feature(skew, 2), _Feature(tail, 4, -4 * math.log(4)), _Feature(slant, 2)]
+    return [
+        *features,
+        _Feature((powers[1] * bands[0]).mean(2).tanh(), 2),
+        _Feature((powers[1] * powers[0]).mean(2).log1p(), 3, -3 * 0.8),
+    ]
+
+
+def _histograms(
+    cells: Tensor, down: Tensor, both: Tensor, floor: Tensor, level: Tensor
+) -> list[_Feature]:
+    """Signs of two shades, of peaks on a ground, and of quiet between edges.
+
+    ``down`` holds the cells' differences down, and ``both`` the differences of those across.
+    """
+    values, _, skew, tails = _standardised(cells.flatten(2) - cells.mean((2, 3))[..., None], floor)
+    # This is 1 for any two shades, and 3 for Gaussian noise.
+    spread = tails.addcmul(skew, skew, value=-1).clamp_min(1)
+    finest = both.diff(dim=2).diff(dim=3).flatten(2)
+    # The log power of white noise whose steps have the same geometric mean.
+    steps = (down, 2), (cells.diff(dim=3), 2), (both, 4), (finest, 36)
+    logs = [_log_power(x.flatten(2), floor, gain).mean(2) for x, gain in steps]
+    typical = torch.stack([torch.minimum(*logs[:2]), torch.maximum(*logs[:2]), *logs[2:]], 2)
     # Between stars there is white noise, while the dark parts of speckle have none.
-    bright = (3 * values.view_as(cells)[..., 1:-1, 1:-1]).sigmoid()
-    for mask in bright, 1 - bright:
-        mean = (finest.square() * mask).sum((2, 3)) / (36 * mask.sum((2, 3)))
-        shapes.append((mean + floor[..., 0]).log() / 2 - level[..., 0])
-    return torch.stack(shapes, 2)
+    inner = values.view_as(cells)[:, :, None, 1:-1, 1:-1]
+    masks = (inner * constant((3, -3), cells)[:, None, None]).sigmoid_().flatten(3)
+    means = (finest.square()[:, :, None] * masks).sum(3) / masks.sum(3)
+    return [
+        _Feature(skew.asinh()),
+        _Feature(tails.log1p(), 1, -math.log(4)),
+        _Feature((spread - 0.98).log(), 1, -math.log(2)),
+        _Feature(values.abs().mean(2), 5, -4),
+        _Feature(typical - level, 1 / 2, _LOG_OF_SQUARE / 2),
+        _Feature(floor.add(means, alpha=1 / 36).log() - level, 1 / 2),
+    ]
 
 
 def _spectrum(cells: Tensor, basis: Tensor) -> Tensor:
@@ -262,8 +302,23 @@ def _axial_averages() -> Tensor:
     return groups / groups.sum(0)
 
 
+def _bands() -> Tensor:
+    """``(2, SIDE, SIDE)``, which keeps the coarse waves or the fine ones."""
+    index = torch.arange(SIDE, device="cpu")
+    larger = index.maximum(index[:, None])
+    return torch.stack([(larger >= 2) & (larger < SIDE // 2), larger >= 4])
+
+
+def _quarters() -> Tensor:
+    """``(14², 4)``, from squared second differences to the power in each quarter of a cell."""
+    halves = torch.eye(2, dtype=torch.float64, device="cpu").repeat_interleave(7, 0)
+    return torch.kron(halves, halves) / (4 * 49)
+
+
 _BASIS = _basis()
-_AXIAL = _axial_averages()
+_INVERSE = _BASIS.T
 _TAPERED = _tapered(_BASIS)
 _GROUPS = _averages()
-_WAVES = torch.arange(SIDE, device="cpu").maximum(torch.arange(SIDE, device="cpu")[:, None])
+_GROUPS_AND_AXES = torch.cat([_GROUPS, _axial_averages()], 1)
+_BANDS = _bands()
+_QUARTERS = _quarters()

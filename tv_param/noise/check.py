@@ -73,7 +73,7 @@ class _Moments(NamedTuple):
     own: Tensor  # whether the cell itself has one
     skewness: Tensor
     kurtosis: Tensor
-    correlations: Tensor  # of neighbours, down and across, on a new first axis
+    correlations: Tensor  # of neighbours, down and across, on a new last axis
     ties: Tensor  # the share of the input's pixels that equal their block's darkest or brightest
     contrast: Tensor  # r's RMS over the input's mean, or zero if the input is negative anywhere
 
@@ -83,27 +83,28 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     correlations = _autocorrelations(removed)
     noisy, removed = _cut(noisy, SIDE), _cut(removed, SIDE)
     moments = _moments(noisy, removed)
-    cells = _pool(moments.own.to(noisy))
+    own = moments.own.to(noisy)[..., None, None]
+    cells = _pool(own).clamp_min(1)
     given, taken, correlations = (
-        _pool(x * moments.own[..., None, None]) / cells.clamp_min(1)[..., None, None]
-        for x in (_spectrum(noisy), _spectrum(removed), correlations)
+        _pool(x * own).div_(cells) for x in (_spectrum(noisy), _spectrum(removed), correlations)
     )
-    shares = constant(_SHARES, given)
-    power = (taken * shares).sum((-2, -1))
-    floor = ((given * shares).sum(-1) / shares.sum(-1)).amin(-1)
+    shares, present = constant(_SHARES, given), cells[..., 0, 0] / 9
+    power = taken.flatten(-2) @ shares.flatten()
+    floor = (given * constant(_RING_SHARES, given)).sum(-1).amin(-1)
     # Noise is part of the input and does not rise, so it lies below this all along each sector.
-    ceiling = given.masked_fill(shares == 0, torch.inf).cummin(-2).values.nan_to_num(0, 0)
-    ceiling = (ceiling * shares).sum((-2, -1)) * (9 / cells.clamp_min(1)) ** 0.4
+    ceiling = (given + constant(_EMPTY, given)).cummin(-2).values.nan_to_num(0, 0)
+    ceiling = ceiling.flatten(-2) @ shares.flatten() / present**0.4
 
-    beyond_white, skewness = power > _BEYOND_WHITE * floor, moments.skewness.abs()
+    beyond_white, skewness = power > _BEYOND_WHITE * floor, moments.skewness
     # Speckle of any number of looks is twice as skewed as its contrast.
-    speckle = (moments.skewness < 3.5 * moments.contrast) & (moments.skewness > 0)
-    skewed = skewness > torch.where(speckle, _BEYOND_SPECKLE, _SKEWED)
-    correlation = moments.correlations.amin(0)
-    flat = torch.where(correlation > _SMOOTH, _FLAT_IF_SMOOTH, _FLAT)
+    skewed = (skewness < -_SKEWED) | (
+        skewness > (3.5 * moments.contrast).clamp(_SKEWED, _BEYOND_SPECKLE)
+    )
+    correlation = moments.correlations.amin(-1)
+    flat = torch.full_like(power, _FLAT).masked_fill(correlation > _SMOOTH, _FLAT_IF_SMOOTH)
     # A wide or slanted grain is correlated halfway to the copy too, and a pattern is not.
     echo = (correlations[..., 0] - correlations[..., 1].relu()).amax(-1)
-    repeats = (echo > _ECHO * (9 / cells.clamp_min(1)) ** 0.25) & (moments.kurtosis < _SPIKY)
+    repeats = (echo * present**0.25 > _ECHO) & (moments.kurtosis < _SPIKY)
     found = {
         Sign.PATTERN: (power > _PEAKED * ceiling) | (repeats & beyond_white),
         Sign.POINTS: skewed & (correlation > _SKEWED_CORRELATION) & beyond_white,
@@ -111,9 +112,10 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     }
     signs = torch.zeros_like(power, dtype=torch.int64)
     for sign, seen in found.items():
-        signs = signs.masked_fill(seen & (moments.counted > 0.5), sign)
+        signs = signs.masked_fill(seen, sign)
+    signs = signs * (moments.counted > 0.5)
     # A drawing may have few strokes, so fewer blocks will do.
-    strokes = moments.correlations.abs().amax(0) > _PAPER_CORRELATION + 0.01 / moments.counted
+    strokes = (moments.correlations.abs().amax(-1) - _PAPER_CORRELATION) * moments.counted > 0.01
     signs = signs.masked_fill(strokes & (moments.ties > _PAPER), Sign.DRAWING)
     return Reading(signs * moments.own, floor.sqrt())
 
@@ -131,21 +133,29 @@ def _moments(noisy: Tensor, removed: Tensor) -> _Moments:
     # A result may spill into a blank block, where more is then removed than there was.
     counts = (power > _LEAST_REMOVED**2 * detail) & (power < 2 * detail)
     counts &= (ties < _TIED) | (high - low > _FAINT)
-    number, power = _pool(counts.sum(-1).to(r)), power.clamp_min(1e-15)
-
-    def pooled(figures: Tensor) -> Tensor:
-        return _pool(figures.where(counts, 0).sum(-1)) / number.clamp_min(1)
-
-    products = r[..., 1:, :] * r[..., :-1, :], r[..., 1:] * r[..., :-1]
+    power = power.clamp_min(1e-15)
+    rms = power.sqrt()
+    # One odd block must not decide, so its skewness is bounded and its kurtosis is a logarithm.
+    figures = [
+        ((squares * r).mean((-2, -1)) / rms**3).clamp(-4, 4),
+        (squares.square().mean((-2, -1)) / power**2).clamp_min(1).log(),
+        ties,
+        (rms / mean).masked_fill(low < 0, 0),
+        (r[..., 1:, :] * r[..., :-1, :]).mean((-2, -1)) / power,
+        (r[..., 1:] * r[..., :-1]).mean((-2, -1)) / power,
+    ]
+    sums = _pool(torch.stack(figures, -1).where(counts[..., None], 0).sum(-2))
+    number = _pool(counts.sum(-1, dtype=r.dtype))
+    means = sums / number.clamp_min(1)[..., None]
+    skewness, log_kurtosis, ties, contrast = means[..., :4].unbind(-1)
     return _Moments(
         counted=number / _pool(torch.full_like(number, counts.shape[-1])),
         own=counts.any(-1),
-        # One odd block must not decide, so its skewness is bounded and its kurtosis is a logarithm.
-        skewness=pooled(((squares * r).mean((-2, -1)) / power**1.5).clamp(-4, 4)),
-        kurtosis=pooled((squares.square().mean((-2, -1)) / power**2).clamp_min(1).log()).exp(),
-        correlations=torch.stack([pooled(x.mean((-2, -1)) / power) for x in products]),
-        ties=pooled(ties),
-        contrast=pooled((power.sqrt() / mean).where(low >= 0, 0)),
+        skewness=skewness,
+        kurtosis=log_kurtosis.exp(),
+        correlations=means[..., 4:],
+        ties=ties,
+        contrast=contrast,
     )
 
 
@@ -156,9 +166,9 @@ def _cut(images: Tensor, side: int) -> Tensor:
 
 def _pool(figures: Tensor) -> Tensor:
     """The sums over 3×3 cells of ``(P, rows, columns, ...)``."""
-    padded = functional.pad(figures, [0, 0] * (figures.ndim - 3) + [1] * 4)
-    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    return rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:]
+    channels = figures.reshape(*figures.shape[:3], -1).movedim(3, 1)
+    sums = functional.avg_pool2d(channels, 3, 1, 1, divisor_override=1)
+    return sums.movedim(1, 3).reshape(figures.shape)
 
 
 def _spectrum(cells: Tensor) -> Tensor:
@@ -204,4 +214,7 @@ def _tables() -> tuple[Tensor, Tensor, Tensor]:
 
 
 _WINDOW, _BINS, _SHARES = _tables()
+_RING_SHARES = _SHARES / _SHARES.sum(1, keepdim=True)
+#: Added to a spectrum, it keeps the bins that hold no frequency out of a minimum.
+_EMPTY = torch.zeros_like(_SHARES).masked_fill(_SHARES == 0, torch.inf)
 _LAGS = _lags()
