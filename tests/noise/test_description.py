@@ -34,9 +34,7 @@ def test_the_plain_fit_recovers_a_gain_by_brightness_and_place():
     parts = cut_cells(torch.stack([sigma * noise(1, 256, 256), brightness]))
     cells = describe_cells(*parts, cell_places((256, 256)))
     regression = Regression(cells)
-    logs, coefficients, _ = regression.fit(
-        cells.log_levels, regression.typical, torch.full((1, 3), 1e-4)
-    )
-    fitted = regression.noise(logs.exp(), coefficients)
+    line = regression.fit(cells.log_levels, regression.typical, torch.full((1, 3), 1e-4))
+    fitted = regression.noise(line)
     ratio = fitted.levels[0, 0] * fitted.gain(brightness[None]) / sigma
     assert (ratio - 1).abs().mean() < 0.04

@@ -343,7 +343,7 @@ class Fitted:
         sizes = levels[..., :2].norm(dim=2).clamp_min(1e-30).to(shades)
         logs = (sizes[:, 1:] / sizes[:, :1]).log()
         near = 1 - torch.from_numpy(self.profile.autocorrelation[:, :2, SIDE - 2 : SIDE + 1])
-        direction = direction_of(near[:, 1, 1], near[:, 0, 2], near[:, 1, 2], near[:, 1, 0])
+        direction = direction_of(near[:, [1, 0, 1, 1], [1, 2, 2, 0]])
         direction = direction.mean(0).expand_as(direction) if rotated else direction
         noise = Noise.through(levels[:, 0].to(shades), darkest, span, logs)
         return noise._replace(direction=direction.to(shades))

@@ -21,12 +21,17 @@ _LARGEST_LOG_GAIN = 3.0
 _KNEE = 1 / 8
 #: A bent curve turns where this share of the cells is darker, or so many σ above the darkest.
 _DARK_SHARE, _DARK_SIGMAS, _LARGEST_BEND = 0.1, 4.0, 1e7
+#: So slight a bend is none but for rounding, and divides nothing by zero.
+_STRAIGHT = 1e-9
 
 #: A direction counts from the first size on, which chance and texture stay below, to the second.
 _LEAST, _MOST = 0.2, 0.9
 #: The power of the steps' ratio that scales each octave, for straight streaks and for slanted ones.
 #: Set on photographs.
 _POWERS = (0.05, 0.1, 0.0, 0.0), (0.0, -0.1, -0.15, -0.15)
+
+#: The root of each octave's share of the frequencies. The last has all that are coarser too.
+_ROOT_SHARES = (*[math.sqrt(3) / 2**k for k in range(1, SCALES)], 2 / 2**SCALES)
 
 #: The start and the stop of a part of an image, down and across, where the image spans 0 to 1.
 Window = tuple[tuple[float, float], tuple[float, float]]
@@ -88,9 +93,8 @@ class Noise(NamedTuple):
     @property
     def sigma(self) -> Tensor:
         """``(P,)``: the noise's RMS where the gain is 1, which is a typical pixel."""
-        shares = [3 / 4 ** (k + 1) for k in range(SCALES - 1)] + [1 / 4 ** (SCALES - 1)]
         unit = self.levels.detach().amax(1).clamp_min(torch.finfo(self.levels.dtype).tiny)
-        weighted = self.levels / unit[:, None] * constant(tuple(shares), self.levels).sqrt()
+        weighted = self.levels / unit[:, None] * constant(_ROOT_SHARES, self.levels)
         return unit * torch.linalg.vector_norm(weighted, dim=1)
 
     @property
@@ -100,11 +104,11 @@ class Noise(NamedTuple):
         Streaks along rows or columns gather an octave's power into few frequencies, and those set
         the weight. Slanted ones spread it over many, and need less.
         """
-        size = self.direction[..., None].abs().clamp(_LEAST, _MOST)
-        ratio = (1 + size) / (1 - size) * (1 - _LEAST) / (1 + _LEAST)
-        powers = constant(_POWERS, self.levels)
-        straight, slanted = (ratio.where(size > 1.001 * _LEAST, 1) ** powers).unbind(1)
-        return self.levels * straight * slanted
+        # The steps' ratio is (1 + size) / (1 − size), whose logarithm is 2 atanh(size).
+        sizes = self.direction.abs().clamp_max(_MOST)
+        sizes = functional.threshold(sizes, 1.001 * _LEAST, _LEAST)
+        logs = 2 * (sizes.atanh() - math.atanh(_LEAST))
+        return self.levels * (logs @ constant(_POWERS, logs)).exp()
 
     def scaled(self, factor: Tensor) -> "Noise":
         """The noise of the planes after they are multiplied by ``(P,)`` factors."""
@@ -118,18 +122,23 @@ class Noise(NamedTuple):
         """The gain at each pixel of ``(P, D, h, w)``, which covers ``window`` at any resolution."""
         position = (brightness.flatten(1) - self.darkest[:, None]) / self.span[:, None]
         bend, knots, points = self.bend[:, None], self.curve.shape[1] - 1, self.field.shape[1]
-        logs = self.curve[:, :1] * _growth(position, bend)
         along = _bent(position, bend) * (knots - 1)
         knot = along.detach().long().clamp(0, knots - 2)
-        before, after = self.curve.gather(1, knot + 1), self.curve.gather(1, knot + 2)
-        rows, columns = (
-            hats(start + (arange(size, logs) + 0.5) * (stop - start) / size, points)
-            for size, (start, stop) in zip(brightness.shape[2:], window, strict=True)
-        )
-        logs = (logs + before.lerp(after, along - knot)).view(brightness.shape)
-        logs = logs + (rows @ self.field @ columns.T)[:, None]
+        before, after = self.curve[:, 1:-1].gather(1, knot), self.curve[:, 2:].gather(1, knot)
+        logs = before.lerp(after, along - knot).addcmul(self.curve[:, :1], _growth(position, bend))
+        sizes = brightness.shape[2:]
+        places = [_centres(size, *ends, logs) for size, ends in zip(sizes, window, strict=True)]
+        rows, columns = hats(torch.cat(places).clamp(0, 1), points).split(list(sizes))
+        logs = logs.view(brightness.shape) + (rows @ self.field @ columns.T)[:, None]
         limit = (_LARGEST_LOG_GAIN + (_KNEE * bend).log1p())[..., None, None]
         return logs.clamp(-limit, limit).exp()
+
+
+class Line(NamedTuple):
+    """One fit of a ``Regression``."""
+
+    coefficients: Tensor  # (P, terms, 1), of the log gain
+    logs: Tensor  # (P, N, SCALES), as fitted
 
 
 class Regression:
@@ -139,13 +148,14 @@ class Regression:
     """
 
     def __init__(self, cells: Cells, bent: bool = False) -> None:
-        usable = cells.usable > 0
-        usable = usable | ~usable.any(1, keepdim=True)
-        self.darkest = cells.brightness.masked_fill(~usable, torch.inf).amin(1)
-        span = cells.brightness.masked_fill(~usable, -torch.inf).amax(1) - self.darkest
+        ignored = (cells.usable == 0) & cells.usable.any(1, keepdim=True)
+        self.darkest = cells.brightness.masked_fill(ignored, torch.inf).amin(1)
+        #: ``(P, N)``: each cell's brightness above the darkest's.
+        self.heights = cells.brightness - self.darkest[:, None]
+        span = self.heights.masked_fill(ignored, 0).amax(1)
         self.span = span.masked_fill(span == 0, 1)
         self.typical = cells.usable / cells.usable.sum(1, keepdim=True).clamp_min(1e-30)
-        self.position = (cells.brightness - self.darkest[:, None]) / self.span[:, None]
+        self.position = self.heights / self.span[:, None]
         self.knots = BRIGHTNESS_KNOTS + 3 * bent
         self.bend = self._bend(cells) if bent else torch.zeros_like(span)
         growth = _growth(self.position, self.bend[:, None])[..., None]
@@ -154,16 +164,13 @@ class Regression:
 
     def _bend(self, cells: Cells) -> Tensor:
         sigmas = cells.log_levels[..., :2].mean(2).exp() / self.span[:, None]
-        heights, order = (self.position.clamp_min(0) + _DARK_SIGMAS * sigmas).sort(1)
+        heights, order = self.position.clamp_min(0).add(sigmas, alpha=_DARK_SIGMAS).sort(1)
         darker = (self.typical.gather(1, order).cumsum(1) < _DARK_SHARE).sum(1, keepdim=True)
         knee = heights.gather(1, darker.clamp_max(heights.shape[1] - 1))[:, 0]
-        return (1 / knee.clamp_min(1 / _LARGEST_BEND) - 1 / _KNEE).clamp_min(0)
+        return (knee.clamp_min(1 / _LARGEST_BEND).reciprocal() - 1 / _KNEE).clamp_min(0)
 
-    def fit(self, logs: Tensor, weights: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For ``(P, N, SCALES)`` logs, ``(P, N)`` weights that sum to 1 and ``(P, 3)`` ridges.
-
-        Returns the log levels, the coefficients of the log gain, and the fitted logs.
-        """
+    def fit(self, logs: Tensor, weights: Tensor, ridges: Tensor) -> Line:
+        """For ``(P, N, SCALES)`` logs, ``(P, N)`` weights that sum to 1 and ``(P, 3)`` ridges."""
         row = weights[:, None]
         centred = self.basis - row @ self.basis
         sizes = 1, self.knots, PLACE_KNOTS**2
@@ -172,24 +179,22 @@ class Regression:
         means = row @ logs
         # The finest two scales have nearly all of a cell's coefficients.
         target = (logs - means)[..., :2].mean(2, keepdim=True)
-        coefficients = torch.linalg.solve_ex(
-            normal @ centred + diagonal.diag_embed(), normal @ target
-        )[0]
-        fitted = means + centred @ coefficients
-        # The hats sum to one, so the field can take up the constant that centres the gain.
-        shift = self.typical[:, None] @ self.basis @ coefficients
-        count = 1 + self.knots
-        centring = torch.cat([coefficients[:, :count], coefficients[:, count:] - shift], 1)
-        return (self.typical[:, None] @ fitted)[:, 0], centring[..., 0], fitted
+        matrix = torch.baddbmm(diagonal.diag_embed(), normal, centred)
+        coefficients = torch.linalg.solve_ex(matrix, normal @ target)[0]
+        return Line(coefficients=coefficients, logs=means + centred @ coefficients)
 
-    def noise(self, levels: Tensor, coefficients: Tensor) -> Noise:
-        curve, field = _split(coefficients)
+    def noise(self, line: Line) -> Noise:
+        """The fit as a description, whose gain is 1 at a typical cell."""
+        typical = self.typical[:, None]
+        curve, field = _split(line.coefficients[..., 0])
+        levels = (typical @ line.logs)[:, 0].exp()
         return Noise(
             levels=levels,
             darkest=self.darkest,
             span=self.span,
             curve=curve,
-            field=field,
+            # The hats sum to one, so the field can take up the constant that centres the gain.
+            field=field - typical @ self.basis @ line.coefficients,
             direction=0 * levels[:, :2],
             bend=self.bend,
         )
@@ -200,6 +205,12 @@ def _split(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     return curve, field.unflatten(1, (PLACE_KNOTS, PLACE_KNOTS))
 
 
+def _centres(size: int, start: float, stop: float, like: Tensor) -> Tensor:
+    """Those of so many pixels that cover a stretch."""
+    half = (stop - start) / (2 * size)
+    return torch.linspace(start + half, stop - half, size, dtype=like.dtype, device=like.device)
+
+
 def _growth(position: Tensor, bend: Tensor) -> Tensor:
     """Photon noise is close to a multiple of this."""
     stretched = position.clamp_max(_BRIGHTEST) * (1 / _KNEE + bend)
@@ -208,14 +219,17 @@ def _growth(position: Tensor, bend: Tensor) -> Tensor:
 
 def _bent(position: Tensor, bend: Tensor) -> Tensor:
     """From 0 to 1 along the knots."""
-    position, curved = position.clamp(0, 1), bend.clamp_min(1e-3)
-    return torch.where(bend > 1e-3, (curved * position).log1p() / curved.log1p(), position)
+    bend = bend.clamp_min(_STRAIGHT)
+    return (bend * position.clamp(0, 1)).log1p() / bend.log1p()
 
 
 def hats(position: Tensor, count: int) -> Tensor:
-    """Weights of linear interpolation between ``count`` knots from 0 to 1, on a new last axis."""
-    knots = arange(count, position)
-    return (1 - (position.clamp(0, 1)[..., None] * (count - 1) - knots).abs()).clamp_min(0)
+    """Weights of linear interpolation between ``count`` knots, on a new last axis.
+
+    Both the knots and the positions span 0 to 1.
+    """
+    distances = constant(tuple(range(count)), position).sub(position[..., None], alpha=count - 1)
+    return (1 - distances.abs()).clamp_min(0)
 
 
 def grid_weights(places: Tensor, side: int) -> Tensor:
@@ -241,7 +255,7 @@ def _neighbours(size: int, like: Tensor) -> Tensor:
     return 3 - (index == 0).to(like) - (index == size - 1).to(like)
 
 
-def direction_of(down: Tensor, across: Tensor, falling: Tensor, rising: Tensor) -> Tensor:
-    """A ``Noise.direction``, on a new last axis, from the variances of steps in four ways."""
-    pairs = (down, across), (falling, rising)
-    return torch.stack([(x - y) / (x + y).clamp_min(1e-30) for x, y in pairs], -1)
+def direction_of(variances: Tensor) -> Tensor:
+    """A ``Noise.direction`` from ``(..., 4)`` variances of steps, in the order of ``four_steps``."""
+    first, second = variances[..., ::2], variances[..., 1::2]
+    return (first - second) / (first + second).clamp_min(1e-30)

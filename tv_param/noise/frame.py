@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tv_param.devices import upload
 from tv_param.interop import without_autocast
 from tv_param.noise.cells import SIDE, octave_powers, scatter
 from tv_param.noise.white import cosine_basis
@@ -38,15 +39,15 @@ class ColourFrame(NamedTuple):
         """The frame of one sample, for so many."""
         return ColourFrame._make(x.expand(count, *x.shape[1:]) for x in self)
 
+    def scaled(self, batch: Tensor) -> Tensor:
+        """``(B, C, ...)`` channels about their centres and in the unit, as ``(B, C, values)``."""
+        return (batch.flatten(2) - self.centre[..., None]) / self.unit[:, None, None]
+
     def to_planes(self, batch: Tensor) -> Tensor:
         """``(B, C, ...)`` channels as planes of that shape."""
-        values = (batch.flatten(2) - self.centre[..., None]) / self.unit[:, None, None]
+        values = self.scaled(batch)
         if values.shape[1] > 1:
-            # Taken from differences, so that grey stored as colour has exactly no colour.
-            turned = _mix(self.basis, values - values[:, :1])
-            first = turned[:, :1] + values.shape[1] ** 0.5 * values[:, :1]
-            turned = torch.cat([first, turned[:, 1:]], 1)
-            values = torch.where(self.rotated[:, None, None], turned, values)
+            values = torch.where(self.rotated[:, None, None], _rotated(self.basis, values), values)
         return values.view(batch.shape)
 
     def to_channels(self, change: Tensor) -> Tensor:
@@ -58,6 +59,13 @@ class ColourFrame(NamedTuple):
         """What each plane's noise grows with."""
         rotated = self.rotated.view(-1, *[1] * (planes.ndim - 1))
         return torch.where(rotated, planes[:, :1], planes)
+
+
+def _rotated(basis: Tensor, values: Tensor) -> Tensor:
+    """Taken from differences, so that grey stored as colour has exactly no colour."""
+    turned = _mix(basis, values - values[:, :1])
+    turned[:, :1].add_(values[:, :1], alpha=values.shape[1] ** 0.5)
+    return turned
 
 
 def _mix(matrix: Tensor, values: Tensor) -> Tensor:
@@ -84,20 +92,20 @@ def choose_frame(cells: Tensor, rotate: bool | None = None) -> ColourFrame:
     )
     if channels == 1 or rotate is False:
         return plain
-    turned = plain._replace(basis=cosine_basis(channels, cells).expand_as(identity), rotated=~never)
+    basis = cosine_basis(channels, cells).expand_as(identity)
     if rotate or min(cells.shape[3:]) < SIDE:
-        return turned
-    few = cells[:, :, scatter(torch.arange(_CELLS, device=cells.device), count)]
-    pays = _rotation_pays(plain.to_planes(few), turned.to_planes(few))
-    return plain._replace(
-        basis=torch.where(pays[:, None, None], turned.basis, identity), rotated=pays
-    )
+        return plain._replace(basis=basis, rotated=~never)
+    chosen = upload(scatter(torch.arange(_CELLS, device="cpu"), count), cells.device)
+    pays = _rotation_pays(plain, cells[:, :, chosen], basis)
+    return plain._replace(basis=torch.where(pays[:, None, None], basis, identity), rotated=pays)
 
 
-def _rotation_pays(values: Tensor, turned: Tensor) -> Tensor:
+def _rotation_pays(frame: ColourFrame, cells: Tensor, basis: Tensor) -> Tensor:
     """The sum of the logarithms of the cells' powers is the cost of coding the detail."""
-    plain, rotated = (octave_powers(x)[..., :3].add(_BLANK_POWER).log() for x in (values, turned))
+    values = frame.scaled(cells)
+    both = torch.stack([values, _rotated(basis, values)]).unflatten(3, cells.shape[2:])
+    plain, rotated = octave_powers(both)[..., :3].add(_BLANK_POWER).log()
     # Most of the finest detail is noise.
-    quietest, noisiest = (median(plain[..., 0], 2) / 2).aminmax(dim=1)
-    alike = noisiest - quietest < math.log(_MOST_UNEQUAL)
+    quietest, noisiest = median(plain[..., 0], 2).aminmax(dim=1)
+    alike = noisiest - quietest < 2 * math.log(_MOST_UNEQUAL)
     return alike & ((rotated - plain).sum((1, 2, 3)) < 0)

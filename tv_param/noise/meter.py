@@ -1,14 +1,22 @@
 """Tells noise from texture, cell by cell, and fits a description to the cells that it trusts."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tv_param.devices import arange, constant
+from tv_param.devices import constant
 from tv_param.noise.cells import EXTENDED_FEATURES, FEATURES, SCALES, Cells, four_steps
-from tv_param.noise.description import Noise, Regression, direction_of, grid_weights, hats
+from tv_param.noise.description import (
+    PLACE_KNOTS,
+    Noise,
+    Regression,
+    direction_of,
+    grid_weights,
+    hats,
+)
 
 _WIDTH, _EXTENDED_WIDTH = 64, 96
 _PASSES = 3
@@ -21,6 +29,7 @@ TAUGHT_GRID = 10
 _TOLD, _NEIGHBOURHOODS = 20, 7
 #: The side of the grid for patches of other noise. It holds the regression's grid of four.
 _PATCH_KNOTS = 13
+_FINER = hats(torch.linspace(0, 1, _PATCH_KNOTS, dtype=torch.float64, device="cpu"), PLACE_KNOTS)
 
 
 class Fit(NamedTuple):
@@ -64,8 +73,8 @@ class NoiseMeter(nn.Module):
         fit = self.fit(cells, areas, min(1, TAUGHT_GRID**2 / pixels.shape[1]))
         # The most trusted few are enough.
         weights, chosen = fit.trust.topk(min(_DIRECTED_CELLS, fit.trust.shape[1]))
-        x = pixels[torch.arange(len(pixels), device=pixels.device)[:, None], chosen]
-        each = direction_of(*(step.flatten(2).var(2) for step in four_steps(x)))
+        x = pixels.gather(1, chosen[..., None, None].expand(-1, -1, *pixels.shape[2:]))
+        each = direction_of(torch.stack([step.flatten(2).var(2) for step in four_steps(x)], 2))
         return fit.noise._replace(direction=(weights[:, None] @ each)[:, 0] / weights.sum(1, True))
 
     def fit(self, cells: Cells, areas: Tensor, growth_ridge: float = 1) -> Fit:
@@ -75,11 +84,9 @@ class NoiseMeter(nn.Module):
         weights = regression.typical
         fitted = [weights[:, None] @ cells.log_levels]
         # In a drawing, most cells that are not blank are partly so, and hardly count as usable.
-        seen = (cells.usable > 0).to(prior)
-        blank, evenly = (
-            1 - seen.mean(1, keepdim=True),
-            seen / seen.sum(1, keepdim=True).clamp_min(1),
-        )
+        seen = cells.usable.detach().sign()
+        blank, evenly = 1 - seen.mean(1, keepdim=True), seen / seen.sum(1, True).clamp_min(1)
+        middle_ridges = constant((math.log(growth_ridge) - 3, -3, -3), prior)
         features, neighbours = cells.features, None
         if self.extended:
             features = torch.cat([features, _situation(cells, regression, areas)], 2)
@@ -89,19 +96,20 @@ class NoiseMeter(nn.Module):
             excess = _FARTHEST * ((cells.log_levels - fitted[-1]) / _FARTHEST).tanh()
             pooled = (torch.stack([weights, regression.typical, evenly], 1) @ state).flatten(1)
             verdict = step(state, excess, torch.cat([pooled, blank], 1), neighbours)
-            state, weights = verdict.state, (prior + verdict.trust).softmax(1)
+            state, weights = verdict.state, prior.add(verdict.trust, alpha=12).softmax(1)
             own = cells.log_levels + verdict.shares
-            ridges = verdict.ridges * constant((growth_ridge, 1, 1), prior)
-            log_levels, coefficients, logs = regression.fit(own, weights, ridges)
-            fitted.append(logs)
+            line = regression.fit(own, weights, middle_ridges.add(verdict.ridges, alpha=6).exp())
+            fitted.append(line.logs)
+        noise = regression.noise(line)
         # A plane without one usable cell has no noise to be seen.
-        noise = regression.noise(log_levels.exp() * cells.usable.any(1, True), coefficients)
+        noise = noise._replace(levels=noise.levels * cells.usable.any(1, True))
         if self.extended:
-            departures = verdict.local.sigmoid() * (own - logs)[..., :2].mean(2, keepdim=True)
+            local = (verdict.local - 2).sigmoid()
+            departures = local * (own - line.logs)[..., :2].mean(2, keepdim=True)
             patches = _Pooling(cells, _PATCH_KNOTS)
             field = patches.at_knots(departures)
-            fitted[-1] = logs + patches.weights @ field
-            finer = hats(arange(_PATCH_KNOTS, field) / (_PATCH_KNOTS - 1), noise.field.shape[1])
+            fitted[-1] = line.logs + patches.weights @ field
+            finer = constant(_FINER, field)
             field = finer @ noise.field @ finer.T + field.view(-1, _PATCH_KNOTS, _PATCH_KNOTS)
             noise = noise._replace(field=field)
         return Fit(noise=noise, trust=weights, logs=fitted[1:])
@@ -109,7 +117,7 @@ class NoiseMeter(nn.Module):
 
 def _situation(cells: Cells, regression: Regression, areas: Tensor) -> Tensor:
     """``(P, N, 2)``: how many σ a cell lies above the darkest, and how small the image is."""
-    height = (cells.brightness - regression.darkest[:, None]).clamp_min(0)
+    height = regression.heights
     # Logarithms, since a blank cell's level is next to zero.
     sigmas = height.clamp_min(1e-20).log() - cells.log_levels[..., :2].mean(2)
     smallness = (areas / TAUGHT_GRID**2).clamp_max(1).log()[:, None].expand_as(height)
@@ -135,9 +143,9 @@ class _Verdict(NamedTuple):
     """What one pass says of N cells."""
 
     state: Tensor  # (P, N, width)
-    trust: Tensor  # (P, N), a logit
+    trust: Tensor  # (P, N), from −1 to 1
     shares: Tensor  # (P, N, SCALES): the noise's log level less the cell's
-    ridges: Tensor  # (P, 3), for the growth, the knots and the field
+    ridges: Tensor  # (P, 3), from −1 to 1: for the growth, the knots and the field
     local: Tensor  # (P, N, 1): a logit for how far its noise is its own; empty unless extended
 
 
@@ -163,8 +171,8 @@ class _Pass(nn.Module):
         outputs = self.head(state)
         return _Verdict(
             state=state,
-            trust=12 * ((outputs[..., 0] - excess[..., 1]) / 6).tanh(),
+            trust=((outputs[..., 0] - excess[..., 1]) / 6).tanh(),
             shares=outputs[..., 1 : 1 + SCALES] + shares[:, None],
-            ridges=(6 * ridges.tanh() - 3).exp(),
-            local=outputs[..., 1 + SCALES :] - 2,
+            ridges=ridges.tanh(),
+            local=outputs[..., 1 + SCALES :],
         )
