@@ -76,9 +76,11 @@ def side_by_side(image: Tensor, alpha: Tensor, parts: Sequence[Denoised]) -> Den
 def mean_of(results: Sequence[Denoised]) -> Denoised:
     """Their mean, whose error is at most the mean of theirs. α is that of the first."""
     first = results[0]
+    image = first.image
+    for count, other in enumerate(results[1:], 2):
+        image = image.lerp(other.image, 1 / count)  # What no solve changes comes back exactly.
     return Denoised(
-        # From differences, so that what no solve changes comes back exactly.
-        image=first.image + sum(x.image - first.image for x in results[1:]) / len(results),
+        image=image,
         alpha=first.alpha,
         sigma=None,
         error=torch.stack([x.error for x in results]).mean(0),

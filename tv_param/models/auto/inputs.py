@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tv_param.devices import constant
 from tv_param.models.auto.pyramid import LEVELS, halve, levels_of
 from tv_param.noise.description import local_mean
 from tv_param.padding import mirror_to
@@ -19,6 +20,9 @@ MULTIPLE = 2**LEVELS
 _LEAST_SHARE = 0.05
 #: For planes of size 1, less noise than this is lost in float32's rounding.
 FAINTEST = 1e-8
+#: A level's noise is the norm of the scales' with these weights. Correlated noise has little at the
+#: finest scale, so that level looks at the next too.
+_NOISE_OF_LEVELS = (0.5**0.5, 0.5**0.5, 0, 0), (0, 1 / 2, 0, 0), (0, 0, 1 / 4, 0)
 
 
 class Inputs(NamedTuple):
@@ -55,10 +59,10 @@ class Inputs(NamedTuple):
             variance = mirror_out(extra.square().reshape(-1, *image.shape[2:3], *planes.shape[-2:]))
             gain = gain * safe_root(functional.avg_pool2d(variance, 2)).to(gain)
         levels = noise.felt
-        levels = levels + _LEAST_SHARE * levels.amax(1, keepdim=True)
+        levels = levels.add(levels.amax(1, keepdim=True), alpha=_LEAST_SHARE)
         guide = None
         if channels > 1:
-            guided = frame.rotated[:, None] & (torch.arange(channels, device=image.device) > 0)
+            guided = frame.rotated[:, None] * constant((0,) + (1,) * (channels - 1), levels)
             factor = guided / levels.view(samples, channels, -1)[:, :1, 1].clamp_min(FAINTEST)
             guide = (half[:, :1] * factor[..., None, None, None]).flatten(0, 1)
         return cls(
@@ -90,24 +94,17 @@ class Inputs(NamedTuple):
 
     def pyramid(self) -> tuple[list[Tensor], list[Tensor]]:
         """Each level, and the size of its noise at half of its resolution."""
-        # Correlated noise has little at the finest scale, so that level looks at the next too.
-        finest = torch.linalg.vector_norm(self.levels[:, :2], dim=1) / 2**0.5
-        gain = self.gain
-        sigmas = [gain * finest[:, None, None, None]]
-        for level in range(1, LEVELS):
-            gain = functional.avg_pool2d(gain, 2)
-            sigmas.append(gain * (self.levels[:, level] / 2**level)[:, None, None, None])
+        weighted = self.levels[:, None] * constant(_NOISE_OF_LEVELS, self.levels)
+        sizes, gains = torch.linalg.vector_norm(weighted, dim=2), [self.gain]
+        while len(gains) < LEVELS:
+            gains.append(functional.avg_pool2d(gains[-1], 2))
+        sigmas = [gain * sizes[:, level, None, None, None] for level, gain in enumerate(gains)]
         return levels_of(self.image), sigmas
 
     @property
-    def slopes(self) -> Tensor:
-        """``(P, 3)``: zero for white noise, and positive for correlated noise."""
-        return self.levels.clamp_min(FAINTEST).log().diff(dim=1)
-
-    @property
     def traits(self) -> Tensor:
-        """``(P, 5)``: the slopes, and the direction."""
-        return torch.cat([self.slopes, self.direction], 1)
+        """``(P, 5)``: three slopes, which are zero for white noise, and then the direction."""
+        return torch.cat([self.levels.clamp_min(FAINTEST).log().diff(dim=1), self.direction], 1)
 
 
 def mirror_out(images: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """One α a pixel at three resolutions, for noise that the model measures itself."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NoReturn, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +14,8 @@ from tv_param.models.auto.network import (
     DESIGNS,
     FeatureNetwork,
     FusedLayers,
-    Hidden,
     Layers,
+    StageEnds,
     TorchLayers,
 )
 from tv_param.models.auto.pyramid import LEVELS
@@ -58,10 +57,19 @@ def _rotation(options: Options) -> bool | None:
     return options.decorrelate or (None if options.coupled else False)
 
 
-def _each_problem(hidden: list[Hidden]) -> list[tuple[int, Any, Tensor, Tensor]]:
+def _each_problem(ends: list[StageEnds]) -> list[tuple[int, Tensor, Tensor]]:
     """Its level and its head: for each level, and then for any mirror image of the finest."""
-    places = [(level, 0) for level in range(LEVELS)] + [(0, 1)] * (len(hidden[0].bias) - 1)
-    return [(k, hidden[k].values, hidden[k].weight[n], hidden[k].bias[n]) for k, n in places]
+    places = [(level, 0) for level in range(LEVELS)] + [(0, 1)] * (len(ends[0].bias) - 1)
+    return [(k, ends[k].weight[n], ends[k].bias[n]) for k, n in places]
+
+
+class _Seen(NamedTuple):
+    """What the network makes of some planes, from fine to coarse."""
+
+    images: list[Tensor]
+    sigmas: list[Tensor]  # their noise, at half of their resolution
+    hidden: list[Any]  # each stage's last layer, as a map of the layers that made it
+    shares: list[Tensor]  # as in ``Weighed``
 
 
 class AutoFeatures(nn.Module):
@@ -95,34 +103,27 @@ class AutoFeatures(nn.Module):
     def of_inputs(self, inputs: Inputs, unit: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """Each problem's features, and the shares, for planes in the ``(P,)`` units."""
         layers, features = TorchLayers(1), []
-        _, sigmas, hidden = self.look(inputs, layers, couplings(None))
-        for level, values, weight, bias in _each_problem(hidden):
-            z = layers.project(values, weight, bias).unflatten(3, (4, -1))
+        ends = self.network.ends(DESIGNS[self.revision], couplings(None), inputs.image.shape[1])
+        seen = self.look(inputs, layers, ends)
+        for level, weight, bias in _each_problem(ends):
+            z = layers.project(seen.hidden[level], weight, bias).unflatten(3, (4, -1))
             z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
-            size = safe_root(sigmas[level] * unit[:, None, None, None])
+            size = safe_root(seen.sigmas[level] * unit[:, None, None, None])
             features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
-        return features, self.shares_of(inputs, layers, hidden)
+        return features, seen.shares
 
-    def shares_of(self, inputs: Inputs, layers: Layers[Any], hidden: list[Hidden]) -> list[Tensor]:
-        """How much of each level's low frequencies the next one supplies, at its resolution."""
-        (planes, depth, height, width), shares = inputs.image.shape, []
-        for level, logit in enumerate(self.shares(inputs.slopes).unbind(1)):
-            logit, shape = logit[:, None, None, None], (height >> level + 1, width >> level + 1)
-            if blend := hidden[level].blend:
-                local = layers.dot(hidden[level].values, blend[0]) + blend[1]
-                logit = logit + local.view(planes, depth, *shape)
-            shares.append(logit.sigmoid().expand(planes, depth, *shape))
-        return shares
-
-    def look(
-        self, inputs: Inputs, layers: Layers[Any], ties: list[float]
-    ) -> tuple[list[Tensor], list[Tensor], list[Hidden]]:
-        """Each level's image, its noise, and the network's last hidden layer."""
-        images, sigmas = inputs.pyramid()
+    def look(self, inputs: Inputs, layers: Layers[Any], ends: list[StageEnds]) -> _Seen:
+        """Run the network."""
+        (images, sigmas), traits = inputs.pyramid(), inputs.traits
         scales = [sigma.clamp_min(FAINTEST).reciprocal() for sigma in sigmas]
-        design = DESIGNS[self.revision]
-        hidden = self.network(design, layers, images, scales, inputs.traits, inputs.guide, ties)
-        return images, sigmas, hidden
+        design, shares = DESIGNS[self.revision], []
+        hidden = self.network(design, layers, images, scales, traits, inputs.guide, ends)
+        for level, logit in enumerate(self.shares(traits[:, : SCALES - 1]).unbind(1)):
+            logit, shape = logit[:, None, None, None], images[level + 1].shape
+            if blend := ends[level].blend:
+                logit = logit + blend[1] + layers.dot(hidden[level], blend[0]).view(shape)
+            shares.append(logit.sigmoid().expand(shape))
+        return _Seen(images=images, sigmas=sigmas, hidden=hidden, shares=shares)
 
 
 class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
@@ -229,7 +230,9 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """Three or four problems for each plane."""
         with torch.autocast(tile.values.device.type, enabled=False):
-            return pose_planes(self.weigh, tile, options, solve, twice=self._revised)
+            depth = tile.values.shape[2] if tile.values.ndim == 5 else 1
+            weigh = self._weigher(None, couplings(tile.spacing), depth)
+            return pose_planes(weigh, tile, options, solve, twice=self._revised)
 
     def denoise_batch(
         self, batch: Tensor, sigma: Tensor | None, options: Options, spacing: Spacing
@@ -307,42 +310,43 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
         ``ties`` are a volume's ``couplings``, by default those of cubic voxels.
         """
-        values, depth = torch.ones_like(self.A[0]), inputs.image.shape[1]
+        return self._weigher(factor, ties or couplings(None), inputs.image.shape[1])(inputs)
+
+    def _weigher(
+        self, factor: Tensor | None, ties: list[float], depth: int
+    ) -> Callable[[Inputs], Weighed]:
+        """Does now what depends on the parameters alone, and not again for each window."""
+        network, plain = self.feature_map.network, TorchLayers(depth)
+        ends = network.ends(DESIGNS[self.feature_map.revision], ties, depth)
         # A sum of squares takes half the passes, but has no stable derivative in A.
         if factor is None and not (self.A.requires_grad and torch.is_grad_enabled()):
             values, factor = torch.linalg.eigh((self.A + self.A.T) / 2)
-        network, plain = self.feature_map.network, TorchLayers(depth)
-        fused = factor is not None and FusedLayers.suit(
-            factor, inputs.image, inputs.gain, inputs.levels, *network.parameters()
-        )
-        weigh = partial(self._weigh, inputs, factor, values, ties or couplings(None), plain)
-        if not fused:
-            return weigh(plain)
-        seconds = _PLAIN_SECONDS_A_PIXEL * inputs.image.numel()
-        return compiled_or_plain(lambda: weigh(FusedLayers(depth)), lambda: weigh(plain), seconds)
+        else:
+            values = torch.ones_like(self.A[0])
+        if factor is not None:
+            ends = [x._replace(weight=factor.T @ x.weight, bias=x.bias @ factor) for x in ends]
 
-    def _weigh(
-        self,
-        inputs: Inputs,
-        factor: Tensor | None,
-        values: Tensor,
-        ties: list[float],
-        plain: TorchLayers,
-        layers: Layers[Any],
-    ) -> Weighed:
-        images, sigmas, outputs = self.feature_map.look(inputs, layers, ties)
-        alphas = []
-        for level, hidden, weight, bias in _each_problem(outputs):
-            sigma = sigmas[level].flatten(0, 1)
-            if factor is None:
-                terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
-                alpha = plain.sums(terms * plain.project(hidden, weight, bias), values, sigma)
-            else:
-                # A matrix product would wake torch's threads between the kernel's passes.
-                weight = (factor[..., None] * weight[:, :, None]).sum(1)
-                bias = (factor * bias[..., None]).sum(1)
-                alpha = layers.squares(hidden, weight, bias, values, sigma)
-            alphas.append(alpha.view_as(images[level]))
-        return Weighed(
-            images=images, alphas=alphas, shares=self.feature_map.shares_of(inputs, layers, outputs)
-        )
+        def through(layers: Layers[Any], inputs: Inputs) -> Weighed:
+            seen, alphas = self.feature_map.look(inputs, layers, ends), []
+            for level, weight, bias in _each_problem(ends):
+                hidden, sigma = seen.hidden[level], seen.sigmas[level].flatten(0, 1)
+                if factor is None:
+                    terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
+                    alpha = plain.sums(terms * plain.project(hidden, weight, bias), values, sigma)
+                else:
+                    alpha = layers.squares(hidden, weight, bias, values, sigma)
+                alphas.append(alpha.view_as(seen.images[level]))
+            return Weighed(images=seen.images, alphas=alphas, shares=seen.shares)
+
+        def weigh(inputs: Inputs) -> Weighed:
+            if factor is None or not FusedLayers.suit(
+                factor, inputs.image, inputs.gain, inputs.levels, *network.parameters()
+            ):
+                return through(plain, inputs)
+            return compiled_or_plain(
+                lambda: through(FusedLayers(depth), inputs),
+                lambda: through(plain, inputs),
+                _PLAIN_SECONDS_A_PIXEL * inputs.image.numel(),
+            )
+
+        return weigh

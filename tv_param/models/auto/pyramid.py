@@ -15,7 +15,7 @@ LEVELS = 3
 _NEAR, _NEXT, _FAR = 30 / 32, 5 / 32, -3 / 32
 _TAPS = torch.tensor([_FAR, _NEXT, _NEAR, _NEAR, _NEXT, _FAR], dtype=torch.float64, device="cpu")
 _HALVING = torch.outer(_TAPS, _TAPS)[None, None] / 4
-_DOUBLING = torch.stack([4 * _HALVING[0, :, y::2, x::2] for y in (1, 0) for x in (1, 0)])
+_DOUBLING = 4 * _HALVING
 
 
 def halve(images: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def halve_by_convolution(images: Tensor) -> Tensor:
 
 def double_by_convolution(images: Tensor) -> Tensor:
     padded = functional.pad(images.reshape(-1, 1, *images.shape[-2:]), [1] * 4, "replicate")
-    doubled = functional.pixel_shuffle(functional.conv2d(padded, constant(_DOUBLING, images)), 2)
+    doubled = functional.conv_transpose2d(padded, constant(_DOUBLING, images), stride=2, padding=4)
     return doubled.view(*images.shape[:-2], *doubled.shape[-2:])
 
 

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tv_param.devices import work_factor
+from tv_param.devices import constant, work_factor
 from tv_param.interop import is_readable
-from tv_param.models.auto.geometry import REACH, couplings, level_spacing
+from tv_param.models.auto.geometry import REACH, level_spacing
 from tv_param.models.auto.inputs import FAINTEST, Inputs
 from tv_param.models.auto.pyramid import LEVELS, join, levels_of
 from tv_param.pipeline import Denoised, Options, Solve, Tile
@@ -40,9 +40,10 @@ class Weighed(NamedTuple):
     shares: list[Tensor]  # (P, D, h / 2, w / 2): of the low frequencies, what the next level gives
 
 
-def pose_planes(
-    weigh: Callable[..., Weighed], tile: Tile, options: Options, solve: Solve, twice: bool
-) -> Denoised:
+Weigh = Callable[[Inputs], Weighed]
+
+
+def pose_planes(weigh: Weigh, tile: Tile, options: Options, solve: Solve, twice: bool) -> Denoised:
     """Denoise the planes of images, or of volumes that stand upright, each by itself.
 
     With ``twice``, a colour image's brightness is denoised again one pixel further on, and gets
@@ -60,7 +61,7 @@ def pose_planes(
                 image=found.image.lerp(again.image, share[..., None, None]),
                 error=found.error.lerp(again.error, share.to(found.error)),
                 iterations=found.iterations.maximum(again.iterations * chosen),
-                converged=found.converged & (again.converged | ~chosen),
+                converged=(found.converged & again.converged).where(chosen, found.converged),
             )
     return found._replace(
         image=planes + found.image,
@@ -74,16 +75,14 @@ def _brightness_of_colour(survey: PlaneSurvey) -> Tensor:
     """``(B, C)`` marks. Grey that is stored as colour has no noise in its other planes."""
     levels = survey.noise.levels[:, 0].view(survey.frame.centre.shape)
     coloured = survey.frame.rotated & (levels[:, 1:] > 0).any(1)
-    return coloured[:, None] & (torch.arange(levels.shape[1], device=levels.device) == 0)
+    return functional.pad(coloured[:, None], [0, levels.shape[1] - 1])
 
 
 def _first(planes: Tensor) -> Tensor:
     return planes[:, :1]
 
 
-def _each_plane(
-    weigh: Callable[..., Weighed], options: Options, solve: Solve, tile: Tile, shift: int
-) -> Denoised:
+def _each_plane(weigh: Weigh, options: Options, solve: Solve, tile: Tile, shift: int) -> Denoised:
     """The result's image is the planes' change, and its other figures are ``(B, problems)``.
 
     Paired planes share their edges and the weight ``α² = Σ_c α_c²``. Forward differences favour
@@ -106,7 +105,7 @@ def _each_plane(
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
     ranges = (tile.spans / padding).repeat_interleave(channels)
-    weigh, parts = partial(weigh, ties=couplings(spacing)), []
+    parts = []
     solve_levels = partial(_solve_levels, spacing=spacing, tol=options.tol, solve=solve)
     for group, part in _groups(inputs, _SOLVED_PIXELS, coupled_planes):
         own_ranges = ranges[group][::coupled_planes]
@@ -137,7 +136,7 @@ def _groups(inputs: Inputs, pixels: int, multiple: int = 1) -> Iterator[tuple[sl
         yield group, inputs.window(group, slice(0, height), slice(0, width))
 
 
-def _recalled(recall: Recall | None, weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
+def _recalled(recall: Recall | None, weigh: Weigh, inputs: Inputs) -> Weighed:
     if recall is None:
         return _weigh(weigh, inputs)
     # The noise is the same in both runs, but the planes' unit need not be.
@@ -147,7 +146,7 @@ def _recalled(recall: Recall | None, weigh: Callable[[Inputs], Weighed], inputs:
     return Weighed(images=levels_of(inputs.image), alphas=alphas, shares=shares)
 
 
-def _weigh(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
+def _weigh(weigh: Weigh, inputs: Inputs) -> Weighed:
     parts = [_weigh_in_windows(weigh, part) for _, part in _groups(inputs, _WEIGHED_PIXELS)]
     if len(parts) == 1:
         return parts[0]
@@ -155,7 +154,7 @@ def _weigh(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
     return Weighed(*(list(map(torch.cat, zip(*field, strict=True))) for field in fields))
 
 
-def _weigh_in_windows(weigh: Callable[[Inputs], Weighed], inputs: Inputs) -> Weighed:
+def _weigh_in_windows(weigh: Weigh, inputs: Inputs) -> Weighed:
     last: list[Weighed] = []
 
     def maps(box: Box) -> list[Tensor]:
@@ -183,36 +182,33 @@ def _solve_levels(
         alphas = [torch.linalg.vector_norm(alpha, dim=1, keepdim=True) for alpha in alphas]
     levels = [image.unflatten(0, (-1, coupled_planes)).squeeze(2) for image in weighed.images]
     space = list(range(2, levels[0].ndim))
-    both = None
     if len(alphas) > LEVELS:  # The finest level and its mirror image are one batch.
-        values = torch.cat([levels[0], levels[0].flip(space)])
-        both = Tile(values, alpha=torch.cat([alphas[0], alphas[LEVELS].flip(space)]))
-    results: list[Denoised] = []
-    error = torch.zeros_like(ranges)
+        levels[0] = torch.cat([levels[0], levels[0].flip(space)])
+        alphas[0] = torch.cat([alphas[0], alphas[LEVELS].flip(space)])
+    budgets = constant(_BUDGETS, ranges)[:, None] * ranges
+    least, results, images = budgets / 2, [], []
     for level, data in reversed(list(enumerate(levels))):
-        error = error * shares[level] if results else error
-        # A level may use what the coarser ones have left, and half of its budget in any case.
-        budget = _BUDGETS[level] * ranges
-        budget = torch.maximum(budget - error / tol, budget / 2)
+        budget, copies = budgets[level], len(data) // len(ranges)
+        if results:
+            # A level may use what the coarser ones have left, and half of its budget in any case.
+            error = error * shares[level]
+            budget = budget.sub(error, alpha=1 / tol).maximum(least[level])
         steps = level_spacing(spacing, level, data.ndim == 5)
-        if level == 0 and both is not None:
-            own, other = _halves(solve(both._replace(spacing=steps, ranges=budget.repeat(2))))
-            results.append(mean_of([own, other._replace(image=other.image.flip(space))]))
-        else:
-            results.append(solve(Tile(data, spacing=steps, ranges=budget, alpha=alphas[level])))
-        error = error + results[-1].error
-    changes = [u.image.view_as(x) - x for u, x in zip(results[::-1], weighed.images, strict=True)]
+        budget = budget.expand(copies, -1).flatten()
+        result = solve(Tile(data, spacing=steps, ranges=budget, alpha=alphas[level]))
+        image, own_error = result.image, result.error
+        if copies > 1:
+            own, other = image.chunk(2)
+            image, own_error = own.lerp(other.flip(space), 0.5), own_error.view(2, -1).mean(0)
+        error = error + own_error if results else own_error
+        results.append(result)
+        images.insert(0, image)
+    changes = [u.view_as(x) - x for u, x in zip(images, weighed.images, strict=True)]
     return Denoised(
         image=join(changes, weighed.shares).unflatten(0, (-1, coupled_planes)),
-        alpha=results[-1].alpha.reshape(-1, 1, *changes[0].shape[1:]),
+        alpha=result.alpha[: len(ranges)].reshape(-1, 1, *changes[0].shape[1:]),
         sigma=None,
         error=error,
-        iterations=reduce(torch.maximum, [result.iterations for result in results]),
-        converged=reduce(torch.logical_and, [result.converged for result in results]),
+        iterations=torch.cat([x.iterations for x in results]).view(-1, len(ranges)).amax(0),
+        converged=torch.cat([x.converged for x in results]).view(-1, len(ranges)).all(0),
     )
-
-
-def _halves(result: Denoised) -> list[Denoised]:
-    count = len(result.image) // 2
-    parts = slice(count), slice(count, None)
-    return [Denoised._make(x if x is None else x[part] for x in result) for part in parts]

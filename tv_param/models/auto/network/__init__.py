@@ -2,6 +2,6 @@
 
 from tv_param.models.auto.network.fused import FusedLayers
 from tv_param.models.auto.network.layers import Layers, TorchLayers
-from tv_param.models.auto.network.stages import DESIGNS, FeatureNetwork, Hidden
+from tv_param.models.auto.network.stages import DESIGNS, FeatureNetwork, StageEnds
 
-__all__ = ["DESIGNS", "FeatureNetwork", "FusedLayers", "Hidden", "Layers", "TorchLayers"]
+__all__ = ["DESIGNS", "FeatureNetwork", "FusedLayers", "Layers", "StageEnds", "TorchLayers"]

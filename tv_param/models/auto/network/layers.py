@@ -11,7 +11,6 @@ from tv_param.devices import constant
 WIDTH = 32
 #: A response r has the energy ``log(1 + gain · r²)``: for the first filters, and for later ones.
 FIRST_GAIN, LATER_GAIN = 1.0, 4.0
-_PIXELS = torch.eye(4, device="cpu")
 
 #: WIDTH values at each entry of each slice.
 Map = TypeVar("Map")
@@ -119,9 +118,9 @@ class TorchLayers:
 
     def sums(self, terms: Tensor, factors: Tensor, scale: Tensor) -> Tensor:
         """Weigh and add up the K terms of each of the four pixels, and end as ``squares`` does."""
-        sums = terms @ torch.kron(constant(_PIXELS, factors), factors[:, None])
-        sums = sums.clamp_min(0) * scale[..., None]
-        return functional.pixel_shuffle(sums.movedim(3, 1).contiguous(), 2)
+        sums = (terms.unflatten(3, (4, -1)) @ factors).clamp_min(0) * scale[..., None]
+        count, height, width = scale.shape
+        return sums.unflatten(3, (2, 2)).transpose(2, 3).reshape(count, 1, 2 * height, 2 * width)
 
     def _convolve(self, source: Tensor, layer: Filter) -> Tensor:
         side = layer.weight.shape[2]
@@ -142,7 +141,7 @@ class _Energy(torch.autograd.Function):
 
     @staticmethod
     def forward(responses: Tensor, gain: float) -> Tensor:
-        return torch.addcmul(responses.new_ones(()), responses, responses, value=gain).log_()
+        return torch.addcmul(constant((1,), responses), responses, responses, value=gain).log_()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:

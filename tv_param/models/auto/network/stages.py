@@ -50,10 +50,14 @@ DESIGNS[3] = DESIGNS[2]  # Only its noise meter differs.
 _ROUNDS = 2
 
 
-class Hidden(NamedTuple):
-    """A stage's last layer, and the affine maps from it to φ at the four pixels under an entry."""
+class StageEnds(NamedTuple):
+    """What a stage derives from its parameters, once for any number of images.
 
-    values: Any  # A map of the layers that made it.
+    ``weight`` and ``bias`` take its last layer to φ at the four pixels under an entry.
+    """
+
+    tie: float  # How strongly the slices are tied together, from 0 to 1.
+    first: Tensor  # The filters that read the level.
     weight: Tensor  # (maps, 4, features, WIDTH)
     bias: Tensor  # (maps, 4, features). The first feature is 1.
     blend: tuple[Tensor, Tensor] | None  # The same, to a logit of the next level's share.
@@ -86,6 +90,11 @@ class FeatureNetwork(nn.Module):
         )
         self.across = nn.ModuleList(map(_Across, outputs))
 
+    def ends(self, design: Design, ties: list[float], depth: int) -> list[StageEnds]:
+        """For planes of ``depth`` slices, with a tie between them for each level."""
+        ties = [min(1.0, tie) * (depth > 1) for tie in ties]
+        return list(map(_ends, self.stages, self.across, ties, design.stages))
+
     def forward(
         self,
         design: Design,
@@ -94,8 +103,8 @@ class FeatureNetwork(nn.Module):
         scales: list[Tensor],
         traits: Tensor,
         guide: Tensor | None,
-        ties: list[float],
-    ) -> list[Hidden]:
+        ends: list[StageEnds],
+    ) -> list[Map]:
         """Each stage's last hidden layer, from fine to coarse.
 
         Args:
@@ -105,28 +114,26 @@ class FeatureNetwork(nn.Module):
             scales: One over its noise, ``(P, D, h / 2, w / 2)``.
             traits: ``(P, 5)``, the shape of the noise's spectrum.
             guide: The second level of another plane with the same edges, in units of its noise.
-            ties: For each level, how strongly the slices are tied together.
+            ends: From the method of that name.
         """
-        depth = images[0].shape[1]
-        ties = [min(1.0, tie) * (depth > 1) for tie in ties]
-        told = self.spectrum(traits[:, : design.traits]).repeat_interleave(depth, 0)
+        told = self.spectrum(traits[:, : design.traits])
+        told = told[:, None].expand(-1, images[0].shape[1], -1).flatten(0, 1)
         biases = iter(told.split(WIDTH, 1))
         streams: list[tuple[Map, Map]] = []
-        for level, stage in enumerate(self.stages):
-            image, weight = images[level][..., None], stage.first()
-            if ties[level]:
+        for level, own in enumerate(ends):
+            image = images[level][..., None]
+            if own.tie:
                 steps = functional.pad(image.diff(dim=1), [0, 0, 0, 0, 0, 0, 1, 1])
                 image = torch.cat([image, steps[:, :-1], steps[:, 1:]], 4)
-                weight = torch.cat([weight, ties[level] * self.across[level].first], 1)
             base = layers.constant(next(biases)) if design.stages[level].told else None
             if level == 1 and guide is not None:
                 base = layers.filter(guide[..., None], self.guide(), None, base)[1]
-            response, energy = layers.filter(image, weight, scales[level], base)
+            response, energy = layers.filter(image, own.first, scales[level], base)
             if level:
                 energy = layers.add_relu(energy, streams[-1][1], _plain(self.links[level - 1].down))
             streams.append((response, energy))
 
-        outputs: list[Hidden] = []
+        outputs: list[Map] = []
         for level in reversed(range(LEVELS)):
             if outputs:
                 link = self.links[level]
@@ -134,23 +141,23 @@ class FeatureNetwork(nn.Module):
                 energy = layers.add_doubled(streams[-1][1], energy, _plain(link.energy))
             streams.pop()
             stage, across = self.stages[level], self.across[level]
-            response, energy, values = stage(layers, response, energy, across, ties[level])
-            heads = _heads(stage.head, across.head, ties[level], design.stages[level])
-            outputs.insert(0, Hidden(values, *heads))
+            response, energy, values = stage(layers, response, energy, across, ends[level].tie)
+            outputs.insert(0, values)
         return outputs
 
 
-def _heads(
-    head: Any, across: Any, tie: float, design: StageDesign
-) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor] | None]:
-    weight, bias = head.weight, head.bias
+def _ends(stage: Any, across: Any, tie: float, design: StageDesign) -> StageEnds:
+    first, weight, bias = stage.first(), stage.head.weight, stage.head.bias
     if tie:
-        weight, bias = weight + tie * across.weight, bias + tie * across.bias
+        first = torch.cat([first, tie * across.first], 1)
+        weight, bias = weight + tie * across.head.weight, bias + tie * across.head.bias
     count = len(bias) - design.blends
-    return (
-        functional.pad(weight[:count].view(design.maps, 4, -1, WIDTH), [0, 0, 1, 0]),
-        functional.pad(bias[:count].view(design.maps, 4, -1), [1, 0], value=1),
-        (weight[count], bias[count]) if design.blends else None,
+    return StageEnds(
+        tie=tie,
+        first=first,
+        weight=functional.pad(weight[:count].view(design.maps, 4, -1, WIDTH), [0, 0, 1, 0]),
+        bias=functional.pad(bias[:count].view(design.maps, 4, -1), [1, 0], value=1),
+        blend=(weight[count], bias[count]) if design.blends else None,
     )
 
 
