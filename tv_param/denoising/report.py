@@ -98,7 +98,7 @@ class Sketch:
         """Some of the values that are not missing, before and after, on the host in float64."""
         step = self.before.numel() // _SAMPLED_SIDE**2 | 1
         fields = self.before, self.after, self.valid
-        before, after, known = torch.stack([x.view(-1)[::step].double() for x in fields]).cpu()
+        before, after, known = torch.stack([x.view(-1)[::step] for x in fields]).cpu().double()
         return before[known > 0], after[known > 0]
 
 

@@ -52,15 +52,20 @@ def denoise_resident(out: Any, denoiser: TileDenoiser, block: Block, layout: Lay
     index = denoiser.sample_index(layout)
     whole = denoiser.survey([_measure(values, index, layout.storage.dtype)], layout, index)
     sketch, solved = Sketch(layout.space, layout.has_frames), sorted(set(whole.sources.values()))
-    out.copy_(_in_range_of(out, values))
+    is_plain = len(solved) == len(values)  # No channel is blank, or repeats another.
+    if not is_plain:
+        out.copy_(_in_range_of(out, values))
     windows = list(map(layout.window, layout.grid.windows() if solved else ()))
     for window in windows:
         batch = torch.stack([values[channel][window.outer] for channel in solved])[None] / white
         with stage(1 / len(windows)):
             result = denoiser.solve_batch(batch, None, None, window, whole, sketch).image[0]
         result = _in_range_of(out, result * white)
-        for channel, source in whole.sources.items():
-            out[channel][window.core] = result[solved.index(source)]
+        if is_plain:
+            out[:, *window.core] = result
+        else:
+            for channel, source in whole.sources.items():
+                out[channel][window.core] = result[solved.index(source)]
     return remarks_on(denoiser, whole, sketch)
 
 
@@ -71,7 +76,7 @@ def _measure(values: Tensor, index: Index, dtype: np.dtype) -> BlockStats:
     first = (high > low).int().argmax(0, keepdim=True)
     same = (planes == planes.index_select(0, first)).all(1)
     sample = take(values[None], [torch.from_numpy(positions) for positions in index])
-    ends, repeats, taken = download([torch.stack([low, high], 1), same.to(values), sample])
+    ends, repeats, taken = download([torch.stack([low, high], 1), same, sample])
     return BlockStats(
         extremes=list(ends.astype(dtype)),
         duplicate_of=[int(repeats.argmax()) if x else k for k, x in enumerate(repeats)],

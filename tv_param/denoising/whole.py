@@ -55,7 +55,7 @@ class _Sample(NamedTuple):
     values: Tensor
     known: Tensor | None
     stand_ins: Tensor
-    extremes: Tensor  # the whole's least and greatest value
+    extremes: Tensor  # the whole's least and greatest value, on any device
     spike_step: float | None
 
 
@@ -153,18 +153,18 @@ def _without(
 
 def _mended(settings: Settings, stats: ArrayStats, layout: Layout) -> _Sample:
     storage = layout.storage
-    low, high = upload(to_floats(stats.extremes, storage.white)[0], settings.device).unbind(1)
+    ends = to_floats(stats.extremes, storage.white)[0]
     values, known = to_batch(stats.sample, stats.valid, storage.white, settings.device)
     stand_ins = values.mean((2, 3, 4))
     if known is not None:
         means = values.masked_fill(~known, torch.nan).nanmean((2, 3, 4))
-        stand_ins = torch.where(means.isnan(), low, means)
+        stand_ins = torch.where(means.isnan(), upload(ends[:, 0], means.device), means)
     step = None
     if settings.despike:
         step = value_step(values if known is None else values[known], storage.level)
     # Each piece is mended by itself, since its neighbours in the sample are far away.
     values, known = mend(values, known, stand_ins, True, step)
-    extremes = values.aminmax() if settings.despike else (low.min(), high.max())
+    extremes = (values if settings.despike else ends).aminmax()
     return _Sample(
         values=values,
         known=known,

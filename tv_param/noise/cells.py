@@ -49,11 +49,12 @@ class Cells(NamedTuple):
 
 
 class _Feature(NamedTuple):
-    """``scale · values + offset``. All are rescaled at once, as a GPU pays for each operation."""
+    """``scale · (values − less) + offset``, for all at once, as a GPU pays for each operation."""
 
     values: Tensor  # (P, N), or (P, N, k) for several
     scale: float = 1
     offset: float = 0
+    less: Tensor | None = None  # (P, N, 1) or (P, N, k)
 
 
 def cell_index(space: Sequence[int], most: int = MOST_CELLS) -> tuple[Tensor, ...]:
@@ -129,10 +130,9 @@ def describe_cells(
     """Describe ``(P, N, SIDE, SIDE)`` cells. ``brightness`` and ``valid`` have that shape too."""
     cells = cells - cells[..., :1, :1]
     low, high = cells.detach().amin((2, 3)), cells.detach().amax((2, 3))
-    above, below = (
-        (cells.detach() - end[..., None, None]).sign_().mean((2, 3)) for end in (low, high)
-    )
-    unclipped = torch.minimum(above, -below)
+    sides = cells.detach() - low[..., None, None], high[..., None, None] - cells.detach()
+    unclipped = torch.minimum(*(x.sign_().mean((2, 3)) for x in sides))
+    del sides
     # Squares of very small or large values would leave float32's range.
     unit = (high - low).clamp_min(_TINY)
     cells = cells / unit[..., None, None]
@@ -143,7 +143,7 @@ def describe_cells(
     # These logarithms are of powers, and so twice those of levels.
     logs = (powers + floor).log()
     level, bands = logs[..., :2].mean(2, keepdim=True), groups.shape[1]
-    shape, moments = logs - level, _moments(spectrum, floor)
+    moments = _moments(spectrum, floor)
 
     # Noise fills a cell evenly and all its frequencies. An edge or a JPEG's block does neither.
     down = cells.diff(dim=2)
@@ -157,20 +157,20 @@ def describe_cells(
     # An edge or a weave has its power in few frequencies, and the logarithm sees the rest.
     grounds = _log_power(_spectrum(cells, _TAPERED), floor) @ groups
     features = [
-        _Feature(shape[..., :bands], 1 / 2),
-        _Feature(texture[..., :4] - logs[..., :1]),
+        _Feature(logs[..., :bands], 1 / 2, less=level),
+        _Feature(texture[..., :4], less=logs[..., :1]),
         _Feature(unclipped, -2, 2),
         _Feature(plain, 3),
-        _Feature(texture[..., 4] - logs[..., 1], 2, 1),
+        _Feature(texture[..., 4:], 2, 1, less=logs[..., 1:2]),
         *moments,
-        _Feature(grounds[..., :2] - logs[..., :2], 1, _LOG_OF_SQUARE),
+        _Feature(grounds[..., :2], 1, _LOG_OF_SQUARE, less=logs[..., :2]),
     ]
     del spectrum, fine
     if extended:
         features += [
-            _Feature(grounds[..., 2:] - level, 1 / 2, _LOG_OF_SQUARE / 2),
+            _Feature(grounds[..., 2:], 1 / 2, _LOG_OF_SQUARE / 2, less=level),
             *_histograms(cells, down, both, floor, level),
-            _Feature(shape[..., bands:], 1 / 2),
+            _Feature(logs[..., bands:], 1 / 2, less=level),
         ]
 
     usable = unclipped.square()
@@ -192,11 +192,15 @@ def describe_cells(
 
 def _joined(features: list[_Feature]) -> Tensor:
     """``(P, N, all of them)``."""
-    parts = [torch.atleast_3d(x.values) for x in features]
-    each = [x for x, part in zip(features, parts, strict=True) for _ in range(part.shape[2])]
-    scales, offsets = tuple([x.scale for x in each]), tuple([x.offset for x in each])
-    values = torch.cat(parts, 2)
-    return torch.addcmul(constant(offsets, values), values, constant(scales, values))
+    zero = constant((0,), features[0].values)
+    values, less, scales, offsets = [], [], [], []
+    for feature in features:
+        values.append(part := torch.atleast_3d(feature.values))
+        less.append((zero if feature.less is None else feature.less).expand_as(part))
+        scales += [feature.scale] * part.shape[2]
+        offsets += [feature.offset] * part.shape[2]
+    factors = constant((tuple(offsets), tuple(scales)), zero)
+    return torch.addcmul(factors[0], torch.cat(values, 2) - torch.cat(less, 2), factors[1])
 
 
 def _log_power(values: Tensor, floor: Tensor, gain: float = 1) -> Tensor:
@@ -205,7 +209,8 @@ def _log_power(values: Tensor, floor: Tensor, gain: float = 1) -> Tensor:
 
 def _standardised(values: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Values over their RMS along the last axis, their squares, their skewness and kurtosis."""
-    values = values * (values.square().mean(-1, keepdim=True) + floor).rsqrt()
+    size = torch.linalg.vector_norm(values, dim=-1, keepdim=True)
+    values = values * torch.addcmul(floor, size, size, value=1 / SIDE**2).rsqrt()
     power = values.square()
     return values, power, (power * values).mean(-1), power.square().mean(-1)
 
@@ -252,14 +257,14 @@ def _histograms(
         _Feature(tails.log1p(), 1, -math.log(4)),
         _Feature((spread - 0.98).log(), 1, -math.log(2)),
         _Feature(values.abs().mean(2), 5, -4),
-        _Feature(typical - level, 1 / 2, _LOG_OF_SQUARE / 2),
-        _Feature(floor.add(means, alpha=1 / 36).log() - level, 1 / 2),
+        _Feature(typical, 1 / 2, _LOG_OF_SQUARE / 2, less=level),
+        _Feature(floor.add(means, alpha=1 / 36).log(), 1 / 2, less=level),
     ]
 
 
 def _spectrum(cells: Tensor, basis: Tensor) -> Tensor:
     basis = constant(basis, cells)
-    return ((cells @ basis.T).mT.contiguous() @ basis.T).flatten(-2)
+    return (basis @ (cells @ basis.T)).flatten(-2)
 
 
 def _basis() -> Tensor:
@@ -289,7 +294,7 @@ def _averages() -> Tensor:
     masks = [(larger >= SIDE >> k + 1) & (larger < SIDE >> k) for k in range(SCALES)]
     masks += [(radius >= _RINGS[k]) & (radius < _RINGS[k + 1]) for k in range(len(_RINGS) - 1)]
     for band in masks[0], masks[1] | masks[2]:
-        masks += [band & (y > 2 * x), band & (x > 2 * y), band & (y <= 2 * x) & (x <= 2 * y)]
+        masks += [band & (x > 2 * y), band & (y > 2 * x), band & (y <= 2 * x) & (x <= 2 * y)]
     groups = torch.stack(masks, 1).double()
     return groups / groups.sum(0)
 
@@ -298,7 +303,7 @@ def _axial_averages() -> Tensor:
     """``(SIDE², 8)``, over the waves on or next to each axis. Noise's tail often lies along one."""
     masks = torch.zeros(SIDE, SIDE, 4, dtype=torch.float64, device="cpu")
     masks[1:3, 0, 0] = masks[3:6, 0, 1] = masks[2:6, 1:3, 2] = masks[6:, 0, 3] = 1
-    groups = torch.cat([masks, masks.transpose(0, 1)], 2).flatten(0, 1)
+    groups = torch.cat([masks.transpose(0, 1), masks], 2).flatten(0, 1)
     return groups / groups.sum(0)
 
 

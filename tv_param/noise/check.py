@@ -78,22 +78,24 @@ class _Moments(NamedTuple):
     contrast: Tensor  # r's RMS over the input's mean, or zero if the input is negative anywhere
 
 
-def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
-    """For ``(P, H, W)`` planes with a range of about 1, whose sides are multiples of ``SIDE``."""
-    correlations = _autocorrelations(removed)
-    noisy, removed = _cut(noisy, SIDE), _cut(removed, SIDE)
-    moments = _moments(noisy, removed)
-    own = moments.own.to(noisy)[..., None, None]
-    cells = _pool(own).clamp_min(1)
-    given, taken, correlations = (
-        _pool(x * own).div_(cells) for x in (_spectrum(noisy), _spectrum(removed), correlations)
-    )
-    shares, present = constant(_SHARES, given), cells[..., 0, 0] / 9
-    power = taken.flatten(-2) @ shares.flatten()
+def read_signs(both: Tensor) -> Reading:
+    """For ``(2, P, H, W)``: planes with a range of about 1, and what was removed from them.
+
+    Their sides are multiples of ``SIDE``.
+    """
+    correlations, both = _autocorrelations(both[1]), _cut(both, SIDE)
+    moments = _moments(both)
+    figures = [*_spectra(both), *correlations]
+    own = moments.own[..., None]
+    sums = _pool(torch.cat([own, *figures], -1).mul_(own))
+    cells = sums[..., :1].clamp_min(1)
+    given, taken, far, halfway = sums[..., 1:].div_(cells).split([x.shape[-1] for x in figures], -1)
+    shares, present = constant(_SHARES, given).flatten(), cells[..., 0] / 9
+    power, given = taken @ shares, given.unflatten(-1, (-1, _SECTORS))
     floor = (given * constant(_RING_SHARES, given)).sum(-1).amin(-1)
     # Noise is part of the input and does not rise, so it lies below this all along each sector.
     ceiling = (given + constant(_EMPTY, given)).cummin(-2).values.nan_to_num(0, 0)
-    ceiling = ceiling.flatten(-2) @ shares.flatten() / present**0.4
+    ceiling = ceiling.flatten(-2) @ shares / present**0.4
 
     beyond_white, skewness = power > _BEYOND_WHITE * floor, moments.skewness
     # Speckle of any number of looks is twice as skewed as its contrast.
@@ -103,7 +105,7 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     correlation = moments.correlations.amin(-1)
     flat = torch.full_like(power, _FLAT).masked_fill(correlation > _SMOOTH, _FLAT_IF_SMOOTH)
     # A wide or slanted grain is correlated halfway to the copy too, and a pattern is not.
-    echo = (correlations[..., 0] - correlations[..., 1].relu()).amax(-1)
+    echo = (far - halfway.relu()).amax(-1)
     repeats = (echo * present**0.25 > _ECHO) & (moments.kurtosis < _SPIKY)
     found = {
         Sign.PATTERN: (power > _PEAKED * ceiling) | (repeats & beyond_white),
@@ -120,36 +122,36 @@ def read_signs(noisy: Tensor, removed: Tensor) -> Reading:
     return Reading(signs * moments.own, floor.sqrt())
 
 
-def _moments(noisy: Tensor, removed: Tensor) -> _Moments:
+def _moments(both: Tensor) -> _Moments:
     """In blocks of half a cell's side, since noise may grow with brightness."""
-    values = _cut(noisy, SIDE // 2).flatten(-2).flatten(-3, -2)
-    r = _cut(removed, SIDE // 2).flatten(-4, -3)
+    values, r = _cut(both, SIDE // 2).clone(memory_format=torch.contiguous_format).flatten(-4, -3)
+    values = values.flatten(-2)
     low, high, mean = values.amin(-1), values.amax(-1), values.mean(-1)
     # Signs, since comparisons and their sums are far slower.
     above, below = ((values - end[..., None]).sign_().mean(-1) for end in (low, high))
     ties = 2 - above + below
-    squares = r.square()
-    power, detail = squares.mean((-2, -1)), (values - mean[..., None]).square().mean(-1)
+    size = torch.linalg.vector_norm(r, dim=(-2, -1))
+    share = size / torch.linalg.vector_norm(values - mean[..., None], dim=-1)
     # A result may spill into a blank block, where more is then removed than there was.
-    counts = (power > _LEAST_REMOVED**2 * detail) & (power < 2 * detail)
+    counts = (share > _LEAST_REMOVED) & (share < 2**0.5)
     counts &= (ties < _TIED) | (high - low > _FAINT)
-    power = power.clamp_min(1e-15)
-    rms = power.sqrt()
+    rms = (size / (SIDE // 2)).clamp_min(1e-15**0.5)
+    squares = r.div_(rms[..., None, None]).square()
     # One odd block must not decide, so its skewness is bounded and its kurtosis is a logarithm.
     figures = [
-        ((squares * r).mean((-2, -1)) / rms**3).clamp(-4, 4),
-        (squares.square().mean((-2, -1)) / power**2).clamp_min(1).log(),
+        counts,
+        (squares * r).mean((-2, -1)).clamp(-4, 4),
+        squares.square().mean((-2, -1)).clamp_min(1).log(),
         ties,
         (rms / mean).masked_fill(low < 0, 0),
-        (r[..., 1:, :] * r[..., :-1, :]).mean((-2, -1)) / power,
-        (r[..., 1:] * r[..., :-1]).mean((-2, -1)) / power,
+        (r[..., 1:, :] * r[..., :-1, :]).mean((-2, -1)),
+        (r[..., 1:] * r[..., :-1]).mean((-2, -1)),
     ]
     sums = _pool(torch.stack(figures, -1).where(counts[..., None], 0).sum(-2))
-    number = _pool(counts.sum(-1, dtype=r.dtype))
-    means = sums / number.clamp_min(1)[..., None]
+    number, means = sums[..., :1], sums[..., 1:] / sums[..., :1].clamp_min(1)
     skewness, log_kurtosis, ties, contrast = means[..., :4].unbind(-1)
     return _Moments(
-        counted=number / _pool(torch.full_like(number, counts.shape[-1])),
+        counted=(number / _pool(torch.full_like(number, counts.shape[-1])))[..., 0],
         own=counts.any(-1),
         skewness=skewness,
         kurtosis=log_kurtosis.exp(),
@@ -165,21 +167,19 @@ def _cut(images: Tensor, side: int) -> Tensor:
 
 
 def _pool(figures: Tensor) -> Tensor:
-    """The sums over 3×3 cells of ``(P, rows, columns, ...)``."""
-    channels = figures.reshape(*figures.shape[:3], -1).movedim(3, 1)
-    sums = functional.avg_pool2d(channels, 3, 1, 1, divisor_override=1)
-    return sums.movedim(1, 3).reshape(figures.shape)
+    """The sums over 3×3 cells of ``(P, rows, columns, k)``."""
+    return functional.avg_pool2d(figures.movedim(3, 1), 3, 1, 1, divisor_override=1).movedim(1, 3)
 
 
-def _spectrum(cells: Tensor) -> Tensor:
-    """``(..., rings, sectors)``. White noise has its variance in each."""
-    tapered = (cells - cells.mean((-2, -1), keepdim=True)) * constant(_WINDOW, cells)
-    parts = torch.view_as_real(torch.fft.rfft2(tapered)).square().flatten(-3)
-    return (parts @ constant(_BINS, cells)).unflatten(-1, (-1, _SECTORS))
+def _spectra(cells: Tensor) -> Tensor:
+    """``(..., rings · sectors)``. White noise has its variance in each."""
+    tapered = (cells - cells.mean((-2, -1), keepdim=True)).mul_(constant(_WINDOW, cells))
+    parts = torch.view_as_real(torch.fft.rfft2(tapered))
+    return parts.mul_(parts).flatten(-3) @ constant(_BINS, cells)
 
 
 def _autocorrelations(removed: Tensor) -> Tensor:
-    """``(P, rows, columns, lags, 2)``, at each of ``_LAGS``, within twice a cell's side.
+    """``(2, P, rows, columns, lags)``, at each of ``_LAGS``, within twice a cell's side.
 
     They find a pattern that is too coarse for a cell's spectrum, so half the resolution will do.
     """
@@ -188,14 +188,14 @@ def _autocorrelations(removed: Tensor) -> Tensor:
     spectrum = torch.fft.rfft2(windows - windows.mean((-2, -1), keepdim=True))
     sums = torch.fft.irfft2(spectrum * spectrum.conj()).flatten(-2)
     chosen = sums.index_select(-1, constant(_LAGS, sums).long())
-    return (chosen / sums[..., :1].clamp_min(1e-20)).unflatten(-1, (-1, 2))
+    return (chosen / sums[..., :1].clamp_min(1e-20)).unflatten(-1, (2, -1)).movedim(-2, 0)
 
 
 def _lags() -> Tensor:
-    """Flat places of far lags, each followed by its half. Stripes repeat along the axes."""
+    """Flat places of far lags, and then of their halves. Stripes repeat along the axes."""
     steps = product(range(2, SIDE // 2), range(1 - SIDE // 2, SIDE // 2))
     far = [(y, x) for y, x in steps if abs(x) > 1 and math.hypot(y, x) >= 5]
-    places = [y // k * SIDE + int(x / k) % SIDE for y, x in far for k in (1, 2)]
+    places = [y // k * SIDE + int(x / k) % SIDE for k in (1, 2) for y, x in far]
     return torch.tensor(places, device="cpu")
 
 

@@ -163,20 +163,19 @@ class Regression:
         self.basis = torch.cat([growth, curve, grid_weights(cells.places, PLACE_KNOTS)], 2)
 
     def _bend(self, cells: Cells) -> Tensor:
-        sigmas = cells.log_levels[..., :2].mean(2).exp() / self.span[:, None]
-        heights, order = self.position.clamp_min(0).add(sigmas, alpha=_DARK_SIGMAS).sort(1)
+        sigmas = cells.log_levels[..., :2].mean(2).exp()
+        heights, order = self.heights.clamp_min(0).add(sigmas, alpha=_DARK_SIGMAS).sort(1)
         darker = (self.typical.gather(1, order).cumsum(1) < _DARK_SHARE).sum(1, keepdim=True)
         knee = heights.gather(1, darker.clamp_max(heights.shape[1] - 1))[:, 0]
-        return (knee.clamp_min(1 / _LARGEST_BEND).reciprocal() - 1 / _KNEE).clamp_min(0)
+        return (knee / self.span).clamp(1 / _LARGEST_BEND, _KNEE).reciprocal() - 1 / _KNEE
 
     def fit(self, logs: Tensor, weights: Tensor, ridges: Tensor) -> Line:
         """For ``(P, N, SCALES)`` logs, ``(P, N)`` weights that sum to 1 and ``(P, 3)`` ridges."""
         row = weights[:, None]
-        centred = self.basis - row @ self.basis
+        centred, means = self.basis - row @ self.basis, row @ logs
         sizes = 1, self.knots, PLACE_KNOTS**2
         diagonal = torch.cat([ridges[:, k, None].expand(-1, n) for k, n in enumerate(sizes)], 1)
         normal = centred.mT * row
-        means = row @ logs
         # The finest two scales have nearly all of a cell's coefficients.
         target = (logs - means)[..., :2].mean(2, keepdim=True)
         matrix = torch.baddbmm(diagonal.diag_embed(), normal, centred)
@@ -256,6 +255,6 @@ def _neighbours(size: int, like: Tensor) -> Tensor:
 
 
 def direction_of(variances: Tensor) -> Tensor:
-    """A ``Noise.direction`` from ``(..., 4)`` variances of steps, in the order of ``four_steps``."""
+    """A ``Noise.direction`` from ``(..., 4)`` variances, in the order of ``four_steps``."""
     first, second = variances[..., ::2], variances[..., 1::2]
     return (first - second) / (first + second).clamp_min(1e-30)

@@ -57,6 +57,8 @@ class ColourFrame(NamedTuple):
 
     def brightness(self, planes: Tensor) -> Tensor:
         """What each plane's noise grows with."""
+        if planes.shape[1] == 1:
+            return planes
         rotated = self.rotated.view(-1, *[1] * (planes.ndim - 1))
         return torch.where(rotated, planes[:, :1], planes)
 
@@ -92,7 +94,8 @@ def choose_frame(cells: Tensor, rotate: bool | None = None) -> ColourFrame:
     )
     if channels == 1 or rotate is False:
         return plain
-    basis = cosine_basis(channels, cells).expand_as(identity)
+    basis = cosine_basis(channels, torch.empty(0, dtype=cells.dtype, device="cpu"))
+    basis = upload(basis, cells.device).expand_as(identity)
     if rotate or min(cells.shape[3:]) < SIDE:
         return plain._replace(basis=basis, rotated=~never)
     chosen = upload(scatter(torch.arange(_CELLS, device="cpu"), count), cells.device)

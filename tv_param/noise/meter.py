@@ -23,6 +23,8 @@ _PASSES = 3
 _DIRECTED_CELLS = 200
 #: A cell's distance from the fit, in natural logarithms, counts up to about this much.
 _FARTHEST = 4.0
+#: The bound on a cell's logit, the middle of a ridge's logarithm, and how far that may move.
+_LARGEST_LOGIT, _LOG_RIDGE, _LOG_RIDGE_REACH = 12, -3, 6
 #: The ridges are learned on a square of this many cells a side.
 TAUGHT_GRID = 10
 #: A cell is told so many of its neighbours' features, which are pooled on a grid of this side.
@@ -86,7 +88,7 @@ class NoiseMeter(nn.Module):
         # In a drawing, most cells that are not blank are partly so, and hardly count as usable.
         seen = cells.usable.detach().sign()
         blank, evenly = 1 - seen.mean(1, keepdim=True), seen / seen.sum(1, True).clamp_min(1)
-        middle_ridges = constant((math.log(growth_ridge) - 3, -3, -3), prior)
+        middle = constant((_LOG_RIDGE + math.log(growth_ridge), _LOG_RIDGE, _LOG_RIDGE), prior)
         features, neighbours = cells.features, None
         if self.extended:
             features = torch.cat([features, _situation(cells, regression, areas)], 2)
@@ -96,9 +98,13 @@ class NoiseMeter(nn.Module):
             excess = _FARTHEST * ((cells.log_levels - fitted[-1]) / _FARTHEST).tanh()
             pooled = (torch.stack([weights, regression.typical, evenly], 1) @ state).flatten(1)
             verdict = step(state, excess, torch.cat([pooled, blank], 1), neighbours)
-            state, weights = verdict.state, prior.add(verdict.trust, alpha=12).softmax(1)
+            state, weights = (
+                verdict.state,
+                prior.add(verdict.trust, alpha=_LARGEST_LOGIT).softmax(1),
+            )
             own = cells.log_levels + verdict.shares
-            line = regression.fit(own, weights, middle_ridges.add(verdict.ridges, alpha=6).exp())
+            ridges = middle.add(verdict.ridges, alpha=_LOG_RIDGE_REACH).exp()
+            line = regression.fit(own, weights, ridges)
             fitted.append(line.logs)
         noise = regression.noise(line)
         # A plane without one usable cell has no noise to be seen.
@@ -117,10 +123,9 @@ class NoiseMeter(nn.Module):
 
 def _situation(cells: Cells, regression: Regression, areas: Tensor) -> Tensor:
     """``(P, N, 2)``: how many σ a cell lies above the darkest, and how small the image is."""
-    height = regression.heights
     # Logarithms, since a blank cell's level is next to zero.
-    sigmas = height.clamp_min(1e-20).log() - cells.log_levels[..., :2].mean(2)
-    smallness = (areas / TAUGHT_GRID**2).clamp_max(1).log()[:, None].expand_as(height)
+    sigmas = regression.heights.clamp_min(1e-20).log() - cells.log_levels[..., :2].mean(2)
+    smallness = (areas / TAUGHT_GRID**2).clamp_max(1).log()[:, None].expand_as(sigmas)
     return torch.stack([functional.softplus(sigmas.clamp_max(12)) / 2, smallness], 2)
 
 
@@ -143,9 +148,9 @@ class _Verdict(NamedTuple):
     """What one pass says of N cells."""
 
     state: Tensor  # (P, N, width)
-    trust: Tensor  # (P, N), from −1 to 1
+    trust: Tensor  # (P, N): a logit, as a share of the largest
     shares: Tensor  # (P, N, SCALES): the noise's log level less the cell's
-    ridges: Tensor  # (P, 3), from −1 to 1: for the growth, the knots and the field
+    ridges: Tensor  # (P, 3), from −1 to 1 on a log scale: for the growth, the knots and the field
     local: Tensor  # (P, N, 1): a logit for how far its noise is its own; empty unless extended
 
 

@@ -77,10 +77,12 @@ def find_doubt(tile: Tile, image: Tensor, plane: Sequence[int]) -> Doubt | None:
     removed = values - image.detach()
     removed = removed if tile.valid is None else removed * tile.valid
     span = tile.spans.clamp_min(torch.finfo(values.dtype).tiny)
-    slices = [(x / per_sample(span, x)).movedim(axes, (-2, -1)) for x in (values, removed)]
-    shape, starts = slices[0].shape, [tile.origin[axis] % SIDE for axis in plane]
+    both = torch.stack([values, removed]).div_(per_sample(span, values))
+    del removed
+    both = both.movedim([1 + axis for axis in axes], (-2, -1))
+    shape, starts = both.shape[1:], [tile.origin[axis] % SIDE for axis in plane]
     with without_autocast(values):
-        signs, floors = read_signs(*(_on_grid(x.flatten(0, -3), starts) for x in slices))
+        signs, floors = read_signs(_on_grid(both.flatten(1, -3), starts))
     if is_readable(signs) and not signs.any():
         return None
 
@@ -96,8 +98,8 @@ def find_doubt(tile: Tile, image: Tensor, plane: Sequence[int]) -> Doubt | None:
 
 
 def _on_grid(planes: Tensor, starts: Sequence[int]) -> Tensor:
-    """Mirror ``(P, H, W)`` out to whole cells, of which so many pixels lie before it."""
-    for axis, start in enumerate(starts, 1):
+    """Mirror ``(2, P, H, W)`` out to whole cells, of which so many pixels lie before it."""
+    for axis, start in enumerate(starts, 2):
         size = planes.shape[axis]
         if start or size % SIDE:
             stop = size + -(start + size) % SIDE

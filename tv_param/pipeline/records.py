@@ -80,7 +80,9 @@ class Survey(NamedTuple):
         low, high = values.amin(2), values.amax(2)  # aminmax takes ten times as long.
         reach = torch.maximum(high - frame.centre, frame.centre - low).amax(1)
         unit = torch.maximum(frame.unit, reach)
-        factor = (frame.unit / unit).repeat_interleave(batch.shape[1]).to(self.noise.levels)
+        factor = (
+            (frame.unit / unit)[:, None].expand(batch.shape[:2]).flatten().to(self.noise.levels)
+        )
         return self._replace(frame=frame._replace(unit=unit), noise=self.noise.scaled(factor))
 
 

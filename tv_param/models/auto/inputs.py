@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from tv_param.devices import constant
 from tv_param.models.auto.pyramid import LEVELS, halve, levels_of
-from tv_param.noise.description import local_mean
+from tv_param.noise.description import Noise, local_mean
 from tv_param.padding import mirror_to
 from tv_param.pipeline.records import PlaneSurvey
 from tv_param.rof.operators import safe_root
@@ -33,6 +33,7 @@ class Inputs(NamedTuple):
     levels: Tensor  # (P, 4): the noise at each scale
     guide: Tensor | None  # (P, D, H / 2, W / 2): the brightness for a colour difference, else 0
     direction: Tensor  # (P, 2): the direction of any streaks in the noise
+    half: Tensor | None = None  # the image halved, if that is known already
 
     @classmethod
     def of(cls, batch: Tensor, survey: PlaneSurvey) -> Self:
@@ -41,11 +42,17 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of_planes(
-        cls, planes: Tensor, survey: PlaneSurvey, origin: Sequence[int], extra: Tensor | None = None
+        cls,
+        planes: Tensor,
+        survey: PlaneSurvey,
+        origin: Sequence[int],
+        extra: Tensor | None = None,
+        levels: Tensor | None = None,
     ) -> Self:
         """For ``(B, C, *space)`` planes that start at ``origin`` within what was surveyed.
 
-        ``extra`` is a further gain of the noise, in their shape.
+        ``extra`` is a further gain of the noise, in their shape. ``levels`` are the survey's
+        ``noise_levels``, if those are known already.
         """
         frame, noise, space = survey.frame, survey.noise, survey.space
         samples, channels = planes.shape[:2]
@@ -58,8 +65,7 @@ class Inputs(NamedTuple):
         if extra is not None:
             variance = mirror_out(extra.square().reshape(-1, *image.shape[2:3], *planes.shape[-2:]))
             gain = gain * safe_root(functional.avg_pool2d(variance, 2)).to(gain)
-        levels = noise.felt
-        levels = levels.add(levels.amax(1, keepdim=True), alpha=_LEAST_SHARE)
+        levels = noise_levels(noise) if levels is None else levels
         guide = None
         if channels > 1:
             guided = frame.rotated[:, None] * constant((0,) + (1,) * (channels - 1), levels)
@@ -71,6 +77,7 @@ class Inputs(NamedTuple):
             levels=levels,
             guide=guide,
             direction=noise.direction,
+            half=half.flatten(0, 1),
         )
 
     def window(self, planes: slice, rows: slice, columns: slice) -> "Inputs":
@@ -83,28 +90,37 @@ class Inputs(NamedTuple):
             levels=self.levels[planes],
             guide=None if self.guide is None else self.guide[half],
             direction=self.direction[planes],
+            half=None if self.half is None else self.half[half],
         )
 
     def mirrored(self) -> "Inputs":
         """Reversed along all three axes."""
-        guide = None if self.guide is None else self.guide.flip(1, 2, 3)
-        return self._replace(
-            image=self.image.flip(1, 2, 3), gain=self.gain.flip(1, 2, 3), guide=guide
-        )
+        maps = {name: getattr(self, name) for name in ("image", "gain", "guide", "half")}
+        return self._replace(**{name: x.flip(1, 2, 3) for name, x in maps.items() if x is not None})
 
-    def pyramid(self) -> tuple[list[Tensor], list[Tensor]]:
-        """Each level, and the size of its noise at half of its resolution."""
+    def images(self) -> list[Tensor]:
+        """Each level, from fine to coarse."""
+        half = halve(self.image) if self.half is None else self.half
+        return [self.image, *levels_of(half, LEVELS - 1)]
+
+    def sigmas(self) -> list[Tensor]:
+        """The size of each level's noise, at half of its resolution."""
         weighted = self.levels[:, None] * constant(_NOISE_OF_LEVELS, self.levels)
         sizes, gains = torch.linalg.vector_norm(weighted, dim=2), [self.gain]
         while len(gains) < LEVELS:
             gains.append(functional.avg_pool2d(gains[-1], 2))
-        sigmas = [gain * sizes[:, level, None, None, None] for level, gain in enumerate(gains)]
-        return levels_of(self.image), sigmas
+        return [gain * sizes[:, level, None, None, None] for level, gain in enumerate(gains)]
 
     @property
     def traits(self) -> Tensor:
         """``(P, 5)``: three slopes, which are zero for white noise, and then the direction."""
         return torch.cat([self.levels.clamp_min(FAINTEST).log().diff(dim=1), self.direction], 1)
+
+
+def noise_levels(noise: Noise) -> Tensor:
+    """``(P, 4)``: the noise at each scale, as the network is told it."""
+    levels = noise.felt
+    return levels.add(levels.amax(1, keepdim=True), alpha=_LEAST_SHARE)
 
 
 def mirror_out(images: Tensor) -> Tensor:

@@ -57,10 +57,9 @@ def _rotation(options: Options) -> bool | None:
     return options.decorrelate or (None if options.coupled else False)
 
 
-def _each_problem(ends: list[StageEnds]) -> list[tuple[int, Tensor, Tensor]]:
-    """Its level and its head: for each level, and then for any mirror image of the finest."""
-    places = [(level, 0) for level in range(LEVELS)] + [(0, 1)] * (len(ends[0].bias) - 1)
-    return [(k, ends[k].weight[n], ends[k].bias[n]) for k, n in places]
+def _in_order(maps: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """From each level's maps: the first of each, and then any for the finest's mirror image."""
+    return [*[own[0] for own in maps], *maps[0][1:]]
 
 
 class _Seen(NamedTuple):
@@ -105,23 +104,22 @@ class AutoFeatures(nn.Module):
         layers, features = TorchLayers(1), []
         ends = self.network.ends(DESIGNS[self.revision], couplings(None), inputs.image.shape[1])
         seen = self.look(inputs, layers, ends)
-        for level, weight, bias in _each_problem(ends):
-            z = layers.project(seen.hidden[level], weight, bias).unflatten(3, (4, -1))
-            z = z.permute(0, 4, 3, 1, 2).flatten(1, 2)
-            size = safe_root(seen.sigmas[level] * unit[:, None, None, None])
-            features.append(functional.pixel_shuffle((z * size).contiguous(), 2))
-        return features, seen.shares
+        for hidden, sigma, own in zip(seen.hidden, seen.sigmas, ends, strict=True):
+            z = layers.project(hidden, own.weight, own.bias).permute(3, 0, 5, 4, 1, 2).flatten(2, 3)
+            size = safe_root(sigma * unit[:, None, None, None])
+            features.append(functional.pixel_shuffle((z * size).contiguous(), 2).unbind())
+        return _in_order(features), seen.shares
 
     def look(self, inputs: Inputs, layers: Layers[Any], ends: list[StageEnds]) -> _Seen:
         """Run the network."""
-        (images, sigmas), traits = inputs.pyramid(), inputs.traits
-        scales = [sigma.clamp_min(FAINTEST).reciprocal() for sigma in sigmas]
+        images, sigmas, traits = inputs.images(), inputs.sigmas(), inputs.traits
+        units = [sigma.clamp_min(FAINTEST) for sigma in sigmas]
         design, shares = DESIGNS[self.revision], []
-        hidden = self.network(design, layers, images, scales, traits, inputs.guide, ends)
+        hidden = self.network(design, layers, images, units, traits, inputs.guide, ends)
         for level, logit in enumerate(self.shares(traits[:, : SCALES - 1]).unbind(1)):
             logit, shape = logit[:, None, None, None], images[level + 1].shape
             if blend := ends[level].blend:
-                logit = logit + blend[1] + layers.dot(hidden[level], blend[0]).view(shape)
+                logit = logit + layers.dot(hidden[level], *blend).view(shape)
             shares.append(logit.sigmoid().expand(shape))
         return _Seen(images=images, sigmas=sigmas, hidden=hidden, shares=shares)
 
@@ -320,7 +318,7 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
         ends = network.ends(DESIGNS[self.feature_map.revision], ties, depth)
         # A sum of squares takes half the passes, but has no stable derivative in A.
         if factor is None and not (self.A.requires_grad and torch.is_grad_enabled()):
-            values, factor = torch.linalg.eigh((self.A + self.A.T) / 2)
+            values, factor = torch.linalg.eigh(self.A.lerp(self.A.T, 0.5))
         else:
             values = torch.ones_like(self.A[0])
         if factor is not None:
@@ -328,15 +326,16 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
 
         def through(layers: Layers[Any], inputs: Inputs) -> Weighed:
             seen, alphas = self.feature_map.look(inputs, layers, ends), []
-            for level, weight, bias in _each_problem(ends):
+            for level, own in enumerate(ends):
+                weight, bias = own.weight, own.bias
                 hidden, sigma = seen.hidden[level], seen.sigmas[level].flatten(0, 1)
                 if factor is None:
                     terms = plain.project(hidden, self.A @ weight, bias @ self.A.T)
-                    alpha = plain.sums(terms * plain.project(hidden, weight, bias), values, sigma)
+                    maps = plain.sums(terms * plain.project(hidden, weight, bias), values, sigma)
                 else:
-                    alpha = layers.squares(hidden, weight, bias, values, sigma)
-                alphas.append(alpha.view_as(seen.images[level]))
-            return Weighed(images=seen.images, alphas=alphas, shares=seen.shares)
+                    maps = layers.squares(hidden, weight, bias, values, sigma)
+                alphas.append([alpha.view_as(seen.images[level]) for alpha in maps])
+            return Weighed(images=seen.images, alphas=_in_order(alphas), shares=seen.shares)
 
         def weigh(inputs: Inputs) -> Weighed:
             if factor is None or not FusedLayers.suit(

@@ -34,10 +34,10 @@ def halve(images: Tensor) -> Tensor:
     return images
 
 
-def levels_of(images: Tensor) -> list[Tensor]:
+def levels_of(images: Tensor, count: int = LEVELS) -> list[Tensor]:
     """From fine to coarse."""
     levels = [images]
-    while len(levels) < LEVELS:
+    while len(levels) < count:
         levels.append(halve(levels[-1]))
     return levels
 

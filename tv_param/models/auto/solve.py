@@ -12,14 +12,14 @@ from torch.nn import functional
 from tv_param.devices import constant, work_factor
 from tv_param.interop import is_readable
 from tv_param.models.auto.geometry import REACH, level_spacing
-from tv_param.models.auto.inputs import FAINTEST, Inputs
-from tv_param.models.auto.pyramid import LEVELS, join, levels_of
+from tv_param.models.auto.inputs import FAINTEST, Inputs, noise_levels
+from tv_param.models.auto.pyramid import LEVELS, join
 from tv_param.pipeline import Denoised, Options, Solve, Tile
 from tv_param.pipeline.grid import Box, in_windows
 from tv_param.pipeline.memo import Recall
 from tv_param.pipeline.records import PlaneSurvey, SurveyedTile
 from tv_param.pipeline.result import concatenated, mean_of
-from tv_param.rof.operators import Spacing, root_mean_square
+from tv_param.rof.operators import Spacing
 
 #: Planes are solved together up to this many pixels, which bounds the working memory.
 _SOLVED_PIXELS = 1 << 22
@@ -30,6 +30,8 @@ _WINDOW = 640
 #: The share of the tolerance for each level and those coarser than it, which are cheap to solve.
 #: The rest is for rounding.
 _BUDGETS = 0.98, 0.25, 0.08
+#: A level may use what the coarser ones have left, and this much in any case.
+_LEAST_BUDGETS = tuple(budget / 2 for budget in _BUDGETS)
 
 
 class Weighed(NamedTuple):
@@ -52,11 +54,13 @@ def pose_planes(weigh: Weigh, tile: Tile, options: Options, solve: Solve, twice:
     """
     survey = PlaneSurvey.of(SurveyedTile.of(tile).survey)
     planes, denoise = tile.values, partial(_each_plane, weigh, options, solve)
-    found = denoise(tile, shift=0)
+    levels = noise_levels(survey.noise).unflatten(0, planes.shape[:2])
+    found = denoise(tile, levels, shift=0)
     if twice and planes.ndim == 4 and planes.shape[1] > 1 and not options.paired:
         chosen = _brightness_of_colour(survey)
         if not is_readable(chosen) or chosen.any():
-            again, share = denoise(tile.cut(_first, _first), shift=1), chosen.to(found.image) / 2
+            again = denoise(tile.cut(_first, _first), _first(levels), shift=1)
+            share = (chosen / 2).to(found.image)
             found = found._replace(
                 image=found.image.lerp(again.image, share[..., None, None]),
                 error=found.error.lerp(again.error, share.to(found.error)),
@@ -65,7 +69,8 @@ def pose_planes(weigh: Weigh, tile: Tile, options: Options, solve: Solve, twice:
             )
     return found._replace(
         image=planes + found.image,
-        error=root_mean_square(found.error),
+        # The planes have a size of 1, so these squares stay within range.
+        error=torch.linalg.vector_norm(found.error, dim=1) / found.error.shape[1] ** 0.5,
         iterations=found.iterations.amax(1),
         converged=found.converged.all(1),
     )
@@ -82,7 +87,9 @@ def _first(planes: Tensor) -> Tensor:
     return planes[:, :1]
 
 
-def _each_plane(weigh: Weigh, options: Options, solve: Solve, tile: Tile, shift: int) -> Denoised:
+def _each_plane(
+    weigh: Weigh, options: Options, solve: Solve, tile: Tile, levels: Tensor, shift: int
+) -> Denoised:
     """The result's image is the planes' change, and its other figures are ``(B, problems)``.
 
     Paired planes share their edges and the weight ``α² = Σ_c α_c²``. Forward differences favour
@@ -100,11 +107,13 @@ def _each_plane(weigh: Weigh, options: Options, solve: Solve, tile: Tile, shift:
         survey=PlaneSurvey.of(SurveyedTile.of(tile).survey),
         origin=[start - shift for start in tile.origin[: len(shape) - 2]],
         extra=None if tile.gain is None else shifted(tile.gain),
+        levels=levels.flatten(0, 1),
     )
     coupled_planes = channels if options.paired else 1
     # The error may all lie within the image, and none of it in the mirrored border.
     padding = math.sqrt(inputs.image.shape[2] * inputs.image.shape[3] / (height * width))
-    ranges = (tile.spans / padding).repeat_interleave(channels)
+    # The solver plans in float64, so it need not convert each level's budget.
+    ranges = (tile.spans.double() / padding)[:, None].expand(-1, channels).flatten()
     parts = []
     solve_levels = partial(_solve_levels, spacing=spacing, tol=options.tol, solve=solve)
     for group, part in _groups(inputs, _SOLVED_PIXELS, coupled_planes):
@@ -143,15 +152,16 @@ def _recalled(recall: Recall | None, weigh: Weigh, inputs: Inputs) -> Weighed:
     noise = inputs.levels.amax(1).clamp_min(FAINTEST**2).view(-1, 1, 1, 1)
     alphas, shares, before = recall(lambda: (*_weigh(weigh, inputs)[1:], noise))
     alphas = [alpha * (noise / before) for alpha in alphas]
-    return Weighed(images=levels_of(inputs.image), alphas=alphas, shares=shares)
+    return Weighed(images=inputs.images(), alphas=alphas, shares=shares)
 
 
 def _weigh(weigh: Weigh, inputs: Inputs) -> Weighed:
     parts = [_weigh_in_windows(weigh, part) for _, part in _groups(inputs, _WEIGHED_PIXELS)]
     if len(parts) == 1:
         return parts[0]
-    fields = zip(*parts, strict=True)
-    return Weighed(*(list(map(torch.cat, zip(*field, strict=True))) for field in fields))
+    _, *fields = zip(*parts, strict=True)
+    alphas, shares = (list(map(torch.cat, zip(*field, strict=True))) for field in fields)
+    return Weighed(images=inputs.images(), alphas=alphas, shares=shares)
 
 
 def _weigh_in_windows(weigh: Weigh, inputs: Inputs) -> Weighed:
@@ -165,9 +175,7 @@ def _weigh_in_windows(weigh: Weigh, inputs: Inputs) -> Weighed:
     found = in_windows(maps, inputs.image.shape[2:], side, REACH)
     if found[0] is last[0].alphas[0]:
         return last[0]
-    return Weighed(
-        images=levels_of(inputs.image), alphas=found[: 1 - LEVELS], shares=found[1 - LEVELS :]
-    )
+    return Weighed(images=inputs.images(), alphas=found[: 1 - LEVELS], shares=found[1 - LEVELS :])
 
 
 def _solve_levels(
@@ -185,22 +193,23 @@ def _solve_levels(
     if len(alphas) > LEVELS:  # The finest level and its mirror image are one batch.
         levels[0] = torch.cat([levels[0], levels[0].flip(space)])
         alphas[0] = torch.cat([alphas[0], alphas[LEVELS].flip(space)])
-    budgets = constant(_BUDGETS, ranges)[:, None] * ranges
-    least, results, images = budgets / 2, [], []
+    budgets, least = constant((_BUDGETS, _LEAST_BUDGETS), ranges)[..., None] * ranges
+    results: list[Denoised] = []
+    images: list[Tensor] = []
+    errors: list[Tensor] = []  # of each level's join with those that are coarser
     for level, data in reversed(list(enumerate(levels))):
-        budget, copies = budgets[level], len(data) // len(ranges)
-        if results:
-            # A level may use what the coarser ones have left, and half of its budget in any case.
-            error = error * shares[level]
-            budget = budget.sub(error, alpha=1 / tol).maximum(least[level])
+        budget, has_mirror = budgets[level], len(data) > len(ranges)
+        if errors:
+            errors[-1] = errors[-1] * shares[level]
+            budget = budget.sub(errors[-1], alpha=1 / tol).maximum(least[level])
         steps = level_spacing(spacing, level, data.ndim == 5)
-        budget = budget.expand(copies, -1).flatten()
+        budget = budget.repeat(2) if has_mirror else budget
         result = solve(Tile(data, spacing=steps, ranges=budget, alpha=alphas[level]))
-        image, own_error = result.image, result.error
-        if copies > 1:
+        image, error = result.image, result.error
+        if has_mirror:
             own, other = image.chunk(2)
-            image, own_error = own.lerp(other.flip(space), 0.5), own_error.view(2, -1).mean(0)
-        error = error + own_error if results else own_error
+            image, error = own.lerp(other.flip(space), 0.5), error.view(2, -1).mean(0)
+        errors.append(error + errors[-1] if errors else error)
         results.append(result)
         images.insert(0, image)
     changes = [u.view_as(x) - x for u, x in zip(images, weighed.images, strict=True)]
@@ -208,7 +217,7 @@ def _solve_levels(
         image=join(changes, weighed.shares).unflatten(0, (-1, coupled_planes)),
         alpha=result.alpha[: len(ranges)].reshape(-1, 1, *changes[0].shape[1:]),
         sigma=None,
-        error=error,
+        error=errors[-1],
         iterations=torch.cat([x.iterations for x in results]).view(-1, len(ranges)).amax(0),
         converged=torch.cat([x.converged for x in results]).view(-1, len(ranges)).all(0),
     )

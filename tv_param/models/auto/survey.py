@@ -13,7 +13,6 @@ from tv_param.noise.meter import NoiseMeter
 from tv_param.noise.white import as_levels, estimate_sigma, wary_sigma
 from tv_param.pipeline import Sample
 from tv_param.pipeline.records import PlaneSurvey
-from tv_param.rof.operators import root_mean_square
 
 #: In so few pixels the meter cannot tell texture from correlated noise.
 _TOO_SMALL = 32 * 32
@@ -63,8 +62,12 @@ def survey_cells(
             described = describe_cells(each[some], brightness[some], places, known, meter.extended)
             area = math.prod(space) / SIDE**2
             parts.append(meter(described, each[some] if revised else None, area))
-        noise = Noise(*map(torch.cat, zip(*parts, strict=True)))
-    sigma = frame.unit * root_mean_square(noise.sigma.view(cells.shape[:2]))
+        noise = parts[0] if len(parts) == 1 else Noise(*map(torch.cat, zip(*parts, strict=True)))
+    if sigma is None:  # The planes have a size of 1, so the squares stay within range.
+        total = torch.linalg.vector_norm(noise.sigma.view(cells.shape[:2]), dim=1)
+        sigma = frame.unit * total / cells.shape[1] ** 0.5
+    else:
+        sigma = sigma.to(frame.unit, copy=True)
     survey = PlaneSurvey(space=space, sigma=sigma, noise=noise, frame=frame)
     if thin or len(space) < 3 or space[0] == 1:
         return survey

@@ -30,10 +30,10 @@ class Rotation:
         (result,), unit = results, self.frame.unit
         # From the change, so that what no solve changes comes back exactly.
         image = self.frame.to_channels(result.image - self.planes).add_(tile.values)
-        values = tile.values.detach().flatten(1)
-        rounding = torch.finfo(image.dtype).eps / 2 * torch.maximum(values.amax(1), -values.amin(1))
+        largest = tile.values.detach().flatten(1).abs().amax(1)
+        error = (unit * result.error).add(largest, alpha=torch.finfo(image.dtype).eps / 2)
         alpha = result.alpha * per_sample(unit, result.alpha)
-        return result._replace(image=image, alpha=alpha, error=unit * result.error + rounding)
+        return result._replace(image=image, alpha=alpha, error=error)
 
 
 class Apart:

@@ -30,11 +30,10 @@ def conserve(noisy: Tensor, denoised: Tensor, valid: Tensor | None) -> Tensor:
     low, high = values.amin(2, keepdim=True), values.amax(2, keepdim=True)
 
     def total(pixels: Tensor) -> Tensor:
-        return (pixels if valid is None else pixels * valid.flatten(2)).sum(2, keepdim=True)
+        known = pixels if valid is None else pixels * valid.flatten(2)
+        return known.sum(2, keepdim=True, dtype=image.dtype)
 
-    count = values.shape[2] if valid is None else valid.flatten(2).sum(2, keepdim=True)
     for _ in range(_STEPS):
         kept = torch.clamp(image, low, high)
-        clamped = total((kept - image).detach().sign_().abs_())
-        image = image + total(values - kept) / (count - clamped).clamp_min(1)
+        image = image.addcdiv(total(values - kept), total(kept == image).clamp_min(1))
     return torch.clamp(image, low, high).view(noisy.shape)

@@ -57,7 +57,7 @@ def cut_crop(scene: Measured, random: np.random.Generator, depth: int, side: int
     first = int(random.integers(noise.shape[1] - depth + 1))
     corner = 2 * random.integers((noise.shape[2] - side) // 2 + 1, size=2)
     planes, (rows, columns) = slice(plane, plane + 1), (slice(k, k + side) for k in corner)
-    image, gain, levels, guide, direction = inputs.window(planes, rows, columns)
+    image, gain, levels, guide, direction, _ = inputs.window(planes, rows, columns)
     guide = torch.zeros_like(gain) if guide is None else guide
     pictures = [image, gain, guide, noise[planes, :, rows, columns]]
     pictures = [picture[:, first : first + depth] for picture in pictures]

@@ -76,7 +76,7 @@ class FusedLayers:
         return FlatMap(_flat(values), plane=WIDTH)
 
     def filter(
-        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: FlatMap | None
+        self, image: Tensor, weight: Tensor, unit: Tensor | None, energy: FlatMap | None
     ) -> tuple[FlatMap, FlatMap]:
         height, width, channels = image.shape[2:]
         # The rows below the last are slack for the kernel's last block.
@@ -94,9 +94,9 @@ class FusedLayers:
         response, total = _new_map(shape), _new_map(shape)
         scales = (
             _ONE
-            if scale is None
+            if unit is None
             else FlatMap(
-                values=_flat(scale), start=0, plane=shape[1] * shape[2], row=shape[2], pixel=1
+                values=1 / _flat(unit), start=0, plane=shape[1] * shape[2], row=shape[2], pixel=1
             )
         )
         job = _KernelPass(
@@ -155,17 +155,18 @@ class FusedLayers:
         self, source: FlatMap, weight: Tensor, bias: Tensor, factors: Tensor, scale: Tensor
     ) -> Tensor:
         count, height, width = source.shape
-        result = np.zeros((count, 1, 2 * height, 2 * width), np.float32)
-        target = FlatMap(
-            values=result.reshape(-1), start=0, plane=4 * height * width, row=4 * width, pixel=2
-        )
+        result = np.zeros((len(weight), count, 2 * height, 2 * width), np.float32)
         # A pass takes a quarter of WIDTH terms. Those that rounding hides are not worth another.
         sizes, jobs = np.abs(_flat(factors)), []
         order = np.argsort(-sizes)
-        for first in range(0, np.count_nonzero(sizes > 1e-6 * sizes.max()), WIDTH // 4):
+        firsts = range(0, np.count_nonzero(sizes > 1e-6 * sizes.max()), WIDTH // 4)
+        for head, first in product(range(len(weight)), firsts):
+            target = FlatMap(
+                values=result[head].reshape(-1), plane=4 * height * width, row=4 * width, pixel=2
+            )
             rows, offsets, own = (
                 _terms(x, order[first : first + WIDTH // 4])
-                for x in (weight, bias, factors.expand(4, -1))
+                for x in (weight[head], bias[head], factors.expand(4, -1))
             )
             weights = _pack(offsets, rows.view(WIDTH, WIDTH, 1, 1))
             convolution = _Convolution(source=source, taps=[(0, 0, WIDTH)], weights=weights)
@@ -176,10 +177,10 @@ class FusedLayers:
         self._run(jobs, source.shape, Finish.SQUARES, energy=(_ZERO, _ZERO, scales))
         return torch.from_numpy(result.clip(0, None, result) if factors.min() < 0 else result)
 
-    def dot(self, source: FlatMap, weight: Tensor) -> Tensor:
+    def dot(self, source: FlatMap, weight: Tensor, bias: Tensor) -> Tensor:
         count, height, width = source.shape
         framed = source.values[: count * source.plane].reshape(count, height + 2, width + 2, WIDTH)
-        return (torch.from_numpy(framed) @ weight)[:, 1:-1, 1:-1]
+        return (torch.from_numpy(framed) @ weight)[:, 1:-1, 1:-1] + bias
 
     def _run(
         self,

@@ -31,9 +31,9 @@ class Layers(Protocol[Map]):
         """From ``(P · D, WIDTH)``."""
 
     def filter(
-        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: Map | None
+        self, image: Tensor, weight: Tensor, unit: Tensor | None, energy: Map | None
     ) -> tuple[Map, Map]:
-        """The scaled responses of 6×6 filters to ``(P, D, H, W, k)``, and their added energy."""
+        """The responses of 6×6 filters to ``(P, D, H, W, k)`` in a unit, and their added energy."""
 
     def add_relu(self, onto: Map, source: Map, layer: Filter) -> Map:
         """``onto + max(layer(source), 0)``. The source stays, even if it is ``onto``."""
@@ -52,11 +52,12 @@ class Layers(Protocol[Map]):
     ) -> Tensor:
         """``Σ_k factors_k (weight_qk · source + bias_qk)²`` at the four pixels q under each entry.
 
-        Returns ``(P · D, 1, 2h, 2w)``: no less than zero, and times the ``(P · D, h, w)`` scale.
+        That is for each of M heads, whose weight is ``(M, 4, K, WIDTH)``. Returns
+        ``(M, P · D, 2h, 2w)``: no less than zero, and times the ``(P · D, h, w)`` scale.
         """
 
-    def dot(self, source: Map, weight: Tensor) -> Tensor:
-        """``(P · D, h, w)`` for a weight of ``(WIDTH,)``."""
+    def dot(self, source: Map, weight: Tensor, bias: Tensor) -> Tensor:
+        """``(P · D, h, w)`` for a weight of ``(WIDTH,)`` and one bias."""
 
 
 class TorchLayers:
@@ -69,15 +70,15 @@ class TorchLayers:
         return values[..., None, None]
 
     def filter(
-        self, image: Tensor, weight: Tensor, scale: Tensor | None, energy: Tensor | None
+        self, image: Tensor, weight: Tensor, unit: Tensor | None, energy: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         padded = functional.pad(image.flatten(0, 1).movedim(3, 1), [2] * 4, "replicate")
         # With one input channel, only the strides tell the convolution to put channels last.
         padded = padded.movedim(1, 3).flatten(2).unflatten(2, (-1, image.shape[4])).movedim(3, 1)
         response = functional.conv2d(padded, weight, stride=2)
         response = response.movedim(1, 3).contiguous().movedim(3, 1)  # vmap has no memory formats.
-        if scale is not None:
-            response = response.mul_(scale.flatten(0, 1)[:, None])
+        if unit is not None:
+            response = response.div_(unit.flatten(0, 1)[:, None])
         own = _energy(response, FIRST_GAIN)
         return response, own if energy is None else own.add_(energy)
 
@@ -85,14 +86,7 @@ class TorchLayers:
         return onto + self._convolve(source, layer).relu_()
 
     def add_doubled(self, onto: Tensor, source: Tensor, layer: Filter) -> Tensor:
-        # One product and one sum, which spares two copies.
-        bias = None if layer.bias is None else layer.bias.repeat(4)
-        weight = layer.weight.permute(2, 3, 1, 0).flatten(0, 2)
-        spread = functional.linear(source.movedim(1, 3), weight, bias)
-        count, height, width = spread.shape[:3]
-        pairs = onto.movedim(1, 3).reshape(count, height, 2, width, 2 * WIDTH)
-        total = pairs + spread.view(count, height, width, 2, -1).transpose(2, 3)
-        return total.reshape(count, 2 * height, 2 * width, WIDTH).movedim(3, 1)
+        return onto + functional.conv_transpose2d(source, layer.weight, layer.bias, stride=2)
 
     def gate(self, response: Tensor, energy: Tensor, layer: Filter) -> Tensor:
         return self._convolve(energy, layer).sigmoid_() * response
@@ -109,18 +103,20 @@ class TorchLayers:
     ) -> Tensor:
         return self.sums(self.project(source, weight, bias).square(), factors, scale)
 
-    def dot(self, source: Tensor, weight: Tensor) -> Tensor:
-        return source.movedim(1, 3) @ weight
+    def dot(self, source: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        return functional.linear(source.movedim(1, 3), weight[None], bias[None])[..., 0]
 
     def project(self, source: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        """``(P · D, h, w, 4 · K)`` for a weight of ``(4, K, WIDTH)``."""
-        return functional.linear(source.movedim(1, 3), weight.flatten(0, 1), bias.flatten())
+        """``(P · D, h, w, M, 4, K)`` for a weight of ``(M, 4, K, WIDTH)``."""
+        terms = functional.linear(source.movedim(1, 3), weight.flatten(0, 2), bias.flatten())
+        return terms.unflatten(3, bias.shape)
 
     def sums(self, terms: Tensor, factors: Tensor, scale: Tensor) -> Tensor:
         """Weigh and add up the K terms of each of the four pixels, and end as ``squares`` does."""
-        sums = (terms.unflatten(3, (4, -1)) @ factors).clamp_min(0) * scale[..., None]
+        sums = (terms @ factors).clamp_min(0) * scale[..., None, None]
         count, height, width = scale.shape
-        return sums.unflatten(3, (2, 2)).transpose(2, 3).reshape(count, 1, 2 * height, 2 * width)
+        pixels = sums.unflatten(4, (2, 2)).permute(3, 0, 1, 4, 2, 5)
+        return pixels.reshape(-1, count, 2 * height, 2 * width)
 
     def _convolve(self, source: Tensor, layer: Filter) -> Tensor:
         side = layer.weight.shape[2]

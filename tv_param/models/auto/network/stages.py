@@ -100,7 +100,7 @@ class FeatureNetwork(nn.Module):
         design: Design,
         layers: Layers[Map],
         images: list[Tensor],
-        scales: list[Tensor],
+        units: list[Tensor],
         traits: Tensor,
         guide: Tensor | None,
         ends: list[StageEnds],
@@ -111,7 +111,7 @@ class FeatureNetwork(nn.Module):
             design: The one that it was built to.
             layers: What carries out the arithmetic.
             images: Each level, ``(P, D, h, w)``.
-            scales: One over its noise, ``(P, D, h / 2, w / 2)``.
+            units: Its noise, ``(P, D, h / 2, w / 2)``.
             traits: ``(P, 5)``, the shape of the noise's spectrum.
             guide: The second level of another plane with the same edges, in units of its noise.
             ends: From the method of that name.
@@ -128,7 +128,7 @@ class FeatureNetwork(nn.Module):
             base = layers.constant(next(biases)) if design.stages[level].told else None
             if level == 1 and guide is not None:
                 base = layers.filter(guide[..., None], self.guide(), None, base)[1]
-            response, energy = layers.filter(image, own.first, scales[level], base)
+            response, energy = layers.filter(image, own.first, units[level], base)
             if level:
                 energy = layers.add_relu(energy, streams[-1][1], _plain(self.links[level - 1].down))
             streams.append((response, energy))
