@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tv_param.devices import upload
+
 Array = np.ndarray[Any, Any]
 
 #: Added to squared norms, so that a flat region divides nothing by zero.
@@ -95,7 +97,10 @@ class ROFProblem(NamedTuple):
         return sum(coupling**2 for coupling in self.couplings)
 
     def part(self, samples: slice | Array) -> "ROFProblem":
-        places = samples if isinstance(samples, slice) else torch.from_numpy(samples)
+        device = self.data.device
+        places = (
+            samples if isinstance(samples, slice) else upload(torch.from_numpy(samples), device)
+        )
         return ROFProblem._make(
             x[places] if isinstance(x, Tensor) else x[samples] if isinstance(x, np.ndarray) else x
             for x in self

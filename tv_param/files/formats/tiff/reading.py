@@ -61,18 +61,19 @@ def read(stream: IO[bytes], request: Request) -> Picture:
         if file.is_bigtiff and first.is_scanimage and first.offset > _BIGTIFF_HEADER_BYTES:
             picture.dropped.append("ScanImage's header, which repeats its Software and Artist tags")
         if first.is_ome:
-            name = PurePath(str(getattr(stream, "name", ""))).name
+            kind, name = "the OME-XML", PurePath(str(getattr(stream, "name", ""))).name
             xml = ome.adopt(picture, first.description, name, page_of)
             picture.pages[0].hints["description"] = xml
         elif first.is_imagej:
+            kind = "the ImageJ metadata"
             _adopt_imagej(picture, file.imagej_metadata or {}, first)
         else:
+            kind = "the description"
             _adopt_shapes(picture)
         if any(
             page.hints.get("description") and "shape" not in page.hints for page in picture.pages
         ):
-            kind = "OME-XML" if first.is_ome else "ImageJ metadata" if first.is_imagej else None
-            picture.extras.append(f"the {kind or 'description'}")
+            picture.extras.append(kind)
         return picture
 
 
