@@ -21,6 +21,8 @@ _ABOVE_EDGE = 1.02
 _SIDE, _FRAMES_EACH = 32, 16
 #: A step of this many times the noise in a component's course is left as it is.
 _STEP = 3.0
+#: So many squares in float64 fit the cache.
+_AT_ONCE = 8
 
 
 class Components:
@@ -96,7 +98,7 @@ def _singular(even: Tensor, most: int) -> tuple[Tensor, Tensor]:
     matrix = even.flatten(2)
     frames, pixels = matrix.shape[1:]
     # Equal eigenvalues, as blank frames give, would have no derivative.
-    gram = _products(matrix, matrix)
+    gram, _ = _products(matrix, matrix[:, :0])
     gram = gram + 1e-6 * pixels * torch.linspace(0, 1, frames).to(gram).diag()
     powers, vectors = torch.linalg.eigh(gram)
     strong = powers > (_ABOVE_EDGE * (frames**0.5 + pixels**0.5)) ** 2
@@ -106,16 +108,22 @@ def _singular(even: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 def _fitted(rows: Tensor, targets: Tensor) -> Tensor:
     """``(N, M, K)``: each of M targets as a sum of K rows, by least squares. A row may be 0."""
-    rows, targets = rows.flatten(2), targets.flatten(2)
-    gram = _products(rows, rows)
+    gram, pulls = _products(rows.flatten(2), targets.flatten(2))
     ridge = 1e-9 * gram.diagonal(dim1=1, dim2=2).detach() + 1e-200
-    return torch.linalg.solve(gram + ridge.diag_embed(), _products(rows, targets)).mT.to(rows)
+    return torch.linalg.solve(gram + ridge.diag_embed(), pulls).mT.to(rows)
 
 
-def _products(first: Tensor, second: Tensor) -> Tensor:
-    """In float64, since one strong component would leave the others no digits."""
-    pairs = zip(first.split(64), second.split(64), strict=True)
-    return torch.cat([x.double() @ y.double().mT for x, y in pairs])
+def _products(rows: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the rows with themselves, and with the others.
+
+    They are in float64, since one strong component would leave the others no digits.
+    """
+    own, mixed = [], []
+    for some, their_others in zip(rows.split(_AT_ONCE), others.split(_AT_ONCE), strict=True):
+        some = some.double()
+        own.append(some @ some.mT)
+        mixed.append(some @ their_others.double().mT)
+    return torch.cat(own), torch.cat(mixed)
 
 
 def _mixed(matrices: Tensor, frames: Tensor) -> Tensor:
