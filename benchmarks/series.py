@@ -8,6 +8,7 @@ the mean of the frames' PSNR. Added noise is not clipped, and results are. BM4D 
 """
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -16,13 +17,15 @@ from pathlib import Path
 import large_files
 import numpy as np
 import tifffile
-from measure import print_table, seconds, timed
+from measure import of_process, print_table, seconds, timed
 from real_noise import psnr, real_pairs
 from skimage import data
 
 from tv_param import denoise
 
 SIGMA = 25 / 255
+DENOISE_CUBE = """import sys, numpy, tv_param
+tv_param.denoise(numpy.load(sys.argv[1]), channel_axis=-1, joint="C")"""
 
 
 def decibels(frames: np.ndarray, clean: np.ndarray) -> np.ndarray:
@@ -116,6 +119,9 @@ def scaling_rows(args: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         spectra = np.cos(np.linspace(0, 3, 300)[:, None] * np.arange(6))
         cube = np.tensordot(spectra, bunny[::4, :128, :128], 1) / 3
         yield ["A cube of 128×128×300", *through_command(with_noise(cube), "CYX")]
+        np.save(folder / "cube.npy", np.moveaxis(with_noise(cube), 0, -1).copy())
+        call = [sys.executable, "-c", DENOISE_CUBE, str(folder / "cube.npy")]
+        yield ["The same, through `denoise`", *of_process(call)]
     if args.movie:
         path = large_files.save_stack(folder, args.movie, ".npy", "<f4")
         name = f"1024×1024 in float32, {args.movie:g} GB"

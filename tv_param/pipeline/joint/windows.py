@@ -88,11 +88,13 @@ def in_windows(
     sums, counts = [torch.zeros_like(x)[None] for x in alone], sigma.new_zeros(())
     first = _covering(frames, length, depth or 0)
     between = (first[:-1] + first[1:]) // 2
-    for starts in filter(len, (first, between[between > first[:-1]])):
+    between = between[between > first[:-1]]
+    ease = _EASE if len(between) and depth is None else 1.0
+    for starts in filter(len, (first, between)):
         short = Cosines(pilot, sigma, starts, length, clips[0].gain)
         long: Cosines | None = None
         for number, (clip, denoise) in enumerate(zip(clips, solves, strict=True)):
-            planes = short.planes(clip, _EASE if depth is None else 1.0)
+            planes = short.planes(clip, ease)
             solved = denoise(planes).image
             changes = [short.back(solved - short.there(alone[number]))]
             if frames >= 2 * WINDOW and depth is None:
@@ -100,7 +102,7 @@ def in_windows(
                 reach = min(_LONG, len(starts))
                 long_starts = _covering(len(starts), reach, 0)
                 long = long or Cosines(before, sigma, long_starts, reach, short.gain[::length])
-                step = long.back(denoise(long.planes(means, _EASE)).image - long.there(before))
+                step = long.back(denoise(long.planes(means, ease)).image - long.there(before))
                 changes.append(
                     changes[0] + short.back(step / long.counts.clamp_min(1), only_means=True)
                 )
