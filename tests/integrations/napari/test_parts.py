@@ -23,7 +23,7 @@ from tv_param.integrations.napari.task import Task
         ("-2 -1", (1, 1), "YX"),
         ("-3 -2 -1", (1, 1, 1), "TYX"),
         ("-3 -2 -1", (2, 1, 1), "ZYX"),
-        ("-5 -4 -3 -2 -1", (1,) * 5, "PTZYX"),
+        ("-5 -4 -3 -2 -1", (1,) * 5, "TPZYX"),
         ("Time Channel z y x", (1,) * 5, "TCZYX"),
         ("x y depth", (1, 1, 1), "XYZ"),
         ("channel -2 -1", (1, 1, 1), "CYX"),

@@ -27,6 +27,8 @@ def completed(letters: Sequence[str], scale: Sequence[float]) -> str:
     # One axis beside the plane is time, unless it has a scale as slices do.
     if guesses[-2:] == ["Z", "T"] and len(unnamed) == len(guesses) - 1 and scale[unnamed[0]] == 1:
         guesses.remove("Z")
+    if len(unnamed) == len(letters) == 5:  # OME's order, with the channels taken one by one.
+        guesses.insert(-1, _SPARE[0])
     guessed = dict(zip(reversed(unnamed), [*guesses, *_SPARE], strict=False))
     return "".join(letter or guessed[axis] for axis, letter in enumerate(letters))
 
