@@ -22,6 +22,7 @@ from tv_param.pipeline import Denoised, Footprint, Model, Options, Run, Sample, 
 from tv_param.pipeline.geometry import ratios
 from tv_param.pipeline.joint import DepthRun, JointRun
 from tv_param.pipeline.model import white_survey
+from tv_param.pipeline.records import white_levels
 from tv_param.rof.arguments import check_spatial_dims
 from tv_param.rof.forward import require_finite_images
 from tv_param.rof.operators import Spacing, per_sample, root_mean_square, root_sum_square
@@ -290,7 +291,7 @@ class AlphaPredictor(Model, nn.Module):
 
     def pose(self, tile: Tile, options: Options, solve: Solve) -> Denoised:
         """The problem that it was fitted to, under ``weigh_images``."""
-        fitted, levels = self.fitted_to, tile.levels
+        fitted, levels = self.fitted_to, white_levels(tile)
         sigma = levels if levels is None or self.calibration is not None else levels[:, 0]
         # The run has made each signal an image of one row.
         values = tile.values[:, :, 0] if fitted.spatial_dims == 1 else tile.values

@@ -129,8 +129,7 @@ class Tile(NamedTuple):
     @property
     def levels(self) -> Tensor | None:
         """``(B, C)``: σ of each channel, if its noise is known and taken to be white."""
-        noise = None if self.survey is None else self.survey.noise
-        return None if noise is None else noise.levels[:, 0].view(self.values.shape[:2])
+        return white_levels(self)
 
     @property
     def spans(self) -> Tensor:
@@ -154,6 +153,12 @@ class Tile(NamedTuple):
             gain=None if self.gain is None else pick(self.gain),
             ranges=None if ranges is None else each(ranges[:, None].expand(shape[:2]))[:, 0],
         )
+
+
+def white_levels(tile: Tile) -> Tensor | None:
+    """``tile.levels``, for code that is compiled: torch 2.10 cannot trace a tuple's property."""
+    noise = None if tile.survey is None else tile.survey.noise
+    return None if noise is None else noise.levels[:, 0].view(tile.values.shape[:2])
 
 
 class SurveyedTile(Tile):

@@ -20,8 +20,8 @@ class Denoised(NamedTuple):
             ``"auto"``, where it is the finest level's.
         sigma: ``(B,)``, the noise level given or estimated; None if the model needs none.
         error: ``(B,)``, a bound on the RMS distance from the exact solution for this α. Where
-            several results are blended, as under ``joint``, it is the sum of their solves' bounds.
-            The blend's weights depend on those results, so that sum is an estimate.
+            several results are blended, as under ``joint``, it is the root of the sum of their
+            solves' squared bounds. The blend depends on those results, so that is an estimate.
         iterations: ``(B,)``.
         converged: ``(B,)``, whether the bound met the tolerance.
     """

@@ -121,8 +121,10 @@ class TestKernels:
 
 @starts_process
 def test_kernels_in_the_interpreter():
+    # The warning comes from within the interpreter of Triton 3.6.
+    flags = "-q", "-pno:cacheprovider", "-Wignore:Conversion of an array:DeprecationWarning"
     finished = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-pno:cacheprovider", f"{__file__}::TestKernels"],
+        [sys.executable, "-m", "pytest", *flags, f"{__file__}::TestKernels"],
         env=os.environ | {"TRITON_INTERPRET": "1"},
         capture_output=True,
         text=True,

@@ -31,9 +31,10 @@ def read(image: Image.Image, may_turn: bool) -> CameraData:
                     block=_PREFIX + stored.removeprefix(_PREFIX), orientation=1, dropped=[]
                 )
             dropped = _prepare_to_pack(tags, orientation)
-            return CameraData(
-                block=tags.tobytes() if tags else None, orientation=orientation, dropped=dropped
-            )
+            block = tags.tobytes() if tags else None
+            if tags.get_ifd(ExifTags.IFD.IFD1):  # Pillow 11 cannot pack the tags after this.
+                dropped.insert(0, "the EXIF thumbnail")
+            return CameraData(block=block, orientation=orientation, dropped=dropped)
         except (SyntaxError, ValueError, TypeError, KeyError, OSError, struct.error):
             return CameraData(
                 block=None, orientation=orientation, dropped=["its damaged EXIF data"]
@@ -43,7 +44,7 @@ def read(image: Image.Image, may_turn: bool) -> CameraData:
 def _prepare_to_pack(tags: Image.Exif, orientation: int) -> list[str]:
     """Restate the tags for turned pixels, and name what a new block cannot hold."""
     camera = tags.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in tags else {}
-    dropped = ["the EXIF thumbnail"] if tags.get_ifd(ExifTags.IFD.IFD1) else []
+    dropped = []
     if _TAGS.MakerNote in camera and not camera[_TAGS.MakerNote].startswith(_MOVABLE_NOTES):
         del camera[_TAGS.MakerNote]
         dropped.append("the MakerNote, whose offsets would no longer hold")

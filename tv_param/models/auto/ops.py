@@ -114,7 +114,9 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 def _differentiate(ctx: Any, incoming: Tensor, *_: Tensor) -> tuple[Any, ...]:
     wanted = list(ctx.needs_input_grad[0])
     found = iter(backward_op(incoming, wanted, list(ctx.saved_tensors), *ctx.settings))
-    return [next(found) if flag else None for flag in wanted], *(None,) * len(ctx.settings)
+    # Older versions of torch leave out the last arguments if they have their defaults.
+    others = (None,) * (len(ctx.needs_input_grad) - 1)
+    return [next(found) if flag else None for flag in wanted], *others
 
 
 for _op, _run, _shapes in (

@@ -249,8 +249,9 @@ class AutoAlphaPredictor(AlphaPredictor, kind="auto"):
             refuse_onnx()
         weights = dict(self.named_parameters())
         inputs = [batch, *([] if sigma is None else [sigma]), *weights.values()]
-        return Denoised._make(
-            torch.ops.tv_param.denoise_auto(
+        # Under torch 2.10, a compiled ``_make`` would lose its fields at the next ``_replace``.
+        return Denoised(
+            *torch.ops.tv_param.denoise_auto(
                 inputs,
                 names=" ".join(weights),
                 tol=options.tol,
