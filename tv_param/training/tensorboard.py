@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
@@ -31,8 +32,10 @@ class _Events:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
-            # The purge drops what a killed run logged after its last checkpoint.
-            self._writer = SummaryWriter(self.folder, purge_step=step)
+            # The purge drops what a killed run logged after its last checkpoint. A new run gets no
+            # purge, which would drop any of its later files that are read out of order.
+            is_resumed = any(Path(self.folder).glob("*tfevents*"))
+            self._writer = SummaryWriter(self.folder, purge_step=step if is_resumed else None)
             self._next_detail = 0
         return self._writer
 

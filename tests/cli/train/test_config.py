@@ -93,6 +93,9 @@ def test_resume_needs_only_the_folder_and_takes_a_tighter_tol(train, tmp_path):
 
 def test_tensorboard_gets_the_settings_the_metrics_and_a_held_out_curve(train, tmp_path):
     _, metrics = train("out", f"--data clean {FLAGS}")
+    # Files of the same second are read in the order of their names, in which 10 comes before 9.
+    last = max((tmp_path / "out/run-001").glob("*tfevents*"), key=lambda x: int(x.suffix[1:]))
+    last.rename(last.with_name("events.out.tfevents.0"))
     events = EventAccumulator(str(tmp_path / "out/run-001")).Reload()
     curve = [event.value for event in events.Scalars("error/held_out")]
     assert curve[0] > 2 * curve[-1]
